@@ -1,0 +1,31 @@
+"""Fast, exact max-convolution of large tensors on CPUs and CUDA GPUs."""
+
+from gpumaxconv._api import argmaxconvolve, explain, maxconvolve, maxconvolve_bounds
+from gpumaxconv._config import config_context, get_config, set_config
+from gpumaxconv._deconvolve import maxdeconvolve
+from gpumaxconv._inference.errors import InfeasibleError
+from gpumaxconv._inference.tree import ConvolutionTree
+from gpumaxconv._inference.viterbi import max_marginals, viterbi
+from gpumaxconv._options import Piecewise, PNorm, Projection
+from gpumaxconv._report import show_config
+from gpumaxconv._version import __version__
+
+__all__ = [
+    "ConvolutionTree",
+    "InfeasibleError",
+    "PNorm",
+    "Piecewise",
+    "Projection",
+    "__version__",
+    "argmaxconvolve",
+    "config_context",
+    "explain",
+    "get_config",
+    "max_marginals",
+    "maxconvolve",
+    "maxconvolve_bounds",
+    "maxdeconvolve",
+    "set_config",
+    "show_config",
+    "viterbi",
+]

@@ -1,0 +1,50 @@
+"""The CPU's kernels, gathered behind the back-end protocol."""
+
+from typing import Any
+
+import numpy as np
+
+from gpumaxconv._arrays import to_host
+from gpumaxconv._backends import protocol
+from gpumaxconv._backends.cpu import contours, direct, head_start, planes, points, pool, search, trellis
+from gpumaxconv._frame import Frame
+from gpumaxconv._machine import UNLIMITED, free_memory
+
+
+class NumpyBackend:
+    name = "numpy"
+    xp: Any = np
+    # Measured on two AVX-512 cores. Only their ratios to the direct kernel's rate matter.
+    costs = protocol.Costs(
+        search_call=4e-3,
+        search_entry=4e-8,
+        search_output=4e-8,
+        pass_call=6e-6,
+        pass_entry=1.2e-9,
+        fft_entry=4e-8,
+        trellis_pairs=3e7,
+    )
+    longest_transform = UNLIMITED
+
+    take = staticmethod(to_host)
+    free_memory = staticmethod(free_memory)
+    concurrently = staticmethod(pool.concurrently)
+    direct = staticmethod(direct.direct)
+    head_start = staticmethod(head_start.head_start)
+    fit_pyramids = staticmethod(planes.fit_pyramids)
+    search = staticmethod(search.search_tiles)
+    powers = staticmethod(contours.powers)
+    project = staticmethod(contours.project)
+    settle = staticmethod(contours.settle)
+    exact_at = staticmethod(points.exact_at)
+    advance = staticmethod(trellis.advance)
+    backtrack = staticmethod(trellis.backtrack)
+
+    def direct_seconds(self, frame: Frame, dtype: Any, indices: bool) -> float:
+        return direct.core_seconds(frame, dtype, indices) / 2
+
+    def transform(self, least_length: int) -> protocol.Transform:
+        # Importing scipy.fft takes longer than most exact calls.
+        from gpumaxconv._backends.cpu.fft import Transform
+
+        return Transform(least_length)

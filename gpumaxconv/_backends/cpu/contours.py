@@ -1,0 +1,191 @@
+"""The elementwise stages of the p-norm methods. See ../contours.py."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpumaxconv._backends.contours import (
+    DONE,
+    FRESH,
+    LEAST_LOG_POWER,
+    PENDING,
+    PIVOT_MARGIN,
+    POWER_ERROR,
+    STABLE_MARGIN,
+    Contour,
+    Rung,
+    blank_contour,
+)
+from gpumaxconv._backends.cpu.jit import helper, kernel
+from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.cpu.vector import at, divide, parts
+from gpumaxconv._options import MAX_ORDER
+from gpumaxconv._types import Array
+
+_PART = 1 << 14
+_MOST_SUMS = 2 * MAX_ORDER
+
+
+def powers(logs: Array, exponent: float) -> tuple[Array, Array]:
+    result = np.empty_like(logs)
+    source, target = logs.reshape(-1), result.reshape(-1)
+
+    def task(first: int, stop: int) -> None:
+        for start in range(first, stop, 2 * _PART):
+            part = slice(start, min(start + 2 * _PART, stop))
+            block = np.maximum(source[part], max(LEAST_LOG_POWER / exponent, -1e308), out=target[part])
+            np.exp(np.multiply(block, exponent, out=block), out=block)
+
+    run_ranges(task, logs.size, logs.size * 3e-9)
+    return result, np.sqrt(np.einsum("ij,ij->i", result, result))
+
+
+@helper
+def _quadratic_root(s: Any, error: Any) -> float:
+    """The larger of the two values that reproduce four sums, or 0 where noise makes that unsafe."""
+    gamma2, gamma1, gamma0 = s[0] * s[2] - s[1] * s[1], s[1] * s[2] - s[0] * s[3], s[1] * s[3] - s[2] * s[2]
+    noise2 = s[0] * error[2] + s[2] * error[0] + 2 * s[1] * error[1]
+    noise0 = s[1] * error[3] + s[3] * error[1] + 2 * s[2] * error[2]
+    discriminant = gamma1 * gamma1 - 4 * gamma2 * gamma0
+    if gamma2 > PIVOT_MARGIN * noise2 and gamma0 > PIVOT_MARGIN * noise0 and discriminant >= 0:
+        return (math.sqrt(discriminant) - gamma1) / (2 * gamma2)
+    return 0.0
+
+
+@helper
+def _general_root(s: Any, error: Any, order: int, scratch: Any) -> float:
+    """`_quadratic_root` for any order.
+
+    The null vector of the sums' Hankel matrix is the last of the polynomials that are orthogonal under
+    those sums. Their recurrence finds it, and shows at each degree whether noise has taken over.
+    """
+    current, previous = scratch, at(scratch, MAX_ORDER + 1)
+    for i in range(order + 1):
+        current[i] = previous[i] = 0.0
+    current[0], last_norm, root = 1.0, 1.0, 0.0
+    for degree in range(order):
+        norm = moment = norm_noise = moment_noise = 0.0
+        for i in range(degree + 1):
+            for j in range(degree + 1):
+                weight = current[i] * current[j]
+                norm += weight * s[i + j]
+                moment += weight * s[i + j + 1]
+                norm_noise += abs(weight) * error[i + j]
+                moment_noise += abs(weight) * error[i + j + 1]
+        if not (norm > PIVOT_MARGIN * norm_noise and moment > PIVOT_MARGIN * moment_noise):
+            return 0.0
+        for i in range(degree + 1, -1, -1):
+            following = (current[i - 1] if i else 0.0) - moment / norm * current[i]
+            current[i], previous[i] = following - norm / last_norm * previous[i], current[i]
+        last_norm, root = norm, root + moment / norm
+    # The roots are positive, so Newton's method descends from their sum to the largest.
+    for _ in range(64):
+        value = slope = 0.0
+        for i in range(order, -1, -1):
+            value, slope = value * root + current[i], slope * root + value
+        if not value > 1e-14 * root * slope:
+            break
+        root -= value / slope
+    return root
+
+
+@helper
+def _read_sums(rung: Rung, item: int, output: int, first: int, s: Any, error: Any) -> None:
+    items, outputs = rung.state.shape
+    for k in range(first, len(rung.slots)):
+        row = at(rung.slots, k)[0] * items + item
+        s[k] = at(rung.sums, row * outputs)[output]
+        error[k] = at(rung.noise, row)[0] + POWER_ERROR * abs(s[k])
+
+
+@helper
+def _lower_ceiling(rung: Rung, upper: Any, s: Any, error: Any) -> None:
+    """Even a sum that is lost in the noise bounds its largest term."""
+    for k in range(2):
+        slot = len(rung.slots) - 1 - k
+        upper[0] = min(
+            upper[0], math.log(max(s[slot], 0.0) + error[slot]) / (rung.exponent - k * rung.spacing)
+        )
+
+
+@kernel
+def _project_parts(rung: Rung, contour: Contour, scratch: Array, first: int, stop: int) -> None:
+    outputs, count = rung.state.shape[1], len(rung.slots)
+    s, error, spare = at(scratch, 0), at(scratch, _MOST_SUMS), at(scratch, 2 * _MOST_SUMS)
+    for number in range(first, stop):
+        item, part = divide(number, parts(outputs, _PART))
+        state, estimates = at(rung.state, item * outputs), at(rung.estimates, item * outputs)
+        top_row = rung.slots[count - 1] * len(rung.state) + item
+        top, threshold = at(rung.sums, top_row * outputs), STABLE_MARGIN * at(rung.noise, top_row)[0]
+        ends, places, pending = at(contour.ends, 2 * number), at(contour.outputs, 2 * number), 0.0
+        ends[0], ends[1], places[0], places[1] = np.inf, np.inf, -1, -1
+        for output in range(part * _PART, min((part + 1) * _PART, outputs)):
+            if state[output] != PENDING:
+                continue
+            if top[output] < threshold:
+                pending += at(rung.pairs, output)[0]
+                if rung.upper.size:
+                    _read_sums(rung, item, output, count - 2, s, error)
+                    _lower_ceiling(rung, at(rung.upper, item * outputs + output), s, error)
+                continue
+            _read_sums(rung, item, output, np.int64(0), s, error)
+            root, order = 0.0, rung.order
+            while order > 2 and not root > 0:
+                root = _general_root(at(s, count - 2 * order), at(error, count - 2 * order), order, spare)
+                order -= 1
+            if order == 2 and not root > 0:
+                root = _quadratic_root(at(s, count - 4), at(error, count - 4))
+            if order == 0:
+                estimate = math.log(top[output]) / rung.exponent
+            else:
+                estimate = math.log(max(root, top[output] / max(s[count - 2], top[output]))) / rung.spacing
+            state[output], estimates[output] = FRESH, estimate
+            if estimate < ends[0]:
+                ends[0], places[0] = estimate, output
+            if -estimate < ends[1]:
+                ends[1], places[1] = -estimate, output
+        at(contour.pending, number)[0] = pending
+
+
+@kernel
+def _settle_parts(rung: Rung, lines: Array, scratch: Array, first: int, stop: int) -> None:
+    outputs, scale, top = rung.state.shape[1], min(rung.exponent, 1.0), len(rung.slots) - 1
+    s, error = at(scratch, 0), at(scratch, _MOST_SUMS)
+    for number in range(first, stop):
+        item, part = divide(number, parts(outputs, _PART))
+        state, estimates = at(rung.state, item * outputs), at(rung.estimates, item * outputs)
+        line = at(lines, 3 * item)
+        for output in range(part * _PART, min((part + 1) * _PART, outputs)):
+            if state[output] != FRESH:
+                continue
+            _read_sums(rung, item, output, top - 1, s, error)
+            low = math.log((s[top] - error[top]) / max(s[top - 1] + error[top - 1], s[top])) / rung.spacing
+            state[output] = DONE
+            if rung.upper.size:
+                estimates[output] = low
+                _lower_ceiling(rung, at(rung.upper, item * outputs + output), s, error)
+                continue
+            high = math.log(s[top] + error[top]) / rung.exponent
+            corrected = line[1] + line[2] * (math.exp(scale * estimates[output]) - line[0])
+            estimate = math.log(corrected) / scale if corrected > 0 else low
+            estimates[output] = min(max(estimate, low), high)
+
+
+def _run_parts(function: Any, rung: Rung, *arguments: Any) -> None:
+    items, outputs = rung.state.shape
+
+    def task(first: int, stop: int) -> None:
+        function(rung, *arguments, np.empty(2 * _MOST_SUMS + 2 * MAX_ORDER + 2), first, stop)
+
+    run_ranges(task, items * math.ceil(outputs / _PART), rung.state.size * 1e-8)
+
+
+def project(rung: Rung) -> Contour:
+    contour = blank_contour(np, len(rung.state), math.ceil(rung.state.shape[1] / _PART))
+    _run_parts(_project_parts, rung, contour)
+    return contour
+
+
+def settle(rung: Rung, lines: Array) -> None:
+    _run_parts(_settle_parts, rung, lines)

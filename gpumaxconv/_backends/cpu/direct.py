@@ -1,0 +1,153 @@
+"""The direct method on the CPU: choose tiles, boxes and threads for a frame, and run the kernel."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.cpu import small_items
+from gpumaxconv._backends.cpu.direct_kernel import NARROW, convolve_boxes
+from gpumaxconv._backends.cpu.jit import as_input
+from gpumaxconv._backends.cpu.pool import NEVER_STOP, WORTH_THREADS_SECONDS, run_tasks
+from gpumaxconv._backends.cpu.vector import REGISTER_BYTES, ROWS, SLOTS, WINDOW_PITCH_BYTES
+from gpumaxconv._backends.tiling import (
+    COUNT,
+    OUT_STRIDE,
+    SIGNAL_STRIDE,
+    WEIGHTS,
+    Axis,
+    arrangements,
+    as_table,
+    merge_splits,
+    tile_steps,
+)
+from gpumaxconv._frame import Frame
+from gpumaxconv._machine import worker_count
+from gpumaxconv._problem import Problem, Result
+from gpumaxconv._types import Array
+
+STEP_SECONDS = 3.6e-9  # One weight against one tile.
+INDEX_SLOWDOWN = 3.5
+# Overheads, in steps: per tile and chunk, per chunk, and per value copied with and without a stride.
+_TILE_STEPS, _CHUNK_STEPS, _STRIDED_STEPS, _COPY_STEPS = 6, 40, 0.3, 0.06
+
+
+class Blocking(NamedTuple):
+    """The largest box, in tiles, and the largest chunk, in weights.
+
+    A tile's window then stays in L1. A row of a box and one of a chunk must fit in WINDOW_PITCH_BYTES.
+    """
+
+    box: tuple[int, int] = (4, 32)
+    chunk: tuple[int, int] = (32, 64)
+    folded_box: int = 32
+    folded_chunk: int = 1024
+
+
+BLOCKING = Blocking()
+
+
+class Layout(NamedTuple):
+    weights_are_b: bool
+    axes: Array
+    sizes: tuple[int, ...]  # As the kernel unpacks them.
+    boxes: int
+    scratch: int
+    integers: int
+    seconds: float
+
+
+def _tile_shape(rows: list[Axis], lanes: int) -> tuple[int, int]:
+    folded = rows[-2][COUNT] == 1 and rows[-2][WEIGHTS] == 1
+    return (1, ROWS * lanes) if folded else (ROWS, lanes)
+
+
+def _steps(rows: list[Axis], lanes: int) -> float:
+    *leading, y, x = rows
+    tile_y, tile_x = _tile_shape(rows, lanes)
+    tiles = math.ceil(y[COUNT] / tile_y) * math.ceil(x[COUNT] / tile_x)
+    per_value = _COPY_STEPS if x[SIGNAL_STRIDE] == x[OUT_STRIDE] == 1 else _STRIDED_STEPS
+    overhead = _CHUNK_STEPS + tiles * (_TILE_STEPS + ROWS * lanes * per_value)
+    steps = tile_steps(y, tile_y) * tile_steps(x, tile_x)
+    if tile_y == 1 and x[COUNT] <= NARROW and x[WEIGHTS] >= SLOTS:
+        steps *= 2 * (x[COUNT] + 4) / SLOTS
+    per_plane = steps + overhead
+    return per_plane * math.prod(tile_steps(row, 1) for row in leading)
+
+
+def _even_share(length: int, most: int, multiple: int) -> int:
+    """The least multiple that cuts `length` into as few parts as `most` does."""
+    return math.ceil(length / math.ceil(length / most) / multiple) * multiple
+
+
+@lru_cache(maxsize=512)
+def choose_layout(frame: Frame, itemsize: int, blocking: Blocking) -> Layout:
+    lanes = REGISTER_BYTES // itemsize
+    costed = ((_steps(rows, lanes), weights_are_b, rows) for weights_are_b, rows in arrangements(frame))
+    steps, weights_are_b, rows = min(costed, key=lambda option: option[0])
+    *leading, y, x = rows
+    tile_y, tile_x = _tile_shape(rows, lanes)
+    folded = tile_y == 1
+    most_y, most_x = (1, blocking.folded_box) if folded else blocking.box
+    chunk_y, chunk_x = (1, blocking.folded_chunk) if folded else blocking.chunk
+    chunk_y = min(chunk_y, y[WEIGHTS])
+    chunk_x = math.ceil(min(chunk_x, x[WEIGHTS]) / lanes) * lanes
+    while True:
+        box_y = _even_share(y[COUNT], most_y * tile_y, tile_y)
+        box_x = _even_share(x[COUNT], most_x * tile_x, tile_x)
+        boxes = math.prod(row[COUNT] for row in leading) * -(-y[COUNT] // box_y) * -(-x[COUNT] // box_x)
+        # Smaller boxes copy more, but a job that deserves threads needs enough boxes to share out.
+        if boxes >= 48 or most_x <= 8 or steps * STEP_SECONDS < WORTH_THREADS_SECONDS:
+            break
+        most_x //= 2
+    pitch = box_x + chunk_x + 2 * SLOTS if folded else WINDOW_PITCH_BYTES // itemsize
+    sizes = box_y, box_x, chunk_y, chunk_x, int(folded), lanes, pitch
+    scratch = 1 + box_y * box_x + chunk_y * chunk_x + (box_y + chunk_y - 1) * pitch + 3 * SLOTS
+    integers = len(rows) + 4 * max(chunk_y, chunk_x) + SLOTS
+    return Layout(weights_are_b, as_table(rows), sizes, boxes, scratch, integers, steps * STEP_SECONDS)
+
+
+def core_seconds(frame: Frame, dtype: np.dtype[np.generic], indices: bool) -> float:
+    slowdown = (INDEX_SLOWDOWN if indices else 1) * (3 if dtype.kind == "i" else 1)
+    return choose_layout(frame, dtype.itemsize, BLOCKING).seconds * slowdown
+
+
+def direct(problem: Problem) -> Result:
+    a, b, frame, goal = problem
+    if frame.batch[0] and small_items.suits(problem):
+        return small_items.convolve(problem)
+    layout = choose_layout(frame, a.itemsize, BLOCKING)
+    weights, signal = (as_input(b), as_input(a)) if layout.weights_are_b else (as_input(a), as_input(b))
+    seconds = layout.seconds * (INDEX_SLOWDOWN if goal.indices else 1)
+    workers = worker_count() if seconds > WORTH_THREADS_SECONDS else 1
+    # With too few boxes to go round, threads share out the weights instead.
+    splits = workers if layout.boxes < 2 * workers else 1
+    parts = 1 if workers == 1 and seconds < 0.1 else min(layout.boxes, max(4 * workers, int(seconds * 500)))
+    values = np.empty((splits, *frame.shape), a.dtype)
+    indices = np.empty(values.shape, np.int64) if goal.indices else None
+    key_space = layout.sizes[0] * layout.sizes[1] if goal.indices else 0
+
+    def task(number: int, stop: Array) -> None:
+        part, split = divmod(number, splits)
+        scratch = np.empty(layout.scratch, a.dtype)
+        scratch[0] = problem.nothing
+        convolve_boxes(
+            weights,
+            signal,
+            values[split].reshape(-1),
+            None if indices is None else indices[split].reshape(-1),
+            layout.axes,
+            layout.sizes,
+            goal.plus,
+            (layout.boxes * part // parts, layout.boxes * (part + 1) // parts, split, splits),
+            scratch,
+            np.empty(layout.integers + key_space, np.int64),
+            stop,
+        )
+
+    if seconds <= WORTH_THREADS_SECONDS:
+        task(0, NEVER_STOP)
+    else:
+        run_tasks(task, parts * splits, seconds, "direct")
+    return merge_splits(values, indices)

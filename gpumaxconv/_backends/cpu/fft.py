@@ -1,0 +1,72 @@
+"""Real FFTs for convolution, on SciPy.
+
+SciPy neither threads nor vectorises a single transform. A long one is therefore folded into a matrix
+and done as columns, twiddle factors, then rows, which measured about three times as fast on two cores.
+The spectrum stays transposed, which a convolution does not mind.
+"""
+
+import numpy as np
+import scipy.fft
+
+from gpumaxconv._backends.cpu.jit import kernel
+from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.cpu.vector import at
+from gpumaxconv._machine import worker_count
+from gpumaxconv._types import Array
+
+FOLD_FROM = 1 << 15
+_COLUMN_LENGTH = 128
+_RUN = 64
+
+
+@kernel
+def _twiddle(rows: Array, coarse: Array, fine: Array, first: int, stop: int) -> None:
+    """Multiply by the twiddle factors, which are kept as two small tables of factors."""
+    length = rows.shape[1]
+    for row in range(first, stop):
+        frequency = row % len(fine)
+        factors = at(fine, frequency * _RUN)
+        for run in range(coarse.shape[1]):
+            values, shared = at(rows, row * length + run * _RUN), coarse[frequency, run]
+            for i in range(min(_RUN, length - run * _RUN)):
+                values[i] *= shared * factors[i]
+
+
+class Transform:
+    def __init__(self, least_length: int) -> None:
+        self._folded = least_length >= FOLD_FROM
+        if not self._folded:
+            self.length = scipy.fft.next_fast_len(least_length, real=True)
+            return
+        width = scipy.fft.next_fast_len(-(-least_length // _COLUMN_LENGTH), real=True)
+        self.length = _COLUMN_LENGTH * width
+        frequencies = np.arange(_COLUMN_LENGTH // 2 + 1)[:, None]
+        steps = np.arange(0, width, _RUN), np.arange(_RUN)
+        self._factors = [np.exp(-2j * np.pi * (frequencies * step / self.length)) for step in steps]
+
+    def _workers(self, array: Array) -> int:
+        return worker_count() if array.size >= FOLD_FROM else 1
+
+    def _apply_factors(self, spectra: Array, factors: list[Array]) -> None:
+        rows = spectra.reshape(-1, spectra.shape[-1])
+        run_ranges(lambda first, stop: _twiddle(rows, *factors, first, stop), len(rows), rows.size * 2e-9)
+
+    def forward(self, signals: Array) -> Array:
+        workers = self._workers(signals)
+        if not self._folded:
+            return scipy.fft.rfft(signals, workers=workers)
+        spectra = scipy.fft.rfft(signals.reshape(len(signals), _COLUMN_LENGTH, -1), axis=1, workers=workers)
+        self._apply_factors(spectra, self._factors)
+        return scipy.fft.fft(spectra, overwrite_x=True, workers=workers).reshape(len(signals), -1)
+
+    def multiply(self, first: Array, second: Array) -> Array:
+        return np.multiply(first, second, out=first if len(first) >= len(second) else second)
+
+    def inverse(self, spectra: Array) -> Array:
+        workers = self._workers(spectra)
+        if not self._folded:
+            return scipy.fft.irfft(spectra, self.length, overwrite_x=True, workers=workers)
+        spectra = spectra.reshape(len(spectra), _COLUMN_LENGTH // 2 + 1, -1)
+        spectra = scipy.fft.ifft(spectra, overwrite_x=True, workers=workers)
+        self._apply_factors(spectra, [table.conj() for table in self._factors])
+        return scipy.fft.irfft(spectra, axis=1, overwrite_x=True, workers=workers).reshape(len(spectra), -1)

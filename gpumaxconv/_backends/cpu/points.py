@@ -1,0 +1,68 @@
+"""Exact max-plus values at scattered outputs."""
+
+import numpy as np
+
+from gpumaxconv._backends.cpu.jit import as_input, kernel
+from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.cpu.vector import LANES, SLOTS, at, divide, greatest, load, maximum, reverse, spread
+from gpumaxconv._backends.tiling import (
+    COUNT,
+    FIELDS,
+    SIGNAL,
+    SIGNAL_STRIDE,
+    START,
+    WEIGHT_STRIDE,
+    WEIGHTS,
+    as_table,
+    axis_rows,
+)
+from gpumaxconv._frame import Frame
+from gpumaxconv._types import Array
+
+
+@kernel
+def _evaluate(
+    a: Array, b: Array, item_strides: tuple[int, int], axes: Array, outputs: Array, values: Array
+) -> None:
+    for point in range(len(outputs)):
+        values[point] = -np.inf
+        line, lines = 0, 1 if outputs[point] >= 0 else 0
+        while line < lines:
+            item, rest, a_at, b_at, length, lines = outputs[point], line, 0, 0, 0, 1
+            for k in range(len(axes) - 1, -1, -1):
+                axis = at(axes, k * FIELDS)
+                item, position = divide(item, axis[COUNT])
+                position += axis[START]
+                i = max(0, position - axis[SIGNAL] + 1)
+                reach = min(axis[WEIGHTS], position + 1) - i
+                if k == len(axes) - 1:
+                    length = reach
+                else:
+                    rest, step = divide(rest, reach)
+                    i, lines = i + step, lines * reach
+                a_at += i * axis[WEIGHT_STRIDE]
+                b_at += (position - i) * axis[SIGNAL_STRIDE]
+            x, y = at(a, a_at + item * item_strides[0]), at(b, b_at + item * item_strides[1])
+            tile, done = spread(values[point]), 0
+            while done + SLOTS <= length:
+                tile = maximum(tile, load(x, done, LANES) + reverse(load(y, 1 - SLOTS - done, LANES)))
+                done += SLOTS
+            best = greatest(tile)
+            for i in range(done, length):
+                best = max(best, x[i] + y[-i])
+            values[point], line = best, line + 1
+
+
+def exact_at(a: Array, b: Array, item: Frame, outputs: Array) -> Array:
+    values = np.empty(len(outputs))
+    strides = tuple(x.shape[1] if len(x) > 1 else 0 for x in (a, b))
+    operands = as_input(a), as_input(b), strides, as_table(axis_rows(item, weights_are_b=False))
+
+    def task(first: int, stop: int) -> None:
+        _evaluate(*operands, outputs[first:stop], values[first:stop])
+
+    # Callers ask for two outputs an item, or for many that have few pairs.
+    run_ranges(
+        task, len(outputs), min(len(outputs), 16 * max(len(a), len(b))) * min(a.shape[1], b.shape[1]) * 1e-9
+    )
+    return values

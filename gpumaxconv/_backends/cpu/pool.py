@@ -1,0 +1,98 @@
+"""Threads for `nogil` kernels.
+
+Numba's own parallel layers are unsafe under threads or fork; a plain pool is safe under both.
+"""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gpumaxconv._config import config_context
+from gpumaxconv._machine import worker_count
+from gpumaxconv._progress import progress
+from gpumaxconv._types import Array
+
+# A task gets its number and a flag. Long kernels poll the flag and return early once it is set.
+Task: TypeAlias = Callable[[int, Array], object]
+
+WORTH_THREADS_SECONDS = 3e-4
+_LONG_SECONDS = 0.5
+_POLL_SECONDS = 0.1
+NEVER_STOP = np.zeros(1, np.uint8)
+
+
+def _reset_pool() -> None:
+    global _pool
+    # Threads start on demand, so the limit only has to exceed any sensible `workers`.
+    _pool = ThreadPoolExecutor(1024, "gpumaxconv")
+
+
+_pool: ThreadPoolExecutor
+_reset_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_reset_pool)
+
+
+def run_tasks(task: Task, count: int, seconds: float, label: str = "gpumaxconv") -> None:
+    """Run tasks 0 to `count` - 1, which may take `seconds` in all on one core."""
+    workers = min(worker_count(), count) if seconds > WORTH_THREADS_SECONDS else 1
+    long = seconds > _LONG_SECONDS
+    if workers == 1 and not long:
+        for number in range(count):
+            task(number, NEVER_STOP)
+        return
+
+    stop, numbers, finished = np.zeros(1, np.uint8), itertools.count(), []
+
+    def drain() -> None:
+        try:
+            while not stop[0] and (number := next(numbers)) < count:
+                task(number, stop)
+                finished.append(number)
+        except BaseException:
+            stop[0] = 1
+            raise
+
+    try:
+        # On a long job the caller only waits: inside a kernel it would not see Ctrl-C.
+        futures = [_pool.submit(drain) for _ in range(workers if long else workers - 1)]
+        if long:
+            with progress(count, label) as advance:
+                shown, running = 0, True
+                while running:
+                    running = bool(wait(futures, _POLL_SECONDS).not_done)
+                    done = len(finished)
+                    advance(done - shown)
+                    shown = done
+        else:
+            drain()
+        for future in futures:
+            # A thread that has not woken up yet has nothing left to do.
+            if not future.cancel():
+                future.result()
+    except BaseException:
+        stop[0] = 1
+        raise
+
+
+def run_ranges(task: Callable[[int, int], object], length: int, seconds: float) -> None:
+    """Share out `task(first, stop)` over even parts of `range(length)`."""
+    parts = 1 if seconds <= WORTH_THREADS_SECONDS else min(length, max(2 * worker_count(), int(seconds * 20)))
+    run_tasks(lambda part, _: task(length * part // parts, length * (part + 1) // parts), parts, seconds)
+
+
+def concurrently(tasks: Sequence[Callable[[], Any]], seconds: float) -> list[Any]:
+    """Each task's result. Few long tasks wake threads less often than many short stages would."""
+    results: list[Any] = [None] * len(tasks)
+    share = max(1, worker_count() // len(tasks))
+
+    def run(number: int, _: Array) -> None:
+        with config_context(workers=share):
+            results[number] = tasks[number]()
+
+    run_tasks(run, len(tasks), min(seconds, _LONG_SECONDS))
+    return results

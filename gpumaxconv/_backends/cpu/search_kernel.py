@@ -1,0 +1,399 @@
+"""The pruned search's kernel: each tile of outputs walks down the weights' pyramid. See ../pyramid.py.
+
+A node is entered only if both of its bounds leave room for a gain somewhere in the tile. To compare
+planes, the tile gets one of its own, the *floor*, which lies under the scores that a pair has to beat.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.cpu.direct_kernel import keep_better
+from gpumaxconv._backends.cpu.jit import helper, kernel
+from gpumaxconv._backends.cpu.vector import (
+    LANES,
+    SLOTS,
+    absolute,
+    at,
+    combine,
+    count_bits,
+    divide,
+    greatest,
+    highest_bit,
+    least,
+    load,
+    logarithm,
+    lowest_bit,
+    maximum,
+    minimum,
+    spread,
+    store,
+    to_bits,
+    to_float64,
+    to_mask,
+    total,
+    where,
+)
+from gpumaxconv._backends.pyramid import (
+    EXTENT,
+    FAN,
+    FIRST,
+    KEY,
+    LEVEL_FIELDS,
+    OFFSET,
+    PLACE,
+    SLOPE_GAIN,
+    STRIDE,
+    USED,
+    WIDTH,
+    Tables,
+)
+from gpumaxconv._backends.tiling import COUNT, FIELDS, OUT_STRIDE, SIGNAL, START, WEIGHT_KEY, WEIGHTS
+from gpumaxconv._encoding import INT_MAX, INT_MIN
+from gpumaxconv._types import Array
+
+# Work is counted in steps of the direct kernel: one weight against one tile.
+_ENTRY_STEPS, _LEAF_STEPS, _NODE_STEPS, _FLOOR_STEPS = 2, 16, 30, 45
+_STALE_STEPS = 80  # Work between two fits of the floor.
+
+
+class Rules(NamedTuple):
+    plus: bool
+    tolerant: bool
+    slack: float
+    quantum: float
+    magnitude: float
+    underflow: float  # Taken off a product before its logarithm, where one that rounds to it would count.
+    largest: float
+    patience: float  # The direct method's steps for the tiles so far, after which the search must pay.
+    direct_rate: float  # Its steps per weight and tile.
+
+
+class Geometry(NamedTuple):
+    axes: Array
+    levels: Array
+    slots: Array
+    bases: Array
+    out_offsets: Array  # Of a tile's slots.
+    places: Array  # The same slots' positions, as floats.
+    tilt: Array
+
+
+# Entries of the `numbers` array, which has the values' dtype.
+NOTHING, GREATEST, ATOL, RTOL, TINY = range(5)
+# Rows of the `state` scratch array, one column per axis.
+_CENTRE, _REACH, _SLOPE, STATE_ROWS = range(4)
+# Rows of the `walk` scratch array, one column per axis. The last rows hold a node's position per level.
+_TILE, _SEED, _ROW_SEED, _EXTENT, WALK_ROWS = range(5)
+
+
+@helper
+def _targets(best: Any, numbers: Array, rules: Rules) -> Any:
+    """What a pair has to beat."""
+    if not rules.tolerant:
+        return best
+    gain = numbers[ATOL] + numbers[RTOL] * absolute(best)
+    return where((best > numbers[NOTHING]) & (gain >= numbers[TINY]), best + gain, best)
+
+
+@helper
+def _fit_floor(best: Any, targets: Any, valid: int, state: Any, shape: Geometry, rules: Rules) -> Any:
+    """Set the floor's slopes. Returns its height at the centre, and the least score."""
+    rank = len(shape.tilt)
+    scores = minimum(maximum(to_float64(targets), to_float64(best) + rules.quantum), rules.largest)
+    if not rules.plus:
+        scores = logarithm(scores - rules.underflow)
+    for axis in range(rank):
+        state[_SLOPE * rank + axis] = 0.0
+        if shape.tilt[axis] != 0:
+            corner = shape.axes[axis, START] + state[_CENTRE * rank + axis] - state[_REACH * rank + axis]
+            scores = scores - shape.tilt[axis] * (load(shape.places, axis * SLOTS, LANES) + corner)
+    mask = to_mask(valid)
+    scores = where(mask, scores - rules.slack, np.inf)
+    flat, count = least(scores), count_bits(valid)
+    if not flat > -np.inf:
+        return -np.inf, -np.inf
+    excess = where(mask, scores - flat, 0.0)
+    for axis in range(rank):
+        reach = state[_REACH * rank + axis]
+        if reach > 0:
+            distance = load(shape.places, axis * SLOTS, LANES) - reach
+            slope = total(excess * distance) * 3 / (count * reach * (reach + 1))
+            if abs(slope) * reach <= 4 * rules.magnitude:
+                state[_SLOPE * rank + axis] = slope
+                scores = scores - slope * distance
+    sloped = least(scores)
+    if (sloped - flat) * count > SLOPE_GAIN * total(excess):
+        return sloped, flat
+    for axis in range(rank):
+        state[_SLOPE * rank + axis] = 0.0
+    return flat, flat
+
+
+@helper
+def _locate(shape: Geometry, level: int, position: Any, walk: Any) -> tuple[int, int, int]:
+    """Where the children of this node and their windows start, and the key of its corner."""
+    rank = len(shape.tilt)
+    bases = at(shape.bases, 2 * (level - 1))
+    weight_at, signal_at, key = bases[0], bases[1], 0
+    for axis in range(rank):
+        own = at(shape.levels, (level * rank + axis) * LEVEL_FIELDS)
+        below = at(own, -rank * LEVEL_FIELDS)
+        child = position[axis] * own[FAN]
+        weight_at += child * below[STRIDE]
+        signal_at += (child + (walk[_TILE * rank + axis] >> lowest_bit(below[WIDTH]))) * below[STRIDE + 1]
+        key -= child * below[WIDTH] * at(shape.axes, axis * FIELDS)[WEIGHT_KEY]
+    return weight_at, signal_at, key
+
+
+@helper
+def _child_planes(
+    weights: Tables, signal: Tables, shape: Geometry, level: int, starts: Any, walk: Any, state: Any
+) -> Any:
+    """For each child, the most that its pairs can score at the tile's centre, seen along the floor."""
+    rank = len(shape.tilt)
+    rows = at(shape.slots, (level * (PLACE + rank) + OFFSET) * SLOTS)
+    bound = load(weights.height, starts[0], rows) + load(signal.height, starts[1], at(rows, SLOTS))
+    for axis in range(rank):
+        width = at(shape.levels, ((level - 1) * rank + axis) * LEVEL_FIELDS)[WIDTH]
+        reach = (width - 1) / 2
+        off_centre = state[_CENTRE * rank + axis] - (walk[_TILE * rank + axis] & -width) - reach
+        own = load(weights.slopes, axis * weights.slopes.shape[1] + starts[0], rows)
+        slope = load(signal.slopes, axis * signal.slopes.shape[1] + starts[1], at(rows, SLOTS))
+        mismatch = absolute(slope - state[_SLOPE * rank + axis]) * state[_REACH * rank + axis]
+        bound = bound + absolute(own + slope) * reach + slope * off_centre + mismatch
+    return bound
+
+
+@helper
+def _entry_planes(heights: Any, signal: Tables, window: int, shape: Geometry, state: Any) -> Any:
+    """`_child_planes` for a leaf's entries, which all share the leaf's window."""
+    rank = len(shape.tilt)
+    shared = at(signal.height, window)[0]
+    for axis in range(rank):
+        slope, reach = at(signal.slopes, axis * signal.slopes.shape[1])[window], state[_REACH * rank + axis]
+        width = at(shape.levels, (rank + axis) * LEVEL_FIELDS)[WIDTH]
+        shared += slope * (reach - (width - 1)) + abs(slope - state[_SLOPE * rank + axis]) * reach
+        if slope != 0:
+            heights = heights + slope * load(shape.places, axis * SLOTS, LANES)
+    return heights + shared
+
+
+@helper
+def _read_tile(out: Any, offsets: Any, valid: int, spill: Any) -> Any:
+    if valid == -1:
+        return load(out, 0, offsets)
+    while valid:
+        slot = lowest_bit(valid)
+        valid ^= 1 << slot
+        spill[slot] = out[offsets[slot]]
+    return load(spill, 0, LANES)
+
+
+@helper
+def _write_tile(out: Any, offsets: Any, valid: int, spill: Any, tile: Any) -> None:
+    if valid == -1:
+        store(out, 0, offsets, tile)
+        return
+    store(spill, 0, LANES, tile)
+    while valid:
+        slot = lowest_bit(valid)
+        valid ^= 1 << slot
+        out[offsets[slot]] = spill[slot]
+
+
+@helper
+def _place_tile(number: int, box: Array, shape: Geometry, walk: Any, state: Any) -> Any:
+    """Returns the tile's offset, its number in the whole grid, its real slots, and the weights that meet it."""
+    rank = len(shape.tilt)
+    out_at, overall, grid_stride, reaching = 0, 0, 1, 1.0
+    valid = load(shape.slots, (PLACE + rank + USED) * SLOTS, LANES) > 0
+    for axis in range(rank - 1, -1, -1):
+        row, width = at(shape.axes, axis * FIELDS), at(shape.levels, (rank + axis) * LEVEL_FIELDS)[WIDTH]
+        number, place = divide(number, at(box, 2 * axis)[1])
+        place += at(box, 2 * axis)[0]
+        corner = place * width
+        extent = min(width, row[COUNT] - corner)
+        walk[_TILE * rank + axis] = corner
+        state[_REACH * rank + axis] = (extent - 1) / 2
+        state[_CENTRE * rank + axis] = corner + (extent - 1) / 2
+        valid = valid & (load(shape.places, axis * SLOTS, LANES) < extent)
+        out_at += corner * row[OUT_STRIDE]
+        overall += place * grid_stride
+        grid_stride *= divide(row[COUNT] + width - 1, width)[0]
+        position = row[START] + corner
+        reaching *= min(row[WEIGHTS], position + extent) - max(0, position - row[SIGNAL] + 1)
+    return out_at, overall, to_bits(valid), reaching
+
+
+@helper
+def _find_leaf(shape: Geometry, leaf: Any, walk: Any) -> tuple[int, int]:
+    """A leaf's place in its table and its window's in the other, or -1 if it cannot meet the tile."""
+    rank = len(shape.tilt)
+    node, window = at(shape.bases, 2)[0], at(shape.bases, 2)[1]
+    for axis in range(rank):
+        own = at(shape.levels, (rank + axis) * LEVEL_FIELDS)
+        place = leaf[axis] + (walk[_TILE * rank + axis] >> lowest_bit(own[WIDTH]))
+        if not (0 <= leaf[axis] < own[EXTENT] and 0 <= place - own[FIRST + 1] < own[EXTENT + 1]):
+            return np.int64(-1), np.int64(-1)
+        node += leaf[axis] * own[STRIDE]
+        window += place * own[STRIDE + 1]
+    return node, window
+
+
+@kernel
+def search_box(
+    weights: Tables,
+    signal: Tables,
+    maxima: Array,
+    shape: Geometry,
+    rules: Rules,
+    numbers: Array,
+    box: Array,
+    ceilings: Array,
+    out: Array,
+    out_keys: Array | None,
+    scratch: tuple[Array, Array, Array, Array],
+    stop: Array,
+) -> bool:
+    """Improve `out` over a box of tiles: a (first, count) per axis. False if the search gave way."""
+    rank, root = len(shape.tilt), len(shape.levels) - 1
+    spill, key_spill, state, walk = at(scratch[0], 0), at(scratch[1], 0), at(scratch[2], 0), at(scratch[3], 0)
+    priorities = at(state, STATE_ROWS * rank)
+    positions = at(walk, WALK_ROWS * rank)
+    pending = at(positions, (root + 1) * rank)
+    tested = at(pending, root + 1)
+    seed, row_seed, leaf = at(walk, _SEED * rank), at(walk, _ROW_SEED * rank), at(positions, rank)
+    level_slots = (PLACE + rank) * SLOTS
+    leaf_slots, out_offsets = at(shape.slots, level_slots), at(shape.out_offsets, 0)
+    weight_rows, signal_rows = at(leaf_slots, OFFSET * SLOTS), at(leaf_slots, (OFFSET + 1) * SLOTS)
+    tile_maxima = at(maxima, -signal.slopes.shape[1])
+    low_keys_first = shape.axes[0, WEIGHT_KEY] < 0
+    tiles = 1
+    for axis in range(rank):
+        tiles *= box[axis, 1]
+        seed[axis] = row_seed[axis] = -1
+    work, direct_work = 0, 0.0
+
+    for number in range(tiles):
+        if stop[0] or (direct_work > rules.patience and work > direct_work):
+            return False
+        out_at, overall, valid, reaching = _place_tile(number, box, shape, walk, state)
+        direct_work += reaching * rules.direct_rate
+        starts_row = divide(number, box[rank - 1, 1])[1] == 0
+        for axis in range(rank if starts_row else 0):
+            seed[axis] = row_seed[axis]
+        best = _read_tile(at(out, out_at), out_offsets, valid, spill)
+        keys = spread(INT_MAX)
+        if out_keys is not None:
+            keys = _read_tile(at(out_keys, out_at), out_offsets, valid, key_spill)
+        centre = 1 << (27 if valid == -1 else lowest_bit(valid))
+        ceiling = ceilings[overall] if len(ceilings) else np.inf
+
+        level, version, fitted_at = root, 0, work - _STALE_STEPS
+        pending[root], tested[root] = -1, -1
+        floor, worst, worst_key, targets = -np.inf, numbers[NOTHING], INT_MIN, best
+        changed, stale, seeds, first_seed, second_seed = True, False, 2, -1, -1
+        while level <= root:
+            if changed:
+                targets = _targets(best, numbers, rules)
+                worst = least(where(to_mask(valid), targets, numbers[GREATEST]))
+                if out_keys is not None and worst > numbers[NOTHING]:
+                    worst_key = greatest(where(to_mask(valid) & (best == worst), keys, INT_MIN))
+                changed, stale = False, True
+            if stale and (work - fitted_at >= _STALE_STEPS or floor == -np.inf):
+                floor, least_score = _fit_floor(best, targets, valid, state, shape, rules)
+                work += _FLOOR_STEPS
+                stale, fitted_at, version = False, work, version + 1
+                if least_score >= ceiling:
+                    break
+
+            # Choose a leaf. The last tile's winner comes first, then the one that meets the same signal.
+            if seeds:
+                for axis in range(rank):
+                    leaf[axis] = seed[axis] if seeds == 2 else leaf[axis]
+                leaf[rank - 1] -= 2 - seeds
+                seeds -= 1
+                node, window = _find_leaf(shape, leaf, walk)
+                first_seed, second_seed = node, first_seed
+                if node < 0:
+                    continue
+            else:
+                if pending[level] == 0:
+                    level += 1
+                    continue
+                position, slots = at(positions, level * rank), at(shape.slots, level * level_slots)
+                if tested[level] != version:
+                    starts = _locate(shape, level, position, walk)
+                    tops = load(weights.top, starts[0], at(slots, OFFSET * SLOTS))
+                    tops = combine(
+                        rules.plus, tops, load(signal.top, starts[1], at(slots, (OFFSET + 1) * SLOTS))
+                    )
+                    open_ = tops > worst
+                    if out_keys is not None:
+                        open_ = open_ | (
+                            (tops == worst) & (load(slots, KEY * SLOTS, LANES) + starts[2] < worst_key)
+                        )
+                    pending[level] &= to_bits(open_ & (load(slots, USED * SLOTS, LANES) > 0))
+                    tested[level] = version
+                    work += _NODE_STEPS
+                    if pending[level]:
+                        planes = _child_planes(weights, signal, shape, level, starts, walk, state)
+                        pending[level] &= ~to_bits(planes < floor)
+                        store(priorities, level * SLOTS, LANES, planes)
+                    continue
+                promise = where(to_mask(pending[level]), load(priorities, level * SLOTS, LANES), -np.inf)
+                leaders = to_bits(promise == greatest(promise)) & pending[level]
+                leaders = leaders if leaders else pending[level]
+                slot = lowest_bit(leaders) if low_keys_first else highest_bit(leaders)
+                pending[level] ^= 1 << slot
+                for axis in range(rank):
+                    fan = at(shape.levels, (level * rank + axis) * LEVEL_FIELDS)[FAN]
+                    position[axis - rank] = position[axis] * fan + slots[(PLACE + axis) * SLOTS + slot]
+                if level > 2:
+                    level -= 1
+                    pending[level], tested[level] = -1, -1
+                    continue
+                node, window = _find_leaf(shape, leaf, walk)
+                if node in (-1, first_seed, second_seed):
+                    continue
+
+            # Evaluate those of its entries that pass both tests.
+            weight_at, signal_at, key = _locate(shape, np.int64(1), leaf, walk)
+            tops = combine(
+                rules.plus,
+                load(weights.top, weight_at, weight_rows),
+                load(tile_maxima, signal_at, signal_rows),
+            )
+            open_ = tops > worst
+            if out_keys is not None:
+                open_ = open_ | ((tops == worst) & (load(leaf_slots, KEY * SLOTS, LANES) + key < worst_key))
+            entries = to_bits(open_ & (load(leaf_slots, USED * SLOTS, LANES) > 0))
+            work += _LEAF_STEPS
+            if count_bits(entries) > 2:
+                heights = load(weights.height, weight_at, weight_rows)
+                entries &= ~to_bits(_entry_planes(heights, signal, window, shape, state) < floor)
+            if entries == 0:
+                continue
+            work += _ENTRY_STEPS * count_bits(entries)
+            before, weight_values = best, at(weights.top, weight_at)
+            while entries:
+                slot = lowest_bit(entries)
+                entries ^= 1 << slot
+                partners = load(signal.top, signal_at + signal_rows[slot], signal_rows)
+                pairs = combine(rules.plus, weight_values[weight_rows[slot]], partners)
+                if out_keys is None:
+                    best = maximum(best, pairs)
+                else:
+                    best, keys = keep_better(best, keys, pairs, key + leaf_slots[KEY * SLOTS + slot])
+            gains = to_bits(best > before) & valid
+            changed = gains != 0 or out_keys is not None
+            for axis in range(rank if gains & centre else 0):
+                seed[axis] = leaf[axis]
+
+        _write_tile(at(out, out_at), out_offsets, valid, spill, best)
+        if out_keys is not None:
+            _write_tile(at(out_keys, out_at), out_offsets, valid, key_spill, keys)
+        for axis in range(rank if starts_row else 0):
+            row_seed[axis] = seed[axis]
+    return True

@@ -1,0 +1,434 @@
+"""Tiles: eight SIMD vectors that a kernel holds in registers and treats as one value.
+
+All of the LLVM plumbing is here, so that kernels read as plain loops. Tiles take the arithmetic and
+comparison operators, with each other or with scalars. Numba's cache does not notice edits to this
+file: delete the `__pycache__` beside it after one.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+ROWS = 8
+LANES = 8  # Of the tiles that `load` gives, so that a mask fits in one int64.
+SLOTS = ROWS * LANES
+I32, I64 = ir.IntType(32), ir.IntType(64)
+
+
+def _register_bytes() -> int:
+    features = config.CPU_FEATURES
+    if features is None:
+        features = "" if config.CPU_NAME == "generic" else binding.get_host_cpu_features().flatten()
+    present = features.split(",")
+    return 64 if "+avx512f" in present else 32 if "+avx" in present else 16
+
+
+REGISTER_BYTES = _register_bytes()
+# Between the rows of the direct method's window. An odd number of cache lines spreads them over the sets.
+WINDOW_PITCH_BYTES = 41 * 64
+
+
+class Tile(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Tile({dtype}, {lanes})")
+
+
+@register_model(Tile)
+class _TileModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, tile: Tile) -> None:
+        row = ir.VectorType(manager.lookup(tile.dtype).get_value_type(), tile.lanes)
+        super().__init__(manager, tile, ir.ArrayType(row, ROWS))
+
+
+def _splat(builder: Any, scalar: Any, lanes: int) -> Any:
+    first = builder.insert_element(ir.VectorType(scalar.type, lanes)(None), scalar, I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(I32, lanes)(None))
+
+
+def _rows(context: Any, builder: Any, value: Any, kind: Any, tile: Tile) -> list[Any]:
+    """The rows of a tile, or of a scalar spread over one like `tile`."""
+    if isinstance(kind, Tile):
+        return [builder.extract_value(value, row) for row in range(ROWS)]
+    return [_splat(builder, context.cast(builder, value, kind, tile.dtype), tile.lanes)] * ROWS
+
+
+def _is_float(vector: Any) -> bool:
+    return not isinstance(getattr(vector.type, "element", vector.type), ir.IntType)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda builder, x, y: getattr(builder, "f" + name if _is_float(x) else name)(x, y)
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, x, y: (builder.fcmp_ordered if _is_float(x) else builder.icmp_signed)(symbol, x, y)
+
+
+def _choice(symbol: str) -> Callable[..., Any]:
+    # Compare-and-select becomes one max or min instruction, and needs no fast-math flag.
+    return lambda builder, x, y: builder.select(_comparison(symbol)(builder, x, y), x, y)
+
+
+def _pair(builder: Any, plus: bool, x: Any, y: Any) -> Any:
+    result = _arithmetic("add" if plus else "mul")(builder, x, y)
+    if not plus or _is_float(x):
+        return result
+    nothing = x.type([-(1 << 63)] * x.type.count)
+    for operand in x, y:
+        result = builder.select(builder.icmp_signed("==", operand, nothing), nothing, result)
+    return result
+
+
+def _first_tile(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, Tile)), None)
+
+
+def _define(function: Any, operation: Callable[..., Any], gives_mask: bool = False) -> None:
+    """Make a function of two arguments act lane by lane."""
+
+    @type_callable(function)
+    def typing(_: Any) -> Any:
+        def typer(x: Any, y: Any) -> Any:
+            tile = _first_tile(x, y)
+            return Tile(types.boolean, tile.lanes) if tile and gives_mask else tile
+
+        return typer
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        tile = _first_tile(*signature.args)
+        x, y = (_rows(context, builder, *pair, tile) for pair in zip(args, signature.args, strict=True))
+        return cgutils.pack_array(builder, [operation(builder, *pair) for pair in zip(x, y, strict=True)])
+
+    for kinds in (Tile, Tile), (Tile, types.Number), (types.Number, Tile):
+        lower_builtin(function, *kinds)(emit)
+
+
+def maximum(x: Any, y: Any) -> Any:
+    raise TypeError("only kernels can call this")
+
+
+def minimum(x: Any, y: Any) -> Any:
+    raise TypeError("only kernels can call this")
+
+
+_define(maximum, _choice(">"))
+_define(minimum, _choice("<"))
+for _name in "add", "sub", "mul":
+    _define(getattr(operator, _name), _arithmetic(_name))
+for _name in "and_", "or_":
+    _define(getattr(operator, _name), _arithmetic(_name))
+for _name, _symbol in ("gt", ">"), ("ge", ">="), ("lt", "<"), ("eq", "=="):
+    _define(getattr(operator, _name), _comparison(_symbol), gives_mask=True)
+
+
+def _map_rows(tile: Tile, result: Any, operation: Callable[..., Any]) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        rows = _rows(context, builder, args[0], tile, tile)
+        return cgutils.pack_array(builder, [operation(builder, row) for row in rows])
+
+    return result(tile), emit
+
+
+def _data(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    return context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+
+
+def _row_address(builder: Any, data: Any, offset: Any, row_type: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [offset]), row_type.as_pointer())
+
+
+def _row_addresses(context: Any, builder: Any, kinds: Any, args: Any, tile: Tile) -> list[Any]:
+    """`args` are an array, an offset, and either the distance between rows or a table of their offsets."""
+    data = builder.gep(_data(context, builder, args[0], kinds[0]), [args[1]])
+    if isinstance(kinds[2], types.Integer):
+        offsets = [builder.mul(args[2], I64(row)) for row in range(ROWS)]
+    else:
+        table = _data(context, builder, args[2], kinds[2])
+        offsets = [builder.load(builder.gep(table, [I64(row * LANES)])) for row in range(ROWS)]
+    return [_row_address(builder, data, offset, context.get_value_type(tile).element) for offset in offsets]
+
+
+def _loader(tile: Tile, array: Any, rows: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        addresses = _row_addresses(context, builder, signature.args[-3:], args[-3:], tile)
+        return cgutils.pack_array(builder, [builder.load(address, align=1) for address in addresses])
+
+    return tile(array, types.int64, rows), emit
+
+
+@intrinsic
+def at(_: Any, array: Any, offset: Any) -> Any:
+    """A pointer into an array. Indexing it skips the test for negative indices, so loops vectorise."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.gep(_data(context, builder, args[0], array), [args[1]])
+
+    return types.CPointer(array.dtype)(array, types.int64), emit
+
+
+@intrinsic
+def divide(_: Any, x: Any, y: Any) -> Any:
+    """`divmod` for counts. Python's rules for signs would cost branches, and compile time."""
+    result = types.UniTuple(types.int64, 2)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return context.make_tuple(builder, result, [builder.udiv(*args), builder.urem(*args)])
+
+    return result(types.int64, types.int64), emit
+
+
+@intrinsic
+def parts(_: Any, count: Any, size: Any) -> Any:
+    """How many parts of this size cover `count`."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.udiv(builder.sub(builder.add(*args), I64(1)), args[1])
+
+    return types.int64(types.int64, types.int64), emit
+
+
+@intrinsic
+def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        cgutils.raw_memcpy(builder, args[0], args[1], args[2], target.dtype.bitwidth // 8)
+
+    return types.void(target, source, types.int64), emit
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any, rows: Any) -> Any:
+    """64 values. `rows` is the distance between rows, or 64 offsets of which each eighth starts a row."""
+    return _loader(Tile(array.dtype, LANES), array, rows)
+
+
+@intrinsic
+def load_registers(_: Any, array: Any, offset: Any, rows: Any) -> Any:
+    """Like `load`, but each row fills exactly one of this CPU's registers."""
+    return _loader(Tile(array.dtype, 8 * REGISTER_BYTES // array.dtype.bitwidth), array, rows)
+
+
+@intrinsic
+def load_like(_: Any, model: Any, array: Any, offset: Any, rows: Any) -> Any:
+    """Like `load`, but with as many lanes as the tile `model`."""
+    tile = Tile(array.dtype, model.lanes)
+    return tile(model, array, types.int64, rows), _loader(tile, array, rows)[1]
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, rows: Any, tile: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for row, address in enumerate(_row_addresses(context, builder, signature.args, args, tile)):
+            builder.store(builder.extract_value(args[3], row), address, align=1)
+
+    return types.void(array, types.int64, rows, tile), emit
+
+
+@intrinsic
+def spread(_: Any, value: Any) -> Any:
+    tile = Tile(value, LANES)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, _rows(context, builder, args[0], value, tile))
+
+    return tile(value), emit
+
+
+@intrinsic
+def reverse(_: Any, tile: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        order = ir.VectorType(I32, LANES)(list(range(LANES))[::-1])
+        rows = _rows(context, builder, args[0], tile, tile)[::-1]
+        return cgutils.pack_array(builder, [builder.shuffle_vector(row, row, order) for row in rows])
+
+    return tile(tile), emit
+
+
+@intrinsic
+def where(_: Any, mask: Any, x: Any, y: Any) -> Any:
+    tile = _first_tile(x, y)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands = (_rows(context, builder, *pair, tile) for pair in zip(args, signature.args, strict=True))
+        return cgutils.pack_array(builder, [builder.select(*row) for row in zip(*operands, strict=True)])
+
+    return tile(mask, x, y), emit
+
+
+@intrinsic
+def combine(_: Any, plus: Any, x: Any, y: Any) -> Any:
+    """The semiring's product of a tile or scalar `x` with the tile `y`."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        left, right = _rows(context, builder, args[1], x, y), _rows(context, builder, args[2], y, y)
+        result = cgutils.alloca_once(builder, args[2].type)
+        with builder.if_else(args[0]) as branches:
+            for branch, adds in zip(branches, (True, False), strict=True):
+                with branch:
+                    rows = [_pair(builder, adds, *pair) for pair in zip(left, right, strict=True)]
+                    builder.store(cgutils.pack_array(builder, rows), result)
+        return builder.load(result)
+
+    return y(types.boolean, x, y), emit
+
+
+def _absorber(depth: int) -> Any:
+    """The direct method's inner loop, over `depth` rows of weights at once.
+
+    Weight row r meets tile row t in window row r + t, so one load serves up to `depth` pairs of
+    vectors. Most loads straddle two cache lines, and one per pair holds the loop below the ceiling.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        tile, plus, weights, weight_pitch, window, pitch, count = args
+        kind = signature.args[0]
+        best = [cgutils.alloca_once_value(builder, row) for row in _rows(context, builder, tile, kind, kind)]
+
+        def step(adds: bool, column: Any, pitch: Any) -> None:
+            offsets = [builder.add(column, builder.mul(weight_pitch, I64(r))) for r in range(depth)]
+            scalars = [_splat(builder, builder.load(builder.gep(weights, [x])), kind.lanes) for x in offsets]
+            for line in range(ROWS + depth - 1):
+                offset = builder.add(column, builder.mul(pitch, I64(line)))
+                loaded = builder.load(_row_address(builder, window, offset, tile.type.element), align=1)
+                for r in range(max(0, line - ROWS + 1), min(depth, line + 1)):
+                    pairs = _pair(builder, adds, scalars[r], loaded)
+                    builder.store(_choice(">")(builder, builder.load(best[line - r]), pairs), best[line - r])
+
+        def loops(pitch: Any) -> None:
+            with builder.if_else(plus) as branches:
+                for branch, adds in zip(branches, (True, False), strict=True):
+                    with branch, cgutils.for_range(builder, count) as loop:
+                        step(adds, loop.index, pitch)
+
+        if depth == 1:
+            loops(pitch)
+        else:
+            # The pitch is one of two constants. Folding it in spares the additions that steal vector slots.
+            pitches = I64(kind.lanes), I64(8 * WINDOW_PITCH_BYTES // kind.dtype.bitwidth)
+            with builder.if_else(builder.icmp_signed("==", pitch, pitches[0])) as branches:
+                for branch, constant in zip(branches, pitches, strict=True):
+                    with branch:
+                        loops(constant)
+        return cgutils.pack_array(builder, [builder.load(row) for row in best])
+
+    @intrinsic
+    def absorb(_: Any, tile: Any, plus: Any, weights: Any, gap: Any, window: Any, pitch: Any, n: Any) -> Any:
+        return tile(tile, types.boolean, weights, types.int64, window, types.int64, types.int64), emit
+
+    return absorb
+
+
+absorb_row, absorb_four_rows = _absorber(1), _absorber(4)
+
+
+def _reducer(operation: Callable[..., Any]) -> Any:
+    @intrinsic
+    def reduce(_: Any, tile: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            rows = _rows(context, builder, args[0], tile, tile)
+            while len(rows) > 1:
+                rows = [operation(builder, *pair) for pair in zip(rows[::2], rows[1::2], strict=True)]
+            row = rows[0]
+            for bit in reversed(range(tile.lanes.bit_length() - 1)):
+                partners = ir.VectorType(I32, tile.lanes)([lane ^ (1 << bit) for lane in range(tile.lanes)])
+                row = operation(builder, row, builder.shuffle_vector(row, row, partners))
+            return builder.extract_element(row, I32(0))
+
+        return tile.dtype(tile), emit
+
+    return reduce
+
+
+greatest, least, total = _reducer(_choice(">")), _reducer(_choice("<")), _reducer(_arithmetic("add"))
+
+
+@intrinsic
+def to_bits(_: Any, mask: Any) -> Any:
+    """Bit i of the int64 is lane i of the mask."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        result = I64(0)
+        for number, row in enumerate(_rows(context, builder, args[0], mask, mask)):
+            byte = builder.zext(builder.bitcast(row, ir.IntType(LANES)), I64)
+            result = builder.or_(result, builder.shl(byte, I64(number * LANES)))
+        return result
+
+    return types.int64(mask), emit
+
+
+@intrinsic
+def to_mask(_: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        parts = [builder.trunc(builder.lshr(args[0], I64(r * LANES)), ir.IntType(LANES)) for r in range(ROWS)]
+        row_type = ir.VectorType(ir.IntType(1), LANES)
+        return cgutils.pack_array(builder, [builder.bitcast(part, row_type) for part in parts])
+
+    return Tile(types.boolean, LANES)(types.int64), emit
+
+
+def _bit_counter(operation: Callable[..., Any]) -> Any:
+    @intrinsic
+    def count(_: Any, bits: Any) -> Any:
+        return types.int64(types.int64), lambda context, builder, signature, args: operation(builder, args[0])
+
+    return count
+
+
+lowest_bit = _bit_counter(lambda builder, bits: builder.cttz(bits, cgutils.false_bit))
+highest_bit = _bit_counter(lambda builder, bits: builder.sub(I64(63), builder.ctlz(bits, cgutils.false_bit)))
+count_bits = _bit_counter(lambda builder, bits: builder.ctpop(bits))
+
+
+@intrinsic
+def absolute(_: Any, tile: Any) -> Any:
+    def operation(builder: Any, row: Any) -> Any:
+        if not _is_float(row):
+            return _choice(">")(builder, row, builder.sub(row.type(None), row))
+        name = f"llvm.fabs.v{tile.lanes}f{tile.dtype.bitwidth}"
+        signature = ir.FunctionType(row.type, [row.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [row])
+
+    return _map_rows(tile, tile, operation)
+
+
+@intrinsic
+def to_float64(_: Any, tile: Any) -> Any:
+    def operation(builder: Any, row: Any) -> Any:
+        convert = builder.fpext if _is_float(row) else builder.sitofp
+        return convert(row, ir.VectorType(ir.DoubleType(), tile.lanes))
+
+    return _map_rows(tile, Tile(types.float64, tile.lanes), operation)
+
+
+@intrinsic
+def logarithm(_: Any, tile: Any) -> Any:
+    """The natural logarithm of finite float64 lanes, to a few ulps. It is -inf for those at or below 0."""
+
+    def operation(builder: Any, x: Any) -> Any:
+        integers = ir.VectorType(I64, LANES)
+
+        def real(value: float) -> Any:
+            return x.type([value] * LANES)
+
+        tiny = builder.fcmp_ordered("<", x, real(1e-300))
+        bits = builder.bitcast(builder.select(tiny, builder.fmul(x, real(2.0**64)), x), integers)
+        # Split off a power of two that leaves a mantissa between sqrt(1/2) and sqrt(2).
+        shift = integers([52] * LANES)
+        power = builder.ashr(builder.sub(bits, integers([0x3FE6A09E667F3BCD] * LANES)), shift)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(power, shift)), x.type)
+        power = builder.sitofp(builder.trunc(power, ir.VectorType(I32, LANES)), x.type)
+        power = builder.fsub(power, builder.select(tiny, real(64.0), real(0.0)))
+        z = builder.fdiv(builder.fsub(mantissa, real(1.0)), builder.fadd(mantissa, real(1.0)))
+        square, series = builder.fmul(z, z), real(2 / 19)
+        for odd in range(17, 0, -2):
+            series = builder.fadd(builder.fmul(series, square), real(2 / odd))
+        result = builder.fadd(builder.fmul(power, real(math.log(2))), builder.fmul(series, z))
+        return builder.select(builder.fcmp_ordered(">", x, real(0.0)), result, real(-math.inf))
+
+    return _map_rows(tile, tile, operation)

@@ -1,0 +1,1 @@
+"""Viterbi decoding and convolution trees."""

@@ -1,0 +1,1 @@
+"""Each algorithm once, against the back-end protocol."""

@@ -1,0 +1,173 @@
+"""Which method runs a job, in what blocks, and why. Nothing here computes a result."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gpumaxconv._arrays import on_device
+from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.selection import Choice, choose_backend, cpu
+from gpumaxconv._frame import Frame
+from gpumaxconv._job import Job, result_bytes
+from gpumaxconv._machine import UNLIMITED, format_bytes
+from gpumaxconv._methods import flat, pnorm, pruned
+from gpumaxconv._methods.power_sums import least_length
+from gpumaxconv._problem import Problem, Result
+from gpumaxconv._scale.blocks import Blocks, choose_blocks
+from gpumaxconv._scale.memory import budget
+
+# A search is tried when evaluating every pair would take this many times its least time. One that
+# gives way has then cost little, and one that was not tried would have gained little.
+SEARCH_ADVANTAGE = 3.0
+
+
+class Algorithm(NamedTuple):
+    name: str
+    reason: str
+    seconds: Callable[[Frame], float]
+    working_bytes: Callable[[Frame], int]
+    run: Callable[[Problem], Result]
+
+
+def _direct(job: Job, backend: Backend, reason: str) -> Algorithm:
+    def seconds(frame: Frame) -> float:
+        return backend.direct_seconds(frame, job.encoding.dtype, job.goal.indices)
+
+    return Algorithm("direct", reason, seconds, lambda _: 0, backend.direct)
+
+
+def _pruned(job: Job, backend: Backend, reason: str) -> Algorithm:
+    return Algorithm(
+        "pruned",
+        reason,
+        lambda frame: 2 * pruned.least_seconds(frame, backend.costs),
+        lambda frame: pruned.working_bytes(frame, job.encoding.dtype.itemsize),
+        lambda problem: pruned.pruned(problem, backend, may_give_way=job.method == "auto"),
+    )
+
+
+def _flat(job: Job, backend: Backend, constant: int) -> Algorithm:
+    itemsize = job.encoding.dtype.itemsize
+    return Algorithm(
+        "running maximum",
+        f"{'ab'[constant]} is constant",
+        lambda frame: flat.seconds(frame, itemsize, constant, backend.costs),
+        lambda frame: flat.working_bytes(frame, itemsize, constant),
+        lambda problem: flat.flat(problem, backend, constant),
+    )
+
+
+def choose_algorithm(job: Job, backend: Backend) -> Algorithm:
+    method = job.method
+    if not isinstance(method, str):
+        return Algorithm(
+            repr(method),
+            "it was asked for",
+            lambda frame: pnorm.seconds(frame, method, backend.costs),
+            lambda frame: (
+                pnorm.working_bytes(frame, method)
+                if least_length(frame.item) <= backend.longest_transform
+                else UNLIMITED
+            ),
+            lambda problem: pnorm.approximate(problem, backend, method),
+        )
+    if method != "auto":
+        return (_direct if method == "direct" else _pruned)(job, backend, "it was asked for")
+    direct = _direct(job, backend, "there are too few pairs per output for a search to pay")
+    seconds = direct.seconds(job.frame)
+    if job.constant is not None and not job.goal.indices:
+        running = _flat(job, backend, job.constant)
+        if running.seconds(job.frame) < seconds:
+            return running
+    if seconds < backend.costs.search_call or seconds < SEARCH_ADVANTAGE * pruned.least_seconds(
+        job.frame, backend.costs
+    ):
+        return direct
+    reason = "most pairs can usually be ruled out; it gives way to direct wherever they cannot"
+    return _pruned(job, backend, reason)
+
+
+def choose_place(job: Job) -> Choice:
+    entries = job.a.size + job.b.size + job.frame.size
+    return choose_backend(
+        job.on_device,
+        lambda: choose_algorithm(job, cpu()).seconds(job.frame),
+        entries * job.encoding.dtype.itemsize,
+    )
+
+
+class Schedule(NamedTuple):
+    algorithm: Algorithm
+    memory: int
+    blocks: Blocks | None
+
+
+def schedule(job: Job, backend: Backend, into_file: bool = False) -> Schedule:
+    """One piece if that fits the budget, else blocks."""
+    algorithm, encoding = choose_algorithm(job, backend), job.encoding
+    remote = backend.name == "cupy"
+    changed = encoding.negated or any(encoding.shifts)
+    copied = [
+        x.size for x in (job.a, job.b)
+        if changed or x.dtype != encoding.dtype or not x.flags.c_contiguous or on_device(x) != remote
+    ]  # fmt: skip
+    result = result_bytes(job.frame, job.goal, encoding.result_dtype)
+    result_stays = remote == job.on_device and not into_file
+
+    def spare_results(frame: Frame) -> int:
+        return result_bytes(frame, job.goal, encoding.dtype) + 2 * job.goal.indices * frame.size
+
+    memory = algorithm.working_bytes(job.frame) + sum(copied) * encoding.dtype.itemsize
+    memory += (not result_stays) * result + (encoding.dtype != encoding.result_dtype) * spare_results(
+        job.frame
+    )
+    allowed = budget(backend, memory, result_stays * result)
+    if memory <= allowed:
+        return Schedule(algorithm, memory, None)
+
+    def block_bytes(frame: Frame) -> int:
+        # A block is read, then encoded. Its result is merged into another, which is then decoded.
+        operands = (math.prod(frame.a_shape) + math.prod(frame.b_shape)) * (
+            encoding.dtype.itemsize + 8 * remote
+        )
+        return (
+            algorithm.working_bytes(frame)
+            + operands
+            + 3 * result_bytes(frame, job.goal, encoding.result_dtype)
+        )
+
+    blocks = choose_blocks(job.frame, block_bytes, allowed)
+    return Schedule(algorithm, block_bytes(blocks.largest), blocks)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What `maxconvolve` would do. Print it; its wording and its figures may change between releases."""
+
+    method: str
+    backend: str
+    reason: str
+    pairs: int
+    memory: int
+    _seconds: float
+    _blocks: str
+
+    def __repr__(self) -> str:
+        lines = {
+            "method": self.method,
+            "back end": self.backend,
+            "reason": self.reason,
+            "work": f"{self.pairs:.3g} pairs in all; roughly {self._seconds:.1g} s",
+            "memory": f"up to {format_bytes(self.memory)} beyond inputs and result, in {self._blocks}",
+        }
+        return "\n".join(f"{label + ':':<10}{text}" for label, text in lines.items())
+
+
+def make_plan(job: Job) -> Plan:
+    place = choose_place(job)
+    algorithm, memory, blocks = schedule(job, place.backend)
+    reason = f"{algorithm.name}, because {algorithm.reason}. {place.backend.name}, because {place.reason}."
+    pieces = "one piece" if blocks is None else f"blocks of {blocks.outputs} outputs"
+    seconds = algorithm.seconds(job.frame)
+    return Plan(algorithm.name, place.backend.name, reason, job.frame.pairs, memory, seconds, pieces)
