@@ -67,7 +67,7 @@ def choose_algorithm(job: Job, backend: Backend) -> Algorithm:
             lambda frame: pnorm.seconds(frame, method, backend.costs),
             lambda frame: (
                 pnorm.working_bytes(frame, method)
-                if least_length(frame.item) <= backend.longest_transform
+                if frame.items * least_length(frame.item) <= backend.longest_transform
                 else UNLIMITED
             ),
             lambda problem: pnorm.approximate(problem, backend, method),

@@ -33,9 +33,6 @@ class Transform(Protocol):
     def forward(self, signals: Array) -> Array:
         """Spectra in an order that only `inverse` understands. `signals` is left as it was."""
 
-    def multiply(self, first: Array, second: Array) -> Array:
-        """The broadcast product of two spectra, in the place of one of them."""
-
     def inverse(self, spectra: Array) -> Array:
         """Signals, valid until the next call. It uses up `spectra`."""
 

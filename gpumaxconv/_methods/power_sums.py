@@ -106,7 +106,10 @@ class PowerSums:
 
         seconds = max(map(len, self._logs)) * self._transform.length * 3e-8
         both = self._backend.concurrently([partial(spectra, 0), partial(spectra, 1)], seconds)
-        signals = self._transform.inverse(self._transform.multiply(both.pop(), both.pop()))
+        both.sort(key=len)
+        both[1] *= both[0]
+        del both[0]
+        signals = self._transform.inverse(both.pop())
         return window(signals, self._padded, self._item.start, self._item.shape)
 
     def compute(self, exponent: float, out: Array) -> Array:

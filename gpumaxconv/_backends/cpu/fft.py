@@ -59,9 +59,6 @@ class Transform:
         self._apply_factors(spectra, self._factors)
         return scipy.fft.fft(spectra, overwrite_x=True, workers=workers).reshape(len(signals), -1)
 
-    def multiply(self, first: Array, second: Array) -> Array:
-        return np.multiply(first, second, out=first if len(first) >= len(second) else second)
-
     def inverse(self, spectra: Array) -> Array:
         workers = self._workers(spectra)
         if not self._folded:

@@ -1,0 +1,116 @@
+// The direct method: register tiles over shared-memory copies of both operands.
+//
+// A block computes a box of outputs, RUN consecutive ones per thread. The box meets a chunk of weights,
+// stored reversed, in a window of the signal that is padded with "no pair".
+
+#include "common.cuh"
+
+constexpr int THREADS = 128;
+constexpr int RUN = 9;  // Odd, so that the threads of a warp read different banks.
+constexpr int UNROLL = 8;
+constexpr int WINDOW = 2560, CHUNK = 512;
+
+// STEPS weights against a thread's run: RUN + 2 * STEPS - 1 loads serve RUN * STEPS pairs.
+template <int STEPS, typename T, bool PLUS, bool KEYS>
+__device__ inline void absorb(Best<T, KEYS> (&best)[RUN], const T* weights, const T* window, int64 key,
+                              int64 key_step) {
+    T signal[RUN + STEPS - 1];
+#pragma unroll
+    for (int i = 0; i < RUN + STEPS - 1; ++i) signal[i] = window[i];
+#pragma unroll
+    for (int step = 0; step < STEPS; ++step) {
+        const T weight = weights[step];
+#pragma unroll
+        for (int i = 0; i < RUN; ++i)
+            best[i].absorb(Semiring<T, PLUS>::pair(weight, signal[i + step]), key + step * key_step);
+    }
+}
+
+// blockIdx.y picks a split of the weights, which has its own `size` outputs.
+template <typename T, bool PLUS, bool KEYS>
+__global__ void __launch_bounds__(THREADS, 1)
+    direct(const T* weights, const T* signal, T* out, int64* indices, const Axis* axes, int rank, int chunk_y,
+           int chunk_x, int pitch, int64 first_box, int64 size) {
+    __shared__ T chunk[CHUNK], window[WINDOW];
+    const T nothing = Semiring<T, PLUS>::nothing();
+    const Axis &y = axes[rank - 2], &x = axes[rank - 1];
+    const int box_y = blockDim.y, box_x = blockDim.x * RUN;
+    const int thread = threadIdx.y * blockDim.x + threadIdx.x, threads = blockDim.x * blockDim.y;
+
+    const int64 box = first_box + blockIdx.x, boxes_y = parts(y.count, box_y), boxes_x = parts(x.count, box_x);
+    const int64 plane = box / (boxes_y * boxes_x), top = box / boxes_x % boxes_y * box_y, left = box % boxes_x * box_x;
+    const int height = smaller<int64>(box_y, y.count - top), width = smaller<int64>(box_x, x.count - left);
+    const Range reach_y = reach(y, top, height), reach_x = reach(x, left, width);
+    const int64 chunks_y = parts(reach_y.length(), chunk_y), chunks_x = parts(reach_x.length(), chunk_x);
+    int64 chunks = chunks_y * chunks_x;
+    int64 out_at = blockIdx.y * size + top * y.out_stride + left * x.out_stride;
+    int64 out_key = (y.start + top) * y.out_key + (x.start + left) * x.out_key;
+    for (int64 k = rank - 3, rest = plane; k >= 0; rest /= axes[k--].count) {
+        const int64 position = rest % axes[k].count;
+        out_at += position * axes[k].out_stride;
+        out_key += (axes[k].start + position) * axes[k].out_key;
+        chunks *= reach(axes[k], position, 1).length();
+    }
+
+    Best<T, KEYS> best[RUN];
+#pragma unroll
+    for (int i = 0; i < RUN; ++i) best[i] = {nothing, NO_KEY};
+
+    for (int64 number = blockIdx.y; number < chunks; number += gridDim.y) {
+        // The chunk runs backwards from its last weight, and the window forwards from what that meets.
+        const int64 rows_from = reach_y.first + number / chunks_x % chunks_y * chunk_y;
+        const int64 columns_from = reach_x.first + number % chunks_x * chunk_x;
+        const int rows = smaller<int64>(chunk_y, reach_y.stop - rows_from);
+        const int columns = smaller<int64>(chunk_x, reach_x.stop - columns_from);
+        const int64 last_y = rows_from + rows - 1, last_x = columns_from + columns - 1;
+        const int64 window_y = y.start + top - last_y, window_x = x.start + left - last_x;
+        int64 weight_at = last_y * y.weight_stride + last_x * x.weight_stride, signal_at = 0;
+        int64 key = last_y * y.weight_key + last_x * x.weight_key, choice = number / (chunks_y * chunks_x);
+        for (int64 k = rank - 3, rest = plane; k >= 0; rest /= axes[k--].count) {
+            const int64 position = rest % axes[k].count;
+            const Range range = reach(axes[k], position, 1);
+            const int64 weight = axes[k].paired ? position : range.first + choice % range.length();
+            choice /= range.length();
+            weight_at += weight * axes[k].weight_stride;
+            signal_at += (axes[k].paired ? position : axes[k].start + position - weight) * axes[k].signal_stride;
+            key += weight * axes[k].weight_key;
+        }
+
+        for (int i = thread; i < rows * columns; i += threads)
+            chunk[i] = weights[weight_at - i / columns * y.weight_stride - i % columns * x.weight_stride];
+        const int window_columns = box_x + columns - 1;
+        for (int i = thread; i < (box_y + rows - 1) * window_columns; i += threads) {
+            const int row = i / window_columns, column = i % window_columns;
+            const int64 at_y = window_y + row, at_x = window_x + column;
+            const bool real = 0 <= at_y && at_y < y.signal && 0 <= at_x && at_x < x.signal;
+            window[row * pitch + column] =
+                real ? signal[signal_at + at_y * y.signal_stride + at_x * x.signal_stride] : nothing;
+        }
+        __syncthreads();
+
+        const int64 key_step = -x.weight_key;
+        for (int row = 0; row < rows; ++row, key -= y.weight_key) {
+            const T *own = chunk + row * columns, *line = window + (threadIdx.y + row) * pitch + threadIdx.x * RUN;
+            int i = 0;
+#pragma unroll 1
+            for (; i + UNROLL <= columns; i += UNROLL)
+                absorb<UNROLL, T, PLUS>(best, own + i, line + i, key + i * key_step, key_step);
+#pragma unroll 1
+            for (; i < columns; ++i) absorb<1, T, PLUS>(best, own + i, line + i, key + i * key_step, key_step);
+        }
+        __syncthreads();
+    }
+
+    // Values go out through shared memory, so that a warp writes consecutive addresses.
+#pragma unroll
+    for (int i = 0; i < RUN; ++i) {
+        const int row = threadIdx.y, column = threadIdx.x * RUN + i;
+        window[row * box_x + column] = best[i].value;
+        if (KEYS && row < height && column < width)
+            indices[out_at + row * y.out_stride + column * x.out_stride] =
+                best[i].key + out_key + row * y.out_key + column * x.out_key;
+    }
+    __syncthreads();
+    for (int i = thread; i < height * width; i += threads)
+        out[out_at + i / width * y.out_stride + i % width * x.out_stride] = window[i / width * box_x + i % width];
+}

@@ -1,0 +1,91 @@
+// Fill in one upper level of a pyramid, a node per thread. See ../pyramid.py.
+
+#include "common.cuh"
+#include "pyramid.cuh"
+
+// The children of one node. A window spans 2 * fan - 1 child windows on each axis.
+struct Children {
+    const Level *own, *below;
+    int rank, side;
+    int64 start;
+
+    __device__ int span(int axis) const { return (1 + side) * int(own[axis].fan - 1) + 1; }
+    __device__ double reach(int axis) const { return (1 + side) * (below[axis].width - 1) / 2.0; }
+
+    __device__ int count() const {
+        int product = 1;
+        for (int axis = 0; axis < rank; ++axis) product *= span(axis);
+        return product;
+    }
+
+    __device__ int64 node(int child) const {
+        int64 at = start;
+        for (int axis = rank - 1; axis >= 0; child /= span(axis--)) at += child % span(axis) * below[axis].stride[side];
+        return at;
+    }
+
+    __device__ double distance(int child, int axis) const {
+        for (int later = rank - 1; later > axis; --later) child /= span(later);
+        return (child % span(axis) - (span(axis) - 1) / 2.0) * below[axis].width;
+    }
+};
+
+// `levels` and `bases` start at the children's level.
+template <typename T>
+__global__ void fit_nodes(T* top, double* height, double* slopes, int64 upper, const Level* levels,
+                          const int64* bases, int rank, int side, const double* limits, int64 nodes) {
+    int64 number = int64(blockIdx.x) * blockDim.x + threadIdx.x;
+    if (number >= nodes) return;
+    Children children = {levels + rank, levels, rank, side, bases[side]};
+    int64 node = bases[2 + side];
+    for (int axis = rank - 1; axis >= 0; --axis) {
+        const Level& own = children.own[axis];
+        const int64 place = own.first[side] + number % own.extent[side];
+        number /= own.extent[side];
+        node += place * own.stride[side];
+        children.start += place * own.fan * children.below[axis].stride[side];
+    }
+
+    const int count = children.count();
+    T greatest = top[node];
+    double real = 0, mean = 0;
+    for (int child = 0; child < count; ++child) {
+        const int64 at = children.node(child);
+        if (!(height[at] > -infinity())) continue;
+        greatest = larger(greatest, top[at]);
+        real += 1, mean += height[at];
+    }
+    if (real == 0) return;
+    top[node] = greatest;
+    mean /= real;
+
+    for (int axis = 0; axis < rank; ++axis) {
+        double x = 0, xx = 0, xy = 0, inherited = 0;
+        for (int child = 0; child < count; ++child) {
+            const int64 at = children.node(child);
+            if (!(height[at] > -infinity())) continue;
+            const double distance = children.distance(child, axis);
+            x += distance, xx += distance * distance, xy += distance * (height[at] - mean);
+            if (children.reach(axis) > 0) inherited += slopes[axis * upper + at];
+        }
+        const double scatter = xx - x * x / real, fitted = scatter > 0.25 ? xy / scatter : inherited / real;
+        // Any slope gives a true bound, but a wild one would outgrow the slack. NaN fails too.
+        slopes[axis * upper + node] = fabs(fitted) * children.own[axis].width <= 4 * limits[MAGNITUDE] ? fitted : 0;
+    }
+
+    double flat = -infinity(), sloped = -infinity();
+    for (int child = 0; child < count; ++child) {
+        const int64 at = children.node(child);
+        double over_flat = height[at], over_sloped = height[at];
+        for (int axis = 0; axis < rank; ++axis) {
+            const double slope = slopes[axis * upper + node], reach = children.reach(axis);
+            const double own = reach > 0 ? slopes[axis * upper + at] : 0;
+            over_flat += fabs(own) * reach;
+            over_sloped += fabs(own - slope) * reach - slope * children.distance(child, axis);
+        }
+        flat = larger(flat, over_flat), sloped = larger(sloped, over_sloped);
+    }
+    const bool keeps_slopes = flat - sloped > SLOPE_GAIN * larger(flat - mean, 0.0);
+    height[node] = keeps_slopes ? sloped : flat;
+    for (int axis = 0; axis < rank && !keeps_slopes; ++axis) slopes[axis * upper + node] = 0;
+}

@@ -1,0 +1,12 @@
+// The tables of the pruned search. See ../pyramid.py.
+
+constexpr int SLOTS = 64;
+constexpr int WEIGHT_SIDE = 0, SIGNAL_SIDE = 1;
+constexpr int USED = 0, KEY = 1, OFFSET = 2, PLACE = 4;
+constexpr int SLACK = 0, MAGNITUDE = 1, QUANTUM = 2;
+constexpr double SLOPE_GAIN = 0.25;
+
+// One axis of one level. The arrays are indexed by side.
+struct Level {
+    int64 fan, width, first[2], extent[2], stride[2];
+};

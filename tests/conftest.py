@@ -1,0 +1,147 @@
+import contextlib
+import os
+import shutil
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import gpumaxconv as gmc
+from gpumaxconv._backends import pyramid, selection
+from gpumaxconv._backends.cpu import direct, head_start
+from tests.emulation import stand_in
+from tests.emulation.machine import machine
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("GPUMAXCONV_TEST_EXAMPLES", "60")),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+EXACT = ["auto", "direct", "pruned"]
+APPROXIMATE = [
+    gmc.PNorm(8),
+    gmc.Piecewise(),
+    gmc.Piecewise(64, affine=False),
+    gmc.Projection(order=1),
+    gmc.Projection(),
+    gmc.Projection(64, order=3, affine=False),
+]
+
+
+def require(available, reason):
+    """Skip, unless this is CI, which installs everything and must not pass by skipping."""
+    if not available:
+        (pytest.fail if os.environ.get("GPUMAXCONV_TEST_STRICT") else pytest.skip)(reason)
+
+
+def import_or_skip(name):
+    try:
+        return __import__(name, fromlist=["_"])
+    except ModuleNotFoundError:
+        require(False, f"{name} is not installed")
+
+
+@cache
+def _real_gpu():
+    selection.forget_gpu()
+    return selection.gpu_status()
+
+
+class Backend:
+    """Calls gpumaxconv on one back end, with read-only NumPy arrays in and NumPy arrays out."""
+
+    def __init__(self, name, xp):
+        self.name, self.xp = name, xp
+
+    def put(self, value):
+        if not isinstance(value, np.ndarray):
+            return value
+        if self.xp is not np:
+            return self.xp.asarray(value.astype(value.dtype.newbyteorder("=")))
+        view = value.view()
+        view.flags.writeable = False
+        return view
+
+    def get(self, value):
+        if isinstance(value, tuple | list):
+            parts = [self.get(part) for part in value]
+            return type(value)(*parts) if hasattr(value, "_fields") else parts
+        return value.get() if hasattr(value, "get") else value
+
+    def __getattr__(self, name):
+        def call(*args, **kwargs):
+            kwargs = {key: self.put(value) for key, value in kwargs.items()}
+            return self.get(getattr(gmc, name)(*map(self.put, args), **kwargs))
+
+        return call
+
+
+@pytest.fixture
+def emulated():
+    """The stand-in for CuPy, installed."""
+    require(shutil.which("g++"), "emulating CUDA needs g++")
+    with stand_in.installed(stand_in.make_module()) as cupy:
+        selection.require_gpu()
+        machine.reset()
+        yield cupy
+
+
+@pytest.fixture(params=["numpy", "emulated", "gpu"])
+def backend(request):
+    if request.param == "gpu" and _real_gpu().backend is None:
+        pytest.skip(f"no physical GPU: {_real_gpu().detail}")
+    xp = {
+        "numpy": lambda: np,
+        "emulated": lambda: request.getfixturevalue("emulated"),
+        "gpu": lambda: _real_gpu().backend.xp,
+    }
+    with gmc.config_context(backend="numpy" if request.param == "numpy" else "cupy"):
+        yield Backend(request.param, xp[request.param]())
+
+
+@pytest.fixture(params=EXACT)
+def exact_method(request):
+    return request.param
+
+
+@pytest.fixture(params=APPROXIMATE, ids=repr)
+def approximation(request):
+    return request.param
+
+
+@pytest.fixture(params=EXACT + APPROXIMATE, ids=str)
+def method(request):
+    return request.param
+
+
+@contextlib.contextmanager
+def shrunk(fan_out=4):
+    """Tiny tiles, boxes and chunks, so that small inputs cross every edge and use every level."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pyramid, "FAN_OUT", fan_out)
+        patch.setattr(head_start, "LEAST_SWEPT", 8)
+        patch.setattr(direct, "BLOCKING", direct.Blocking((1, 1), (5, 8), 1, 72))
+        yield
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def data():
+    if not os.environ.get("GPUMAXCONV_TEST_DATA"):
+        pytest.skip("GPUMAXCONV_TEST_DATA does not name the folder of reference data")
+    return Path(os.environ["GPUMAXCONV_TEST_DATA"])
+
+
+def assert_identical(found, expected):
+    np.testing.assert_array_equal(found, expected, strict=True)

@@ -1,0 +1,87 @@
+"""Slow, obvious answers."""
+
+import itertools
+
+import numpy as np
+
+SEMIRINGS = ["max-times", "max-plus", "min-plus"]
+NO_PAIR = {"max-times": 0.0, "max-plus": -np.inf, "min-plus": np.inf}
+MODES = ["full", "same", "valid"]
+
+
+def _result_dtype(a, b):
+    if a.dtype.kind != "f" and b.dtype.kind != "f":
+        return np.dtype("int64")
+    return np.promote_types(np.promote_types(a.dtype, b.dtype), "float32")
+
+
+def _full(a, b, semiring):
+    """Each entry of `a`, in order, against all of `b`."""
+    shape = tuple(m + n - 1 for m, n in zip(a.shape, b.shape, strict=True))
+    values, indices = np.zeros(shape, a.dtype), np.full(shape, -1)
+    for flat, position in enumerate(np.ndindex(a.shape)):
+        box = tuple(slice(i, i + n) for i, n in zip(position, b.shape, strict=True))
+        with np.errstate(over="ignore", under="ignore"):
+            pairs = a[position] * b if semiring == "max-times" else a[position] + b
+        better = (indices[box] < 0) | (pairs < values[box] if semiring == "min-plus" else pairs > values[box])
+        values[box][better], indices[box][better] = pairs[better], flat
+    indices[values == NO_PAIR[semiring]] = -1
+    return values, indices
+
+
+def _crop(m, n, mode):
+    if mode == "same":
+        return slice((n - 1) // 2, (n - 1) // 2 + m)
+    return slice(min(m, n) - 1, max(m, n)) if mode == "valid" else slice(None)
+
+
+def argmaxconvolve(a, b, mode="full", semiring="max-times", axes=None):
+    a, b = np.asarray(a), np.asarray(b)
+    dtype, rank = _result_dtype(a, b), max(a.ndim, b.ndim)
+    axes = sorted(np.atleast_1d(range(rank) if axes is None else axes) % rank)
+    last = range(rank - len(axes), rank)
+    a, b = (np.moveaxis(np.array(x, dtype, ndmin=rank), axes, last) for x in (a, b))
+    batch = np.broadcast_shapes(a.shape[: last[0]], b.shape[: last[0]])
+    a, b = (np.broadcast_to(x, batch + x.shape[last[0] :]) for x in (a, b))
+    box = tuple(_crop(a.shape[k], b.shape[k], mode) for k in last)
+    items = [[x[box] for x in _full(a[item], b[item], semiring)] for item in np.ndindex(batch)]
+    stacked = (np.reshape(parts, batch + parts[0].shape) for parts in zip(*items, strict=True))
+    return tuple(np.moveaxis(x, last, axes) for x in stacked)
+
+
+def maxconvolve(a, b, mode="full", semiring="max-times", axes=None):
+    return argmaxconvolve(a, b, mode, semiring, axes)[0]
+
+
+def dense_transition(transition, grid, normalize=False):
+    """[from, to], over flat states."""
+    states, reach = list(np.ndindex(grid)), np.array(transition.shape) // 2
+    matrix = np.zeros((len(states), len(states)))
+    for (i, source), (j, target) in itertools.product(enumerate(states), repeat=2):
+        move = np.subtract(target, source)
+        if (abs(move) <= reach).all():
+            matrix[i, j] = transition[tuple(reach + move)]
+    totals = matrix.sum(axis=1, keepdims=True)
+    return matrix / np.where(totals > 0, totals, 1) if normalize else matrix
+
+
+def path_scores(prior, likelihood, transition, normalize=False):
+    """The log score of every path, with an axis per step."""
+    with np.errstate(divide="ignore"):
+        moves = np.log(dense_transition(transition, prior.shape, normalize))
+        seen = np.log(likelihood).reshape(len(likelihood), -1)
+        scores = np.log(prior).ravel() + seen[0]
+    for row in seen[1:]:
+        scores = scores[..., None] + moves + row
+    return scores
+
+
+def assignments(factors, semiring):
+    """Every (values, sum, score) of a tree's variables."""
+    for values in itertools.product(*(np.ndindex(factor.shape) for factor in factors)):
+        scores = [factor[value] for factor, value in zip(factors, values, strict=True)]
+        yield (
+            values,
+            tuple(np.sum(values, axis=0)),
+            np.prod(scores) if semiring == "max-times" else np.sum(scores),
+        )
