@@ -31,7 +31,7 @@ CLAIMS = Source(
     ("icsa", "value"),
     (5e4, 2e7),
     "Saturdays",
-    lambda dates: (dates.dayofweek == 5).all(),
+    lambda dates: (dates.day_of_week == 5).all(),
     7,
 )
 PRICES = Source(
@@ -49,7 +49,7 @@ STOCKS = Source(
     ("adj close", "close"),
     (2, 5e4),
     "trading days",
-    lambda dates: (dates.dayofweek < 6).all(),
+    lambda dates: (dates.day_of_week < 6).all(),
     15,
 )
 

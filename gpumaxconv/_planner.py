@@ -137,7 +137,12 @@ def schedule(job: Job, backend: Backend, into_file: bool = False) -> Schedule:
             + 3 * result_bytes(frame, job.goal, encoding.result_dtype)
         )
 
-    blocks = choose_blocks(job.frame, block_bytes, allowed)
+    try:
+        blocks = choose_blocks(job.frame, block_bytes, allowed)
+    except MemoryError:
+        if job.method != "auto" or algorithm.name == "direct":
+            raise
+        return schedule(job._replace(method="direct"), backend, into_file)
     return Schedule(algorithm, block_bytes(blocks.largest), blocks)
 
 

@@ -76,9 +76,11 @@ class Backend:
         return value.get() if hasattr(value, "get") else value
 
     def __getattr__(self, name):
+        function = getattr(gmc, name)
+
         def call(*args, **kwargs):
             kwargs = {key: self.put(value) for key, value in kwargs.items()}
-            return self.get(getattr(gmc, name)(*map(self.put, args), **kwargs))
+            return self.get(function(*map(self.put, args), **kwargs))
 
         return call
 

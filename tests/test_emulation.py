@@ -44,7 +44,7 @@ def test_every_kernel_runs_clean_under_address_sanitizer(emulated, reversed_thre
 @pytest.mark.parametrize(
     ("old", "new", "report"),
     [
-        ("i < height * width;", "i < height * width + 1;", "heap-buffer-overflow"),
+        ("at_x < x.signal", "at_x <= x.signal", "heap-buffer-overflow"),
         ("window[WINDOW]", "window[WINDOW / 16]", "global-buffer-overflow"),
     ],
 )

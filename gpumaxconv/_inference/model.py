@@ -27,7 +27,7 @@ def _trimmed(log_transition: Array, grid: Shape) -> Array:
         centre = log_transition.shape[axis] // 2
         others = tuple(k for k in range(len(grid)) if k != axis)
         moves = abs(np.flatnonzero((log_transition > -np.inf).any(axis=others)) - centre)
-        reach = int(moves[moves < length].max(initial=0))
+        reach = max(moves[moves < length].tolist(), default=0)
         log_transition = log_transition.take(np.arange(centre - reach, centre + reach + 1), axis)
     return log_transition
 

@@ -22,20 +22,17 @@ def _sample_positions(shape: Shape) -> Array:
     return np.random.default_rng(0).integers(0, shape, (_SAMPLES, len(shape)))
 
 
-def _fit_slopes(scores: Array) -> tuple[Array, Array]:
-    """Per axis, the numerator and denominator of the least-squares slope."""
+def _slope_moments(scores: Array) -> Array:
+    """Per axis, the numerator and the denominator of the least-squares slope."""
     real = scores > -np.inf
-    if not real.all():
-        # Zero padding leaves a box, on which the axes can still be fitted one at a time.
-        scores = scores[tuple(slice(index.min(), index.max() + 1) for index in real.nonzero())]
+    centred = np.where(real, scores - np.mean(scores, where=real), 0.0)
     moments = []
     for axis, length in enumerate(scores.shape):
-        distance = np.arange(length) - (length - 1) / 2
-        profile = (
-            scores.sum(axis=tuple(k for k in range(scores.ndim) if k != axis)) if scores.ndim > 1 else scores
-        )
-        moments.append(((profile * distance).sum(), scores.size * (length**2 - 1) / 12))
-    return np.array(moments)[:, 0], np.array(moments)[:, 1]
+        others = tuple(k for k in range(scores.ndim) if k != axis)
+        counts, position = real.sum(axis=others), np.arange(length)
+        distance = position - (counts * position).sum() / counts.sum()
+        moments.append(((centred.sum(axis=others) * distance).sum(), (counts * distance**2).sum()))
+    return np.transpose(moments)
 
 
 def _shared_tilt(both: list[Array]) -> Array:
@@ -55,8 +52,8 @@ def _shared_tilt(both: list[Array]) -> Array:
     if not (y - x @ rough_tilt).std() < _TILT_RESIDUAL * y.std():
         return none
     # What is left may be a millionth of the slope's range, so only a fit to every entry will do.
-    numerator, denominator = np.sum([_fit_slopes(scores) for scores in both], axis=0)
-    return numerator / np.maximum(denominator, 1) if np.isfinite(numerator).all() else rough_tilt
+    numerator, denominator = _slope_moments(both[0]) + _slope_moments(both[1])
+    return numerator / np.maximum(denominator, 1)
 
 
 def _is_noise(scores: Array, slack: float) -> bool:
