@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from skimage import data
 
-import gpumaxconv as gmc
 from benchmarks.workloads import bimodal, gaussian, lognormal, make, sparse, terrain, uniform
 
 N = 1 << 19
@@ -33,8 +32,14 @@ LIBRARY_CHECKER: dict[str, Callable[[], tuple[np.ndarray, np.ndarray]]] = {}
 for _name, _slopes in _SLOPES.items():
     LIBRARY_CHECKER[f"convex, convex: {_name}"] = lambda s=_slopes: (convex(1, s), convex(2, s))
     for _kind in "uniform", "sorted", "one zero":
-        LIBRARY_CHECKER[f"convex, arbitrary: {_name}, {_kind}"] = lambda s=_slopes, k=_kind: (convex(1, s), arbitrary(k))
-        LIBRARY_CHECKER[f"concave, arbitrary: {_name}, {_kind}"] = lambda s=_slopes, k=_kind: (10**9 - convex(1, s), arbitrary(k))
+        LIBRARY_CHECKER[f"convex, arbitrary: {_name}, {_kind}"] = lambda s=_slopes, k=_kind: (
+            convex(1, s),
+            arbitrary(k),
+        )
+        LIBRARY_CHECKER[f"concave, arbitrary: {_name}, {_kind}"] = lambda s=_slopes, k=_kind: (
+            10**9 - convex(1, s),
+            arbitrary(k),
+        )
 
 
 def knapsack_profile(seed: int) -> np.ndarray:
@@ -73,8 +78,16 @@ OTHERS: dict[str, Callable[[], tuple]] = {
     "noise in 4 levels": lambda: (*_levels(uniform, _SQUARE, 4), "max-plus"),
     "noise in 256 levels": lambda: (*_levels(uniform, _LINE, 256), "max-times"),
     "terrain in 16 levels": lambda: (*_levels(terrain, _SQUARE, 16), "max-plus"),
-    "uniform, 2^21 with 2^13": lambda: (make(uniform, (1 << 21,), 1), make(uniform, (1 << 13,), 2), "max-times"),
-    "terrain, wide with tall": lambda: (make(terrain, (128, 1024), 1), make(terrain, (1024, 128), 2), "max-times"),
+    "uniform, 2^21 with 2^13": lambda: (
+        make(uniform, (1 << 21,), 1),
+        make(uniform, (1 << 13,), 2),
+        "max-times",
+    ),
+    "terrain, wide with tall": lambda: (
+        make(terrain, (128, 1024), 1),
+        make(terrain, (1024, 128), 2),
+        "max-times",
+    ),
     "uniform with gaussian": lambda: (make(uniform, _SQUARE, 1), make(gaussian, _SQUARE, 2), "max-times"),
     "terrain with lognormal": lambda: (make(terrain, _LINE, 1), make(lognormal, _LINE, 2), "max-times"),
     "bimodal with sparse": lambda: (make(bimodal, _SQUARE, 1), make(sparse, _SQUARE, 2), "max-times"),

@@ -24,7 +24,9 @@ def test_blocks_equal_the_double_loop(backend, method, call, entries, monkeypatc
     assume(not flushes(backend, call))
 
     def by_entries(frame, *_):
-        return choose_blocks(frame, lambda block: 2 * (block.size + min(map(np.prod, block[:2]))), entries + 4)
+        return choose_blocks(
+            frame, lambda block: 2 * (block.size + min(map(np.prod, block[:2]))), entries + 4
+        )
 
     monkeypatch.setattr("gpumaxconv._planner.budget", lambda *_: -1)
     monkeypatch.setattr("gpumaxconv._planner.choose_blocks", by_entries)

@@ -10,7 +10,12 @@ from gpumaxconv._types import Array
 
 # Kernels allocate nothing, so they can go without reference counts, which also shortens compiling.
 # There is no fastmath: it would assume away the infinities that stand for "no pair".
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

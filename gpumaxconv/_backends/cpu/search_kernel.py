@@ -87,8 +87,34 @@ _CENTRE, _REACH, _SLOPE, STATE_ROWS = range(4)
 _TILE, _SEED, _ROW_SEED, _EXTENT, WALK_ROWS = range(5)
 
 
+class _Side(NamedTuple):
+    """`Tables` as pointers. Passing arrays between helpers compiles much more slowly."""
+
+    top: Any
+    height: Any
+    slopes: Any
+    upper: int
+
+
+class _Shape(NamedTuple):
+    """`Geometry` as pointers."""
+
+    axes: Any
+    levels: Any
+    slots: Any
+    bases: Any
+    places: Any
+    tilt: Any
+    rank: int
+
+
 @helper
-def _targets(best: Any, numbers: Array, rules: Rules) -> Any:
+def _side(tables: Tables) -> _Side:
+    return _Side(at(tables.top, 0), at(tables.height, 0), at(tables.slopes, 0), tables.slopes.shape[1])
+
+
+@helper
+def _targets(best: Any, numbers: Any, rules: Rules) -> Any:
     """What a pair has to beat."""
     if not rules.tolerant:
         return best
@@ -97,16 +123,18 @@ def _targets(best: Any, numbers: Array, rules: Rules) -> Any:
 
 
 @helper
-def _fit_floor(best: Any, targets: Any, valid: int, state: Any, shape: Geometry, rules: Rules) -> Any:
+def _fit_floor(best: Any, targets: Any, valid: int, state: Any, shape: _Shape, rules: Rules) -> Any:
     """Set the floor's slopes. Returns its height at the centre, and the least score."""
-    rank = len(shape.tilt)
+    rank = shape.rank
     scores = minimum(maximum(to_float64(targets), to_float64(best) + rules.quantum), rules.largest)
     if not rules.plus:
         scores = logarithm(scores - rules.underflow)
     for axis in range(rank):
         state[_SLOPE * rank + axis] = 0.0
         if shape.tilt[axis] != 0:
-            corner = shape.axes[axis, START] + state[_CENTRE * rank + axis] - state[_REACH * rank + axis]
+            corner = (
+                shape.axes[axis * FIELDS + START] + state[_CENTRE * rank + axis] - state[_REACH * rank + axis]
+            )
             scores = scores - shape.tilt[axis] * (load(shape.places, axis * SLOTS, LANES) + corner)
     mask = to_mask(valid)
     scores = where(mask, scores - rules.slack, np.inf)
@@ -131,9 +159,9 @@ def _fit_floor(best: Any, targets: Any, valid: int, state: Any, shape: Geometry,
 
 
 @helper
-def _locate(shape: Geometry, level: int, position: Any, walk: Any) -> tuple[int, int, int]:
+def _locate(shape: _Shape, level: int, position: Any, walk: Any) -> tuple[int, int, int]:
     """Where the children of this node and their windows start, and the key of its corner."""
-    rank = len(shape.tilt)
+    rank = shape.rank
     bases = at(shape.bases, 2 * (level - 1))
     weight_at, signal_at, key = bases[0], bases[1], 0
     for axis in range(rank):
@@ -148,30 +176,30 @@ def _locate(shape: Geometry, level: int, position: Any, walk: Any) -> tuple[int,
 
 @helper
 def _child_planes(
-    weights: Tables, signal: Tables, shape: Geometry, level: int, starts: Any, walk: Any, state: Any
+    weights: _Side, signal: _Side, shape: _Shape, level: int, starts: Any, walk: Any, state: Any
 ) -> Any:
     """For each child, the most that its pairs can score at the tile's centre, seen along the floor."""
-    rank = len(shape.tilt)
+    rank = shape.rank
     rows = at(shape.slots, (level * (PLACE + rank) + OFFSET) * SLOTS)
     bound = load(weights.height, starts[0], rows) + load(signal.height, starts[1], at(rows, SLOTS))
     for axis in range(rank):
         width = at(shape.levels, ((level - 1) * rank + axis) * LEVEL_FIELDS)[WIDTH]
         reach = (width - 1) / 2
         off_centre = state[_CENTRE * rank + axis] - (walk[_TILE * rank + axis] & -width) - reach
-        own = load(weights.slopes, axis * weights.slopes.shape[1] + starts[0], rows)
-        slope = load(signal.slopes, axis * signal.slopes.shape[1] + starts[1], at(rows, SLOTS))
+        own = load(weights.slopes, axis * weights.upper + starts[0], rows)
+        slope = load(signal.slopes, axis * signal.upper + starts[1], at(rows, SLOTS))
         mismatch = absolute(slope - state[_SLOPE * rank + axis]) * state[_REACH * rank + axis]
         bound = bound + absolute(own + slope) * reach + slope * off_centre + mismatch
     return bound
 
 
 @helper
-def _entry_planes(heights: Any, signal: Tables, window: int, shape: Geometry, state: Any) -> Any:
+def _entry_planes(heights: Any, signal: _Side, window: int, shape: _Shape, state: Any) -> Any:
     """`_child_planes` for a leaf's entries, which all share the leaf's window."""
-    rank = len(shape.tilt)
-    shared = at(signal.height, window)[0]
+    rank = shape.rank
+    shared = signal.height[window]
     for axis in range(rank):
-        slope, reach = at(signal.slopes, axis * signal.slopes.shape[1])[window], state[_REACH * rank + axis]
+        slope, reach = at(signal.slopes, axis * signal.upper)[window], state[_REACH * rank + axis]
         width = at(shape.levels, (rank + axis) * LEVEL_FIELDS)[WIDTH]
         shared += slope * (reach - (width - 1)) + abs(slope - state[_SLOPE * rank + axis]) * reach
         if slope != 0:
@@ -203,9 +231,9 @@ def _write_tile(out: Any, offsets: Any, valid: int, spill: Any, tile: Any) -> No
 
 
 @helper
-def _place_tile(number: int, box: Array, shape: Geometry, walk: Any, state: Any) -> Any:
+def _place_tile(number: int, box: Any, shape: _Shape, walk: Any, state: Any) -> Any:
     """Returns the tile's offset, its number in the whole grid, its real slots, and the weights that meet it."""
-    rank = len(shape.tilt)
+    rank = shape.rank
     out_at, overall, grid_stride, reaching = 0, 0, 1, 1.0
     valid = load(shape.slots, (PLACE + rank + USED) * SLOTS, LANES) > 0
     for axis in range(rank - 1, -1, -1):
@@ -227,10 +255,10 @@ def _place_tile(number: int, box: Array, shape: Geometry, walk: Any, state: Any)
 
 
 @helper
-def _find_leaf(shape: Geometry, leaf: Any, walk: Any) -> tuple[int, int]:
+def _find_leaf(shape: _Shape, leaf: Any, walk: Any) -> tuple[int, int]:
     """A leaf's place in its table and its window's in the other, or -1 if it cannot meet the tile."""
-    rank = len(shape.tilt)
-    node, window = at(shape.bases, 2)[0], at(shape.bases, 2)[1]
+    rank = shape.rank
+    node, window = shape.bases[2], shape.bases[3]
     for axis in range(rank):
         own = at(shape.levels, (rank + axis) * LEVEL_FIELDS)
         place = leaf[axis] + (walk[_TILE * rank + axis] >> lowest_bit(own[WIDTH]))
@@ -243,13 +271,13 @@ def _find_leaf(shape: Geometry, leaf: Any, walk: Any) -> tuple[int, int]:
 
 @kernel
 def search_box(
-    weights: Tables,
-    signal: Tables,
+    weight_tables: Tables,
+    signal_tables: Tables,
     maxima: Array,
-    shape: Geometry,
+    geometry: Geometry,
     rules: Rules,
-    numbers: Array,
-    box: Array,
+    constants: Array,
+    span: Array,
     ceilings: Array,
     out: Array,
     out_keys: Array | None,
@@ -257,7 +285,12 @@ def search_box(
     stop: Array,
 ) -> bool:
     """Improve `out` over a box of tiles: a (first, count) per axis. False if the search gave way."""
-    rank, root = len(shape.tilt), len(shape.levels) - 1
+    rank, root = len(geometry.tilt), len(geometry.levels) - 1
+    axes, levels, all_slots, bases, offsets, places, tilt = geometry
+    shape = _Shape(
+        at(axes, 0), at(levels, 0), at(all_slots, 0), at(bases, 0), at(places, 0), at(tilt, 0), rank
+    )
+    weights, signal, numbers, box = _side(weight_tables), _side(signal_tables), at(constants, 0), at(span, 0)
     spill, key_spill, state, walk = at(scratch[0], 0), at(scratch[1], 0), at(scratch[2], 0), at(scratch[3], 0)
     priorities = at(state, STATE_ROWS * rank)
     positions = at(walk, WALK_ROWS * rank)
@@ -265,13 +298,13 @@ def search_box(
     tested = at(pending, root + 1)
     seed, row_seed, leaf = at(walk, _SEED * rank), at(walk, _ROW_SEED * rank), at(positions, rank)
     level_slots = (PLACE + rank) * SLOTS
-    leaf_slots, out_offsets = at(shape.slots, level_slots), at(shape.out_offsets, 0)
+    leaf_slots, out_offsets = at(shape.slots, level_slots), at(offsets, 0)
     weight_rows, signal_rows = at(leaf_slots, OFFSET * SLOTS), at(leaf_slots, (OFFSET + 1) * SLOTS)
-    tile_maxima = at(maxima, -signal.slopes.shape[1])
-    low_keys_first = shape.axes[0, WEIGHT_KEY] < 0
+    tile_maxima = at(maxima, -signal.upper)
+    low_keys_first = shape.axes[WEIGHT_KEY] < 0
     tiles = 1
     for axis in range(rank):
-        tiles *= box[axis, 1]
+        tiles *= box[2 * axis + 1]
         seed[axis] = row_seed[axis] = -1
     work, direct_work = 0, 0.0
 
@@ -280,7 +313,7 @@ def search_box(
             return False
         out_at, overall, valid, reaching = _place_tile(number, box, shape, walk, state)
         direct_work += reaching * rules.direct_rate
-        starts_row = divide(number, box[rank - 1, 1])[1] == 0
+        starts_row = divide(number, box[2 * rank - 1])[1] == 0
         for axis in range(rank if starts_row else 0):
             seed[axis] = row_seed[axis]
         best = _read_tile(at(out, out_at), out_offsets, valid, spill)
@@ -355,7 +388,7 @@ def search_box(
                     pending[level], tested[level] = -1, -1
                     continue
                 node, window = _find_leaf(shape, leaf, walk)
-                if node in (-1, first_seed, second_seed):
+                if node < 0 or node == first_seed or node == second_seed:
                     continue
 
             # Evaluate those of its entries that pass both tests.

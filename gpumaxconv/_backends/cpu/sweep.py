@@ -7,35 +7,23 @@ those above some threshold, so an output that ends up above every threshold arou
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.jit import helper, kernel
 from gpumaxconv._backends.cpu.pool import concurrently, run_tasks
-from gpumaxconv._backends.cpu.vector import at, divide
+from gpumaxconv._backends.cpu.sweep_kernel import Cells, sweep_diagonals
 from gpumaxconv._backends.pyramid import Layout
-from gpumaxconv._backends.tiling import COUNT, FIELDS, OUT_STRIDE, SIGNAL, START, WEIGHT_KEY, WEIGHTS
+from gpumaxconv._backends.tiling import COUNT, SIGNAL, START, WEIGHT_KEY, WEIGHTS
 from gpumaxconv._encoding import INT_MAX
 from gpumaxconv._frame import contiguous_strides
 from gpumaxconv._problem import Problem, Result
 from gpumaxconv._types import Array, Shape
 
-# If pairs land at random, they miss exp(-PAIRS_PER_OUTPUT) of the outputs.
-PAIRS_PER_OUTPUT = 11.0
-_CELLS, _LEAST_CELL, _LARGEST_CELL = 256, 256, 1 << 15
-_TRIES = 24
+# If pairs land at random, they miss exp(-this) of the outputs. A tensor has more border, where fewer land.
+_VECTOR_PAIRS_PER_OUTPUT, _TENSOR_PAIRS_PER_OUTPUT = 12.0, 18.0
+_CELLS, _LEAST_CELL, _LARGEST_CELL = 64, 256, 1 << 15
 _EMPTY = -np.finfo(np.float64).max
-
-
-class Cells(NamedTuple):
-    """[cell, rank], best first."""
-
-    scores: Array
-    values: Array
-    spots: Array  # Offsets within a footprint.
-    members: Array  # Positions within a cell.
-    filled: Array  # [cell]: how many entries are real.
 
 
 def _cell_shape(weights: Shape, signal: Shape) -> Shape:
@@ -79,152 +67,6 @@ def _sorted_cells(values: Array, scores: Array, cell: Shape, spots: Array) -> Ce
     return Cells(keys, ordered, spots.take(members), members.astype(np.uint16), filled)
 
 
-@helper
-def _list_pairs(diagonal: Any, grids: Array, pairs: Any) -> int:
-    """The pairs of cells on a diagonal."""
-    count, pairs[0], pairs[1] = 1, 0, 0
-    for axis in range(grids.shape[1]):
-        first, stop = max(0, diagonal[axis] - grids[1, axis] + 1), min(grids[0, axis], diagonal[axis] + 1)
-        for old in range(count - 1, -1, -1):
-            i, j = pairs[2 * old] * grids[0, axis], pairs[2 * old + 1] * grids[1, axis] + diagonal[axis]
-            for place in range(first, stop):
-                new = old * (stop - first) + place - first
-                pairs[2 * new], pairs[2 * new + 1] = i + place, j - place
-        count *= stop - first
-    return count
-
-
-@helper
-def _partners(scores: Any, filled: int, least: float) -> int:
-    """How many of the sorted scores exceed `least`. The answer is usually small."""
-    low, high = 0, 1
-    while high <= filled and scores[high - 1] > least:
-        low, high = high, 2 * high
-    high = min(high - 1, filled)
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if scores[middle] > least else (low, middle)
-    return low
-
-
-@helper
-def _count_above(threshold: float, weights: Cells, signal: Cells, pairs: Any, count: int, most: float) -> int:
-    """Stops counting once past `most`."""
-    found, size = 0, weights.scores.shape[1]
-    for pair in range(count):
-        i, j = pairs[2 * pair], pairs[2 * pair + 1]
-        first, second = at(weights.scores, i * size), at(signal.scores, j * size)
-        partners = _partners(second, signal.filled[j], threshold - first[0])
-        for rank in range(weights.filled[i]):
-            while partners and not second[partners - 1] > threshold - first[rank]:
-                partners -= 1
-            found += partners
-            if partners == 0 or found > most:
-                break
-        if found > most:
-            break
-    return found
-
-
-@helper
-def _choose_threshold(
-    weights: Cells, signal: Cells, pairs: Any, count: int, wanted: float, gap: float
-) -> Any:
-    """A threshold with about `wanted` pairs above it, and its gap to the best pair. `gap` is a guess."""
-    best, real = -np.inf, 0.0
-    for pair in range(count):
-        i, j = pairs[2 * pair], pairs[2 * pair + 1]
-        if weights.filled[i] and signal.filled[j]:
-            best = max(best, weights.scores[i, 0] + signal.scores[j, 0])
-            real += weights.filled[i] * signal.filled[j]
-    if real <= 2 * wanted:
-        return -np.inf, gap
-    low, high = 0.0, np.inf
-    for _ in range(_TRIES):
-        found = _count_above(best - gap, weights, signal, pairs, count, 4 * wanted)
-        if 0.85 * wanted <= found <= 1.3 * wanted:
-            return best - gap, gap
-        low, high = (gap, high) if found < wanted else (low, gap)
-        # For scores with a hard upper edge, the count grows as the square of the gap.
-        guess = gap * (np.sqrt(wanted / (found + 1)) if found <= 4 * wanted else 0.4)
-        inside = low + 0.1 * (high - low) < guess < high - 0.1 * (high - low)
-        gap = guess if inside or high == np.inf else (low + high) / 2
-    return best - low, high if high < np.inf else gap
-
-
-@kernel
-def _sweep_diagonals(
-    weights: Cells,
-    signal: Cells,
-    axes: Array,
-    grids: Array,
-    plus: bool,
-    numbers: Array,
-    tuning: tuple[float, float],
-    out: Array,
-    out_keys: Array | None,
-    keys: tuple[Array, Array],
-    thresholds: Array,
-    scratch: tuple[Array, Array, Array],
-) -> None:
-    """Sweep the diagonals with these numbers. `grids` holds both grids' shapes, then a cell's."""
-    rank, size = len(axes), weights.scores.shape[1]
-    footprint, footprint_keys = at(scratch[0], 1), at(scratch[1], 0)
-    diagonal = at(scratch[2], 0)
-    pairs = at(diagonal, rank)
-    nothing, area = scratch[0][0], scratch[0].size - 1
-    wanted, gap = tuning
-    for number in numbers:
-        rest = number
-        for axis in range(rank - 1, -1, -1):
-            rest, diagonal[axis] = divide(rest, grids[0, axis] + grids[1, axis] - 1)
-        count = _list_pairs(diagonal, grids, pairs)
-        threshold, gap = _choose_threshold(weights, signal, pairs, count, wanted, gap)
-        thresholds[number] = threshold
-        for spot in range(area):
-            footprint[spot] = nothing
-
-        for pair in range(count):
-            i, j = pairs[2 * pair], pairs[2 * pair + 1]
-            first, second = at(weights.scores, i * size), at(signal.scores, j * size)
-            values, spots = at(signal.values, j * size), at(signal.spots, j * size)
-            partners = _partners(second, signal.filled[j], threshold - first[0])
-            for k in range(weights.filled[i]):
-                while partners and not second[partners - 1] > threshold - first[k]:
-                    partners -= 1
-                if partners == 0:
-                    break
-                weight, origin = at(weights.values, i * size)[k], at(weights.spots, i * size)[k]
-                for partner in range(partners):
-                    value = weight + values[partner] if plus else weight * values[partner]
-                    spot = origin + spots[partner]
-                    if out_keys is not None:
-                        key = keys[0][i] + keys[1][weights.members[i, k]]
-                        if value > footprint[spot] or (
-                            value == footprint[spot] and key < footprint_keys[spot]
-                        ):
-                            footprint_keys[spot] = key
-                    footprint[spot] = max(footprint[spot], value)
-
-        last, length = at(axes, (rank - 1) * FIELDS), 2 * grids[2, rank - 1] - 1
-        left = diagonal[rank - 1] * grids[2, rank - 1] - last[START]
-        for line in range(divide(area, length)[0]):
-            out_at, rest, inside = left, line, True
-            for axis in range(rank - 2, -1, -1):
-                row = at(axes, axis * FIELDS)
-                rest, place = divide(rest, 2 * grids[2, axis] - 1)
-                place += diagonal[axis] * grids[2, axis] - row[START]
-                inside &= 0 <= place < row[COUNT]
-                out_at += place * row[OUT_STRIDE]
-            target, source = at(out, out_at), at(footprint, line * length)
-            for x in range(max(0, -left), min(length, last[COUNT] - left) if inside else 0):
-                if out_keys is not None:
-                    key = footprint_keys[line * length + x]
-                    if source[x] > target[x] or (source[x] == target[x] and key < out_keys[out_at + x]):
-                        out_keys[out_at + x] = key
-                target[x] = max(target[x], source[x])
-
-
 def _tile_ceilings(thresholds: Array, layout: Layout, cell: Shape) -> Array:
     """The highest threshold of the diagonals that reach each tile."""
     for axis, (row, tile, side) in enumerate(zip(layout.axes, layout.tile, cell, strict=True)):
@@ -259,7 +101,8 @@ def sweep(
     bands = np.array_split(diagonals, min(len(diagonals), max(16, result.values.size >> 19)))
     real = cells[0].scores[cells[0].filled > 0]
     spread = real[:, 0] - real[np.arange(len(real)), cells[0].filled[cells[0].filled > 0] // 8]
-    tuning = PAIRS_PER_OUTPUT * size, max(float(spread.mean()) / 8 if len(real) else 0.0, 1e-300)
+    density = _VECTOR_PAIRS_PER_OUTPUT if len(cell) == 1 else _TENSOR_PAIRS_PER_OUTPUT
+    tuning = density * size, max(float(spread.mean()) / 8 if len(real) else 0.0, 1e-300)
     outputs = result.values.reshape(-1), None if result.extra is None else result.extra.reshape(-1)
 
     for parity in 0, 1:
@@ -272,7 +115,7 @@ def sweep(
             )
             numbers, flat = own[number].flatten(), thresholds.reshape(-1)
             operation = axes, grids, problem.goal.plus, numbers, tuning
-            _sweep_diagonals(cells[0], cells[1], *operation, *outputs, keys, flat, scratch)
+            sweep_diagonals(cells[0], cells[1], *operation, *outputs, keys, flat, scratch)
 
         run_tasks(task, len(bands[parity::2]), result.values.size * 2e-8, "sweep")
     return _tile_ceilings(thresholds, layout, cell), 2 * size * float(np.finfo(np.float64).eps)
