@@ -43,7 +43,10 @@ def test_regret(bench, shapes, family):
     spot_check(expected := calls["direct"](), a, b)
     for call in calls.values():
         np.testing.assert_array_equal(call(), expected)
-    best = bench.race(calls.pop("auto"), rounds=8 if shapes in SMALL else 2, **calls)
+    # A short call is repeated, or it would mostly measure what the call before left in the caches.
+    repeats = 20 if shapes in SMALL else 1
+    runs = {name: lambda call=call: [call() for _ in range(repeats)] for name, call in calls.items()}
+    best = {name: total / repeats for name, total in bench.race(runs.pop("auto"), rounds=3, **runs).items()}
     regret = best["ours"] / min(best["direct"], best["pruned"])
     label = "Cases where `auto` takes over 1.25 times the best exact method, %"
     bench.target(label, 100 * (regret > 1.25), at_most=5, over="mean")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpumaxconv._arrays import on_device
-from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.protocol import Backend, Sight
 from gpumaxconv._backends.selection import Choice, choose_backend, cpu
 from gpumaxconv._frame import Frame
 from gpumaxconv._job import Job, result_bytes
@@ -17,9 +17,11 @@ from gpumaxconv._problem import Problem, Result
 from gpumaxconv._scale.blocks import Blocks, choose_blocks
 from gpumaxconv._scale.memory import budget
 
-# A search is tried when evaluating every pair would take this many times its least time. One that
-# gives way has then cost little, and one that was not tried would have gained little.
-SEARCH_ADVANTAGE = 3.0
+# Where evaluating every pair would take this many times as long as an easy search, the search is tried
+# unseen: giving way then costs little. Nearer than that, a look at the data decides.
+_CLEAR_ADVANTAGE = 14.0
+_SPARSE_DIRECT_SHARE = 0.2  # The direct kernel skips most absent weights.
+_TOO_SHORT_TO_SEARCH_SECONDS = 1e-3
 
 
 class Algorithm(NamedTuple):
@@ -37,11 +39,11 @@ def _direct(job: Job, backend: Backend, reason: str) -> Algorithm:
     return Algorithm("direct", reason, seconds, lambda _: 0, backend.direct)
 
 
-def _pruned(job: Job, backend: Backend, reason: str) -> Algorithm:
+def _pruned(job: Job, backend: Backend, reason: str, sight: Sight = Sight.CLUSTERED) -> Algorithm:
     return Algorithm(
         "pruned",
         reason,
-        lambda frame: 2 * pruned.least_seconds(frame, backend.costs),
+        lambda frame: frame.items * backend.search_seconds(frame.item, job.goal.indices, sight),
         lambda frame: pruned.working_bytes(frame, job.encoding.dtype.itemsize),
         lambda problem: pruned.pruned(problem, backend, may_give_way=job.method == "auto"),
     )
@@ -58,7 +60,21 @@ def _flat(job: Job, backend: Backend, constant: int) -> Algorithm:
     )
 
 
-def choose_algorithm(job: Job, backend: Backend) -> Algorithm:
+def _central_row(job: Job, backend: Backend) -> Problem:
+    """Three neighbouring outputs of the middle batch item."""
+    frame, last = job.frame, job.frame.convolved_axes[-1]
+    box = tuple(slice(n // 2 - (k == last), n // 2 + 1 + (k == last)) for k, n in enumerate(frame.shape))
+    piece = frame.piece(box)
+    assert piece is not None
+    row = piece.frame.item
+    a, b = (
+        job.encoding.encode(backend.take(job.a[piece.a_box]), 0),
+        job.encoding.encode(backend.take(job.b[piece.b_box]), 1),
+    )
+    return Problem(a.reshape(row.a_shape), b.reshape(row.b_shape), row, job.goal)
+
+
+def choose_algorithm(job: Job, backend: Backend, may_look: bool = True) -> Algorithm:
     method = job.method
     if not isinstance(method, str):
         return Algorithm(
@@ -80,21 +96,27 @@ def choose_algorithm(job: Job, backend: Backend) -> Algorithm:
         running = _flat(job, backend, job.constant)
         if running.seconds(job.frame) < seconds:
             return running
-    if seconds < backend.costs.search_call or seconds < SEARCH_ADVANTAGE * pruned.least_seconds(
-        job.frame, backend.costs
-    ):
+    if seconds < _TOO_SHORT_TO_SEARCH_SECONDS:
         return direct
-    reason = "most pairs can usually be ruled out; it gives way to direct wherever they cannot"
-    return _pruned(job, backend, reason)
+    search = _pruned(job, backend, "most pairs can usually be ruled out; where they cannot, it gives way")
+    advantage = seconds / search.seconds(job.frame)
+    if advantage <= 1:
+        return direct
+    if advantage >= _CLEAR_ADVANTAGE or backend.look is None or not may_look or job.frame.item.shape[-1] < 3:
+        return search
+    sight = backend.look(_central_row(job, backend))
+    search = _pruned(job, backend, f"a look at the data shows pairs that are {sight.value}", sight)
+    seconds *= _SPARSE_DIRECT_SHARE if sight is Sight.SPARSE else 1
+    return search if search.seconds(job.frame) < seconds else direct._replace(reason=search.reason)
 
 
 def choose_place(job: Job) -> Choice:
     entries = job.a.size + job.b.size + job.frame.size
-    return choose_backend(
-        job.on_device,
-        lambda: choose_algorithm(job, cpu()).seconds(job.frame),
-        entries * job.encoding.dtype.itemsize,
-    )
+
+    def cpu_seconds() -> float:
+        return choose_algorithm(job, cpu(), may_look=False).seconds(job.frame)
+
+    return choose_backend(job.on_device, cpu_seconds, entries * job.encoding.dtype.itemsize)
 
 
 class Schedule(NamedTuple):

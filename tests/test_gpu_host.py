@@ -26,6 +26,11 @@ def any_job_repays_a_transfer(monkeypatch):
         yield
 
 
+@pytest.fixture
+def always_search(emulated, monkeypatch):
+    monkeypatch.setattr(selection.require_gpu(), "direct_seconds", lambda *_: 1e9)
+
+
 def test_results_live_where_the_input_does(emulated):
     for setting in "auto", "numpy", "cupy":
         with gmc.config_context(backend=setting):
@@ -120,13 +125,11 @@ def test_the_host_neither_waits_nor_reads_more_for_larger_input(emulated, method
 
 
 @pytest.mark.parametrize("trellis_pairs", [1e9, -1])
-def test_viterbi_does_not_wait_at_each_step(emulated, exact_method, trellis_pairs, monkeypatch, rng):
+def test_viterbi_does_not_wait_at_each_step(
+    emulated, exact_method, trellis_pairs, always_search, monkeypatch, rng
+):
     gpu, waits = selection.require_gpu(), []
-    monkeypatch.setattr(
-        gpu,
-        "costs",
-        gpu.costs._replace(trellis_pairs=trellis_pairs, search_call=0, search_entry=0, search_output=0),
-    )
+    monkeypatch.setattr(gpu, "costs", gpu.costs._replace(trellis_pairs=trellis_pairs))
     for steps in 3, 12:
         model = [emulated.asarray(rng.random(shape)) for shape in (70, (steps, 70), 21)]
         machine.reset()
@@ -135,9 +138,7 @@ def test_viterbi_does_not_wait_at_each_step(emulated, exact_method, trellis_pair
     assert waits[0] == waits[1]
 
 
-def test_the_search_gives_way_only_where_it_must(emulated, monkeypatch):
-    gpu = selection.require_gpu()
-    monkeypatch.setattr(gpu, "costs", gpu.costs._replace(search_call=0, search_entry=0, search_output=0))
+def test_the_search_gives_way_only_where_it_must(emulated, always_search):
     for family, last_kernel in (workloads.gaussian, "search"), (workloads.comb, "direct"):
         a, b = workloads.workload(family, (5000,))
         assert_identical(gmc.maxconvolve(emulated.asarray(a), b).get(), oracle.maxconvolve(a, b))

@@ -1,6 +1,7 @@
 """What a method may ask of a back end. Beyond this it uses `xp`, the NumPy-like namespace."""
 
 from collections.abc import Callable, Sequence
+from enum import Enum
 from typing import Any, NamedTuple, Protocol
 
 from gpumaxconv._backends.contours import Contour, Rung
@@ -14,15 +15,21 @@ from gpumaxconv._types import Array, Box
 class Costs(NamedTuple):
     """The planner's constants, in seconds."""
 
-    search_call: float  # Setting up one item's search,
-    search_entry: float  # plus this for each entry of its tables,
-    search_output: float  # and each output.
     pass_call: float  # An elementwise pass over an array,
     pass_entry: float  # plus this for each entry.
     fft_entry: float  # One FFT convolution, per padded entry.
     trellis_pairs: (
         float  # Not seconds: up to this many pairs a step, Viterbi's time loop stays in one kernel.
     )
+
+
+class Sight(Enum):
+    """What a look at the pairs of a few outputs shows."""
+
+    CLUSTERED = "best in one place"
+    SCATTERED = "best in scattered places"
+    SPARSE = "mostly absent"
+    CROWDED = "too nearly tied to rule out"
 
 
 class Transform(Protocol):
@@ -42,6 +49,8 @@ class Backend(Protocol):
     xp: Any
     costs: Costs
     longest_transform: int
+    # Judges a row of three outputs. None where reading the data would cost more than it can save.
+    look: Callable[[Problem], Sight] | None
 
     def take(self, array: Array) -> Array:
         """A host or device array as one of this back end's."""
@@ -52,6 +61,8 @@ class Backend(Protocol):
         """The results of independent tasks, which may take `seconds` in all on one CPU core."""
 
     def direct_seconds(self, frame: Frame, dtype: Any, indices: bool) -> float: ...
+
+    def search_seconds(self, item: Frame, indices: bool, sight: Sight) -> float: ...
 
     def direct(self, problem: Problem) -> Result:
         """Evaluate every pair."""

@@ -1,6 +1,7 @@
 """A hidden Markov model's arguments, checked, and its likelihoods a stretch of steps at a time."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,17 +9,21 @@ import numpy as np
 from gpumaxconv._arrays import Home, namespace, take_in, to_host
 from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._options import check_flag
-from gpumaxconv._semiring import MAX_PLUS, MAX_TIMES, checked_extremes
+from gpumaxconv._semiring import MAX_PLUS, MAX_TIMES, check_entries, checked_extremes
 from gpumaxconv._types import Array, Shape
 
+_LEAST_SHARE = 1 << 17
 
-def _logarithm(array: Array, is_log: bool) -> Array:
-    """A new C-contiguous float64 array."""
+
+def _logarithm(array: Array, is_log: bool, out: Array | None = None) -> Array:
+    """In a C-contiguous float64 array: `out`, or a new one."""
+    xp = namespace(array)
+    out = xp.empty(array.shape, "float64") if out is None else out
     if is_log:
-        return array.astype("float64", order="C")
+        out[...] = array
+        return out
     with np.errstate(divide="ignore"):
-        xp = namespace(array)
-        return xp.log(array.astype("float64", copy=False), out=xp.empty(array.shape, "float64"))
+        return xp.log(array.astype("float64", copy=False), out=out)
 
 
 def _trimmed(log_transition: Array, grid: Shape) -> Array:
@@ -72,10 +77,17 @@ class Model(NamedTuple):
 
     def log_likelihoods(self, items: slice, steps: slice, backend: Backend) -> Array:
         """A new (items, steps, states) array on the back end."""
-        if self.observations is None:
-            return _logarithm(backend.take(self.likelihood[items, steps]), self.is_log)
-        symbols = backend.take(self.observations[items, steps]).astype("int64")
-        return backend.take(self.likelihood).take(symbols, axis=0)
+        if self.observations is not None:
+            symbols = backend.take(self.observations[items, steps]).astype("int64")
+            return backend.take(self.likelihood).take(symbols, axis=0)
+        source = backend.take(self.likelihood[items, steps])
+        out, length = backend.xp.empty(source.shape, "float64"), source.shape[1]
+        # With a narrow band this takes as long as the recursion, so threads share it.
+        step = max(-(-length // 8), _LEAST_SHARE * length // source.size, 1)
+        parts = [np.s_[:, first : first + step] for first in range(0, length, step)]
+        tasks = [partial(_logarithm, source[part], self.is_log, out[part]) for part in parts]
+        backend.concurrently(tasks, source.size * 3e-9)
+        return out
 
     def score(self, path: Array) -> Array:
         """The log probability of each item's path of flat states."""
@@ -150,7 +162,7 @@ def make_model(
     with home.activate():
         mend = "probabilities are >= 0, so pass log=True if these are logarithms"
         for name, array in zip(named, arrays, strict=False):
-            checked_extremes(array, name, MAX_PLUS if log else MAX_TIMES, negative_mend=mend)
+            check_entries(array, name, MAX_PLUS if log else MAX_TIMES, mend)
         grid = prior.shape
         if observations is None:
             *batch, steps = likelihood.shape[: -len(grid)]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends import pyramid
-from gpumaxconv._backends.protocol import Backend, Costs
+from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._backends.pyramid import SIGNAL_SIDE, WEIGHT_SIDE, Layout, Search, Tables, make_layout
 from gpumaxconv._backends.tiling import OUT_KEY, START, WEIGHT_KEY, WEIGHTS
 from gpumaxconv._frame import Frame, box_shape
@@ -116,13 +116,6 @@ def working_bytes(frame: Frame, itemsize: int) -> int:
     padded = sum(math.prod(n + 3 * (t - 1) for n, t in zip(shape, tile, strict=True)) for shape in shapes)
     # Scores and transposed copies; the sweep's sorted cells, or later the tables; one more result.
     return (8 + itemsize) * entries + max(56 * entries, (itemsize + 11) * padded) + (itemsize + 8) * item.size
-
-
-def least_seconds(frame: Frame, costs: Costs) -> float:
-    """The time of a search that prunes perfectly."""
-    item = frame.item
-    entries = math.prod(item.a_shape) + math.prod(item.b_shape)
-    return frame.items * (costs.search_call + costs.search_entry * entries + costs.search_output * item.size)
 
 
 def pruned(problem: Problem, backend: Backend, may_give_way: bool) -> Result:

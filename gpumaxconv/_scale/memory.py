@@ -6,7 +6,7 @@ from gpumaxconv._config import current
 from gpumaxconv._machine import format_bytes, free_memory
 
 # Asking the system what is free costs more than a job of this size takes. Tests lower it.
-ALWAYS_FREE = 1 << 24
+ALWAYS_FREE = 1 << 26
 _USABLE_SHARE = 0.8
 
 

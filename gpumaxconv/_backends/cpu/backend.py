@@ -6,9 +6,9 @@ import numpy as np
 
 from gpumaxconv._arrays import to_host
 from gpumaxconv._backends import protocol
-from gpumaxconv._backends.cpu import contours, direct, head_start, planes, points, pool, search, trellis
+from gpumaxconv._backends.cpu import contours, direct, head_start, look, planes, points, pool, search, trellis
 from gpumaxconv._frame import Frame
-from gpumaxconv._machine import UNLIMITED, free_memory
+from gpumaxconv._machine import UNLIMITED, free_memory, worker_count
 
 
 class NumpyBackend:
@@ -16,11 +16,8 @@ class NumpyBackend:
     xp: Any = np
     # Measured on two AVX-512 cores. Only their ratios to the direct kernel's rate matter.
     costs = protocol.Costs(
-        search_call=4e-3,
-        search_entry=4e-8,
-        search_output=4e-8,
         pass_call=6e-6,
-        pass_entry=1.2e-9,
+        pass_entry=1.4e-9,
         fft_entry=4e-8,
         trellis_pairs=3e7,
     )
@@ -29,6 +26,8 @@ class NumpyBackend:
     take = staticmethod(to_host)
     free_memory = staticmethod(free_memory)
     concurrently = staticmethod(pool.concurrently)
+    search_seconds = staticmethod(look.search_seconds)
+    look: Any = staticmethod(look.look)
     direct = staticmethod(direct.direct)
     head_start = staticmethod(head_start.head_start)
     fit_pyramids = staticmethod(planes.fit_pyramids)
@@ -41,7 +40,7 @@ class NumpyBackend:
     backtrack = staticmethod(trellis.backtrack)
 
     def direct_seconds(self, frame: Frame, dtype: Any, indices: bool) -> float:
-        return direct.core_seconds(frame, dtype, indices) / 2
+        return direct.core_seconds(frame, dtype, indices) / worker_count()
 
     def transform(self, least_length: int) -> protocol.Transform:
         # Importing scipy.fft takes longer than most exact calls.

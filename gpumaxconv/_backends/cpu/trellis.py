@@ -15,6 +15,7 @@ from gpumaxconv._backends.cpu.vector import (
     load_registers,
     maximum,
     parts,
+    prefetch,
     store,
 )
 from gpumaxconv._backends.trellis import Moves
@@ -75,15 +76,24 @@ def _advance_item(
         for state in range(0, states, row):
             source, target = at(messages, positions[state]), at(line, positions[state])
             own = at(scores, step * states + state)
-            for i in range(row):
-                message = source[i]
-                target[i] = score = message + own[i]
-                own[i] = message if keep_messages else score
+            done = 0
+            while done + _TILE <= row:
+                incoming = load_registers(source, done, _LANES)
+                totals = incoming + load_registers(own, done, _LANES)
+                store(target, done, _LANES, totals)
+                store(own, done, _LANES, incoming if keep_messages else totals)
+                done += _TILE
+            for i in range(done, row):
+                target[i] = score = source[i] + own[i]
+                own[i] = source[i] if keep_messages else score
         for tile in range(begin // _TILE, parts(end, _TILE) if len(tops) else 0):
             peaks[tile] = greatest(load_registers(line, tile * _TILE, _LANES))
 
         first = last = 0
         for position in range(begin, end, _TILE):
+            # With a narrow band, waiting for the next step's scores would take as long as this step.
+            for i in range(0, _TILE, 8):
+                prefetch(at(scores, (step + 1) * states + min(position - begin, states) + i))
             while first < count and offsets[first] <= position - end:
                 first += 1
             while last < count and offsets[last] < position + _TILE - begin:

@@ -203,6 +203,18 @@ def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, pointer: Any) -> Any:
+    """Start fetching a cache line. Any address is safe."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch")
+        builder.call(function, [builder.bitcast(args[0], cgutils.voidptr_t), I32(0), I32(3), I32(1)])
+
+    return types.void(pointer), emit
+
+
+@intrinsic
 def load(_: Any, array: Any, offset: Any, rows: Any) -> Any:
     """64 values. `rows` is the distance between rows, or 64 offsets of which each eighth starts a row."""
     return _loader(Tile(array.dtype, LANES), array, rows)

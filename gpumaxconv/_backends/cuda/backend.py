@@ -1,5 +1,6 @@
 """The GPU's kernels, gathered behind the back-end protocol. All work goes to the current device and stream."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ from gpumaxconv._types import Array
 
 # Seconds per pair, estimated like the costs below.
 _PAIR_SECONDS = {"float32": 3e-13, "float64": 6e-12, "int64": 3e-12}
+_SEARCH_CALL_SECONDS, _SEARCH_ENTRY_SECONDS, _SEARCH_OUTPUT_SECONDS = 6e-3, 4e-9, 4e-8
 _MOST_SPLIT_BYTES = 1 << 26
 
 
@@ -26,15 +28,13 @@ class CupyBackend:
     name = "cupy"
     # Estimates, not measured on a GPU. They change which exact method runs, and never its result.
     costs = protocol.Costs(
-        search_call=3e-3,
-        search_entry=2e-9,
-        search_output=2e-8,
         pass_call=2e-5,
         pass_entry=6e-11,
         fft_entry=1.5e-9,
         trellis_pairs=2e6,
     )
     longest_transform = 1 << 30  # Plans take 32-bit sizes.
+    look: Any = None  # The search probes some tiles instead.
 
     def __init__(self, cupy: Any) -> None:
         self.xp = cupy
@@ -71,6 +71,10 @@ class CupyBackend:
 
     def direct_seconds(self, frame: Frame, dtype: Any, indices: bool) -> float:
         return direct.choose_layout(frame).cost * _PAIR_SECONDS[dtype.name] * (3 if indices else 1)
+
+    def search_seconds(self, item: Frame, indices: bool, sight: protocol.Sight) -> float:
+        entries = math.prod(item.a_shape) + math.prod(item.b_shape)
+        return _SEARCH_CALL_SECONDS + _SEARCH_ENTRY_SECONDS * entries + _SEARCH_OUTPUT_SECONDS * item.size
 
     def direct(self, problem: Problem) -> Result:
         spare = min(_MOST_SPLIT_BYTES, (current().max_memory or self.free_memory()) // 8)
