@@ -39,7 +39,7 @@ def spot_check(found, a, b, mode="full", semiring="max-times", rtol=0.0, atol=0.
 
 
 def peak_bytes(call):
-    """Kernels allocate nothing, so NumPy's allocations are all there is, but for SciPy's small FFT scratch."""
+    """Of NumPy's allocations. Kernels make none, and SciPy's FFT scratch is small."""
     tracemalloc.start()
     try:
         call()

@@ -41,7 +41,7 @@ PRICES = Source(
     (5, 2000),
     "the first days of months",
     lambda dates: (dates.day == 1).all(),
-    62,
+    31,
 )
 STOCKS = Source(
     "GSPC_daily.csv",
@@ -52,6 +52,8 @@ STOCKS = Source(
     lambda dates: (dates.day_of_week < 6).all(),
     15,
 )
+
+LAST_DAY = pd.Timestamp("2014-12-31")  # Later gaps do not matter.
 
 _DATE_COLUMNS = ("date", "observation date")
 _MISSING = {"", ".", "null", "na", "n/a", "#n/a", "nan"}
@@ -142,8 +144,8 @@ def read_series(path: Path, source: Source) -> pd.Series:
         dates, values = _dates(dates[known], source), _numbers(values[known], source)
         if dates.duplicated().any():
             raise ValueError(f"line {dates.duplicated().idxmax()} repeats a date")
-        series = pd.Series(values.to_numpy(), pd.DatetimeIndex(dates).as_unit("s")).sort_index()
-        gaps = series.index.to_series().diff().dt.days
+        series = pd.Series(values.to_numpy(), pd.DatetimeIndex(dates.to_numpy()).as_unit("s")).sort_index()
+        gaps = series[:LAST_DAY].index.to_series().diff().dt.days
         if gaps.max() > source.longest_gap_days:
             raise ValueError(f"values are missing before {gaps.idxmax():%Y-%m-%d}")
     except (OSError, ValueError, csv.Error) as error:

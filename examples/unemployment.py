@@ -13,14 +13,14 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from economy_files import CLAIMS, PRICES, STOCKS, read_series
+from economy_files import CLAIMS, LAST_DAY, PRICES, STOCKS, read_series
 from numpy.typing import NDArray
 from scipy import ndimage
 
 import gpumaxconv as gmc
 
 STATES, SYMBOLS = 512, 128
-WEEKS = pd.date_range("1967-01-01", "2014-12-31", freq="W-SAT", unit="s")
+WEEKS = pd.date_range("1967-01-01", LAST_DAY, freq="W-SAT", unit="s")
 SPLIT = pd.Timestamp("2005-06-01")
 METHODS = {"exact": "auto", "piecewise": gmc.Piecewise(), "projection": gmc.Projection(64)}
 # Counts are smoothed and given a floor, or the first week unlike any in training would have no path.
@@ -77,9 +77,8 @@ def main() -> None:
     model = train(states[training], symbols[training])
     print(f"{len(weeks)} weeks, of which {training.sum()} before {SPLIT:%B %Y} train the model.")
     print("The fit is the correlation with the true claims.")
-    print(
-        f"{'':<11}{'seconds':>8}{'log prob':>11}{'same state':>12}{'bins off':>10}{'fit before':>12}{'fit after':>11}"
-    )
+    layout = "{:<11}{:>8}{:>11}{:>12}{:>10}{:>12}{:>11}"
+    print(layout.format("", "seconds", "log prob", "same state", "bins off", "fit before", "fit after"))
     paths = {}
     for name, method in METHODS.items():
         gmc.viterbi(*model, observations=symbols[:3], method=method)  # Leaves compiling out of the time.
@@ -90,10 +89,8 @@ def main() -> None:
             np.corrcoef(claims[paths[name]][part], weeks["claims"][part])[0, 1]
             for part in (training, ~training)
         ]
-        print(
-            f"{name:<11}{seconds:>8.3f}{log_prob:>11.1f}{(distance == 0).mean():>12.0%}{distance.mean():>10.2f}"
-            f"{fits[0]:>12.2f}{fits[1]:>11.2f}"
-        )
+        agreement = f"{(distance == 0).mean():.0%}", f"{distance.mean():.2f}"
+        print(layout.format(name, f"{seconds:.3f}", f"{log_prob:.1f}", *agreement, *np.round(fits, 2)))
 
     figure, (top, bottom) = plt.subplots(2, figsize=(11, 8), layout="constrained")
     heat = top.pcolormesh(claims / 1000, levels, model[1], norm="log", vmin=1e-4)

@@ -87,7 +87,7 @@ def test_a_file_saved_again_reads_the_same(content, tmp_path):
         ("2001-01-01,10\n2001-02-01,ten", "line 3 has 'ten'"),
         ("2001-01-01,10\n2001-02-01,10,5", "line 3"),
         ("2001-01-01,10\n2001-01-01,11", "line 3 repeats a date"),
-        ("2001-01-01,10\n2001-06-01,11", "missing before 2001-06-01"),
+        ("2001-01-01,10\n2001-03-01,11", "missing before 2001-03-01"),
         ("2001-01-01,208000", "do not fit this series"),
         ("", "no values"),
     ],
@@ -110,7 +110,7 @@ def test_docstrings(name):
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
 )
 def test_manual(page, tmp_path):
-    """A page's samples run as one script, each `print(...)  # text` prints that text, and its links lead somewhere."""
+    """Links lead somewhere, samples run as one script, and each `print(...)  # text` prints that text."""
     text = page.read_text()
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists(), target

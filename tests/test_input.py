@@ -139,6 +139,7 @@ def test_scalars(backend, method):
 
 def test_only_the_contracts_names_are_public():
     functions = "maxconvolve argmaxconvolve maxconvolve_bounds maxdeconvolve explain viterbi max_marginals"
-    rest = "PNorm Piecewise Projection ConvolutionTree InfeasibleError config_context set_config get_config show_config"
+    rest = "PNorm Piecewise Projection ConvolutionTree InfeasibleError"
+    rest += " config_context set_config get_config show_config"
     public = {name for name in dir(gmc) if not name.startswith("_")}
     assert public == {*functions.split(), *rest.split()} == set(gmc.__all__) - {"__version__"}

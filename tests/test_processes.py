@@ -125,7 +125,8 @@ def test_other_vector_widths(tmp_path):
         pairs = [[rng.random(shape) for shape in shapes] for shapes in [(300, 170), ((30, 50), (9, 40))]]
         model = rng.random(150), rng.random((2, 150)), rng.random(299)
         right = [np.array_equal(gmc.maxconvolve(a, b), oracle.maxconvolve(a, b)) for a, b in pairs]
-        print(REGISTER_BYTES, all(right) and np.allclose(gmc.max_marginals(*model)[1], oracle.path_scores(*model).max(0)))
+        right.append(np.allclose(gmc.max_marginals(*model)[1], oracle.path_scores(*model).max(0)))
+        print(REGISTER_BYTES, all(right))
     """
     assert python(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path)).stdout == "16 True\n"
 
@@ -147,7 +148,7 @@ def test_one_progress_bar_on_long_calls(settings, capsys, monkeypatch):
     [
         "gmc.maxconvolve(x, x, method='direct')",
         "gmc.maxconvolve(x, x, method='pruned')",
-        "gmc.viterbi(x[:5000], x[:5000][None], x[:5001], observations=np.zeros(n // 20, int), method='direct')",
+        "gmc.viterbi(x[:5000], x[:5000][None], x[:5001], observations=[0] * (n // 20), method='direct')",
     ],
 )
 def test_ctrl_c_stops_an_endless_call_and_leaves_the_library_usable(call):

@@ -39,7 +39,8 @@ def _experiment(shape: Shape, beside_paper: bool) -> None:
             continue
         error = abs(maxconvolve(a, b, method=method) - exact)
         seconds = seconds_of(partial(maxconvolve, a, b, method=method))
-        line = f"{label:<22}{seconds / unit:>6.1f}{seconds:>9.3f}{error.max():>11.3g}{(error / exact).max():>11.3g}"
+        line = f"{label:<22}{seconds / unit:>6.1f}{seconds:>9.3f}"
+        line += f"{error.max():>11.3g}{(error / exact).max():>11.3g}"
         if paper and beside_paper:
             line += f"  |       {paper[0]:>9g}{paper[1]:>11g}{paper[2]:>11g}"
         print(line, flush=True)

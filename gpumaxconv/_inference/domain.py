@@ -58,7 +58,7 @@ def choose_domain(summaries: list[Summary], semiring: Semiring, exact: bool) -> 
         magnitude = sum(sizes) if semiring.plus else math.prod(max(size, 1) for size in sizes)
         if magnitude > INT_MAX:
             raise OverflowError(
-                f"the {'sum' if semiring.plus else 'product'} of the factors' extremes does not fit in int64; "
+                f"the {'sum' if semiring.plus else 'product'} of the factors' extremes exceeds int64; "
                 "convert the factors to float64"
             )
         return Domain(

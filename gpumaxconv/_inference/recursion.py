@@ -15,7 +15,7 @@ from gpumaxconv._progress import progress
 from gpumaxconv._scale.memory import budget, too_little
 from gpumaxconv._types import Array, Shape
 
-# Long sequences go in stretches of this many scores at most, which bounds the time between two looks at Ctrl-C.
+# The most scores in a stretch. It bounds the time between two looks at Ctrl-C.
 _LONGEST_STRETCH = 1 << 25
 
 
@@ -53,7 +53,7 @@ class Recursion:
 class Stretches(NamedTuple):
     groups: list[slice]  # Of batch items.
     steps: list[slice]
-    keep: bool  # Whether all of a group's scores fit at once. If not, only each stretch's first message is kept.
+    keep: bool  # Whether all of a group's scores fit at once, or only each stretch's first message.
 
 
 def _cut(length: int, step: int) -> list[slice]:

@@ -194,8 +194,8 @@ class ConvolutionTree:
             if dtype == INT64 and domain.plus and [leaf.shape for leaf in self._leaves] != self._shapes:
                 if domain.dtype == INT64:
                     raise OverflowError(
-                        "limit rules out some values, which needs infinities, but the scores are too large for "
-                        "float64 to hold exactly; crop the factors to the limit, or convert them to float64"
+                        "limit rules out some values, which needs infinities, but float64 cannot hold these "
+                        "scores exactly; crop the factors to the limit, or convert them to float64"
                     )
                 dtype = FLOAT64
             layers = self._layers if domain == self._domain else self._build(domain)

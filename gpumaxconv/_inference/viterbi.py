@@ -66,14 +66,11 @@ class _Decoder:
     def _dead_end(self, group: slice) -> InfeasibleError:
         dead = np.hstack([to_host(scores.max(axis=2)) == -math.inf for _, _, scores in self._sweep(group)])
         item, step = np.argwhere(dead)[0].tolist()
-        index = (
-            [int(i) for i in np.unravel_index(group.start + item, self.model.batch)]
-            if self.model.batch
-            else []
-        )
+        index = [int(i) for i in np.unravel_index(group.start + item, self.model.batch or (1,))]
+        which = f" for batch item {index}" if self.model.batch else ""
         return InfeasibleError(
-            f"no path is possible{f' for batch item {index}' if index else ''}: every state has probability 0 "
-            f"at step {step}; widen the transition, or give the likelihood or the prior a small floor"
+            f"no path is possible{which}: every state has probability 0 at step {step}; "
+            "widen the transition, or give the likelihood or the prior a small floor"
         )
 
 

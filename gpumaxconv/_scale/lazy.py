@@ -38,7 +38,8 @@ def _convolve_chunks(call: _Call, piece: Piece, chunk_boxes: tuple[Box, Box], a:
     a, b = a[relative_to(piece.a_box, chunk_boxes[0])], b[relative_to(piece.b_box, chunk_boxes[1])]
     # Without the leading axes that broadcasting added, an error names the user's own index.
     a, b = (x.reshape(x.shape[x.ndim - rank :]) for x, rank in zip((a, b), call.ranks, strict=True))
-    origins = [tuple(part.start for part in box[len(box) - rank :]) for box, rank in zip(piece, call.ranks)]  # noqa: B905
+    boxes = zip((piece.a_box, piece.b_box), call.ranks, strict=True)
+    origins = [tuple(part.start for part in box[len(box) - rank :]) for box, rank in boxes]
     with config_context(**call.config), home.activate():
         job = describe(
             a, b, piece.frame, call.semiring, call.goal, call.method, origins=(origins[0], origins[1])

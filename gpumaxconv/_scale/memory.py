@@ -17,8 +17,8 @@ def require_room(size: int, on_device: bool) -> None:
     free = require_gpu().free_memory() if on_device else free_memory()
     if size > free:
         raise MemoryError(
-            f"the result needs {format_bytes(size)} ({size} bytes), but {format_bytes(free)} is free; ask for "
-            "fewer outputs, or use Dask arrays or `gpumaxconv convolve`, which writes to disk"
+            f"the result needs {format_bytes(size)} ({size} bytes), but {format_bytes(free)} is free; "
+            "ask for fewer outputs, or use Dask arrays or `gpumaxconv convolve`, which writes to disk"
         )
 
 

@@ -120,8 +120,8 @@ for name in ATTRIBUTES.split():
     setattr(ndarray, name, property(operator.attrgetter(f"_data.{name}")))
 for name in METHODS.split():
     setattr(ndarray, name, on_device(getattr(np.ndarray, name)))
-for name in "add sub mul truediv floordiv mod pow and or".split():
+for name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or"]:
     for prefix in "", "r", "i":
         setattr(ndarray, f"__{prefix}{name}__", on_device(getattr(np.ndarray, f"__{prefix}{name}__")))
-for name in "eq ne lt le gt ge neg invert".split():
+for name in ["eq", "ne", "lt", "le", "gt", "ge", "neg", "invert"]:
     setattr(ndarray, f"__{name}__", on_device(getattr(np.ndarray, f"__{name}__")))

@@ -76,7 +76,7 @@ def _copy(target: Any, target_stride: int, source: Any, source_stride: int, coun
 def _reach(axis: Any, first: int, count: int) -> tuple[int, int]:
     """The range of weights that meet outputs `first` to `first + count`."""
     if axis[PAIRED]:
-        return np.int64(0), np.int64(1)
+        return 0, 1
     position = axis[START] + first
     return max(0, position - axis[SIGNAL] + 1), min(axis[WEIGHTS], position + count)
 
@@ -264,7 +264,7 @@ def convolve_boxes(
                         reach = (
                             divide(first, lanes)[0],
                             min(rows, parts(max(last, 0), lanes)),
-                            np.int64(0),
+                            0,
                             lanes,
                         )
                     else:

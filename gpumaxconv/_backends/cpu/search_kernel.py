@@ -232,7 +232,7 @@ def _write_tile(out: Any, offsets: Any, valid: int, spill: Any, tile: Any) -> No
 
 @helper
 def _place_tile(number: int, box: Any, shape: _Shape, walk: Any, state: Any) -> Any:
-    """Returns the tile's offset, its number in the whole grid, its real slots, and the weights that meet it."""
+    """The tile's offset, its number in the whole grid, its real slots, and how many weights meet it."""
     rank = shape.rank
     out_at, overall, grid_stride, reaching = 0, 0, 1, 1.0
     valid = load(shape.slots, (PLACE + rank + USED) * SLOTS, LANES) > 0
@@ -263,7 +263,7 @@ def _find_leaf(shape: _Shape, leaf: Any, walk: Any) -> tuple[int, int]:
         own = at(shape.levels, (rank + axis) * LEVEL_FIELDS)
         place = leaf[axis] + (walk[_TILE * rank + axis] >> lowest_bit(own[WIDTH]))
         if not (0 <= leaf[axis] < own[EXTENT] and 0 <= place - own[FIRST + 1] < own[EXTENT + 1]):
-            return np.int64(-1), np.int64(-1)
+            return -1, -1
         node += leaf[axis] * own[STRIDE]
         window += place * own[STRIDE + 1]
     return node, window
@@ -388,7 +388,7 @@ def search_box(
                     pending[level], tested[level] = -1, -1
                     continue
                 node, window = _find_leaf(shape, leaf, walk)
-                if node < 0 or node == first_seed or node == second_seed:
+                if (node < 0) | (node == first_seed) | (node == second_seed):
                     continue
 
             # Evaluate those of its entries that pass both tests.

@@ -62,7 +62,7 @@ def _count_above(threshold: float, lists: Any, pairs: Any, count: int, most: flo
         k, partners = 0, _partners(second, signal_filled[j], threshold - first[0])
         # Walk the staircase of pairs above the threshold, without a branch to mispredict.
         while partners and k < weight_filled[i]:
-            above = np.int64(second[partners - 1] > threshold - first[k])
+            above = int(second[partners - 1] > threshold - first[k])
             found, k, partners = found + above * partners, k + above, partners - 1 + above
         pair += 1
     return found

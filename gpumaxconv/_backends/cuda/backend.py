@@ -1,4 +1,4 @@
-"""The GPU's kernels, gathered behind the back-end protocol. All work goes to the current device and stream."""
+"""The GPU's kernels, behind the back-end protocol. All work goes to the current device and stream."""
 
 import math
 from collections.abc import Callable, Sequence

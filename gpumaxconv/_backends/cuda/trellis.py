@@ -12,7 +12,7 @@ THREADS = 256  # As in trellis.cu.
 def advance(
     launch: Launcher, moves: Moves, scores: Array, carry: Array, keep_messages: bool, prune: bool
 ) -> None:
-    """Evaluates every move whatever `prune` says: threads that disagreed on it would only wait for each other."""
+    """Ignores `prune`: a thread that skipped moves would only wait for the others."""
     items, steps, _ = scores.shape
     blocks, length = min(items, 8 * launch.processors()), len(moves.states)
     lines = launch.xp.full((blocks, length), -math.inf, "float64")
