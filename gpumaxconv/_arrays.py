@@ -82,9 +82,18 @@ def _from_torch(tensor: Any, name: str) -> Array:
     return _from_dlpack(tensor.resolve_neg().resolve_conj(), name)
 
 
+def _refuse_lazy_or_masked(value: Any, name: str) -> None:
+    if is_instance(value, "numpy.ma", "MaskedArray"):
+        raise TypeError(f"{name} is a masked array; fill it with the 'no pair' value through .filled(...)")
+    if is_dask(value):
+        raise TypeError(f"{name} is a Dask array, and only maxconvolve can stay lazy; .compute() it first")
+
+
 def _from_sequence(value: Any, name: str) -> Array:
-    if isinstance(value, list | tuple) and any(map(is_dask, value)):
-        raise TypeError(f"{name} is a list of Dask arrays; stack and .compute() them first")
+    if isinstance(value, list | tuple):
+        # NumPy would silently compute rows that are Dask arrays, and drop the masks of masked ones.
+        for row in {type(row): row for row in value}.values():
+            _refuse_lazy_or_masked(row, f"a row of {name}")
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -100,12 +109,7 @@ def _from_sequence(value: Any, name: str) -> Array:
 def _unwrap(value: Any, name: str) -> tuple[Array, Callable[[Array], Any] | None]:
     if type(value) is np.ndarray or is_instance(value, "cupy", "ndarray"):
         return value, None
-    if is_instance(value, "numpy.ma", "MaskedArray"):
-        raise TypeError(f"{name} is a masked array; fill it with the 'no pair' value through .filled(...)")
-    if is_dask(value):
-        raise TypeError(
-            f"{name} is a Dask array, and only maxconvolve can stay lazy; call .compute() on it first"
-        )
+    _refuse_lazy_or_masked(value, name)
     if is_instance(value, "torch", "Tensor"):
         return _from_torch(value, name), sys.modules["torch"].from_dlpack
     if hasattr(value, "__dlpack_device__") and not isinstance(value, np.ndarray):

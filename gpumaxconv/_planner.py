@@ -8,6 +8,7 @@ from typing import NamedTuple
 from gpumaxconv._arrays import on_device
 from gpumaxconv._backends.protocol import Backend, Sight
 from gpumaxconv._backends.selection import Choice, choose_backend, cpu
+from gpumaxconv._config import current
 from gpumaxconv._frame import Frame
 from gpumaxconv._job import Job, result_bytes
 from gpumaxconv._machine import UNLIMITED, format_bytes
@@ -22,6 +23,7 @@ from gpumaxconv._scale.memory import budget
 _CLEAR_ADVANTAGE = 14.0
 _SPARSE_DIRECT_SHARE = 0.2  # The direct kernel skips most absent weights.
 _TOO_SHORT_TO_SEARCH_SECONDS = 1e-3
+_MOST_LOOK_BYTES = 1 << 25
 
 
 class Algorithm(NamedTuple):
@@ -58,6 +60,12 @@ def _flat(job: Job, backend: Backend, constant: int) -> Algorithm:
         lambda frame: flat.working_bytes(frame, itemsize, constant),
         lambda problem: flat.flat(problem, backend, constant),
     )
+
+
+def _is_cheap_to_look(frame: Frame) -> bool:
+    item = frame.item
+    needed = 64 * math.prod(map(min, item.a_shape, item.b_shape))
+    return item.shape[-1] >= 3 and needed <= (current().max_memory or _MOST_LOOK_BYTES)
 
 
 def _central_row(job: Job, backend: Backend) -> Problem:
@@ -102,7 +110,11 @@ def choose_algorithm(job: Job, backend: Backend, may_look: bool = True) -> Algor
     advantage = seconds / search.seconds(job.frame)
     if advantage <= 1:
         return direct
-    if advantage >= _CLEAR_ADVANTAGE or backend.look is None or not may_look or job.frame.item.shape[-1] < 3:
+    if (
+        advantage >= _CLEAR_ADVANTAGE
+        or backend.look is None
+        or not (may_look and _is_cheap_to_look(job.frame))
+    ):
         return search
     sight = backend.look(_central_row(job, backend))
     search = _pruned(job, backend, f"a look at the data shows pairs that are {sight.value}", sight)

@@ -12,7 +12,7 @@ from gpumaxconv._version import __version__
 def installation() -> dict[str, str]:
     from llvmlite.binding import get_host_cpu_name
 
-    from gpumaxconv._backends.cpu.vector import REGISTER_BYTES
+    from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES
 
     status = gpu_status()
     return {

@@ -51,8 +51,9 @@ def test_bad_input(backend, a, b, options, error, message):
 
 
 def test_masked_arrays_are_refused():
-    with pytest.raises(TypeError, match="filled"):
-        gmc.maxconvolve(np.ma.array(ONES), ONES)
+    for masked in np.ma.array(ONES), [ONES, np.ma.array(ONES)]:
+        with pytest.raises(TypeError, match="filled"):
+            gmc.maxconvolve(masked, ONES, axes=-1)
 
 
 def test_the_first_bad_entry_of_a_large_array_is_named(backend):

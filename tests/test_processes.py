@@ -119,7 +119,7 @@ def test_no_writable_cache(tmp_path):
 def test_other_vector_widths(tmp_path):
     code = """
         import numpy as np, gpumaxconv as gmc
-        from gpumaxconv._backends.cpu.vector import REGISTER_BYTES
+        from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES
         from tests import oracle
         rng = np.random.default_rng(0)
         pairs = [[rng.random(shape) for shape in shapes] for shapes in [(300, 170), ((30, 50), (9, 40))]]

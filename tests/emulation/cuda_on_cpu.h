@@ -14,7 +14,9 @@
 
 namespace {
 
-struct Dim3 { unsigned x, y, z; };
+struct Dim3 {
+    unsigned x, y, z;
+};
 Dim3 threadIdx, blockIdx, blockDim, gridDim;
 
 double __longlong_as_double(long long bits) {
@@ -77,7 +79,8 @@ bool run(const unsigned* sizes, bool reversed) {
             verdict = votes, votes = 0;
             for (unsigned i = 0; i < threads; ++i) {
                 const unsigned thread = reversed ? threads - 1 - i : i;
-                threadIdx = {thread % blockDim.x, thread / blockDim.x % blockDim.y, thread / blockDim.x / blockDim.y};
+                threadIdx = {thread % blockDim.x, thread / blockDim.x % blockDim.y,
+                             thread / blockDim.x / blockDim.y};
                 running = fibers + thread;
                 running->finished = false;
                 hand_over(scheduler, *running);
@@ -93,13 +96,22 @@ bool run(const unsigned* sizes, bool reversed) {
 }
 
 // A parameter's NumPy type character, after "*" for a pointer. Structs are tables of int64.
-template <typename T> struct Code { static constexpr char star = ' ', type = 'q'; };
+template <typename T> struct Code {
+    static constexpr char star = ' ', type = 'q';
+};
 template <typename T> struct Code<const T> : Code<T> {};
-template <typename T> struct Code<T*> { static constexpr char star = '*', type = Code<T>::type; };
-#define CODE(T, c) template <> struct Code<T> { static constexpr char star = ' ', type = c; };
-CODE(bool, '?') CODE(unsigned char, 'B') CODE(int, 'i') CODE(unsigned long long, 'Q') CODE(float, 'f') CODE(double, 'd')
+template <typename T> struct Code<T*> {
+    static constexpr char star = '*', type = Code<T>::type;
+};
+#define CODE(T, c)                                  \
+    template <> struct Code<T> {                    \
+        static constexpr char star = ' ', type = c; \
+    };
+CODE(bool, '?')
+CODE(unsigned char, 'B') CODE(int, 'i') CODE(unsigned long long, 'Q') CODE(float, 'f') CODE(double, 'd')
 
-template <typename... Parameters> const char* signature(void (*)(Parameters...)) {
+    template <typename... Parameters>
+    const char* signature(void (*)(Parameters...)) {
     static char text[2 * sizeof...(Parameters) + 1];
     char* next = text;
     ((*next++ = Code<Parameters>::star, *next++ = Code<Parameters>::type), ...);
@@ -108,7 +120,8 @@ template <typename... Parameters> const char* signature(void (*)(Parameters...))
 
 void** values;
 
-template <typename... Parameters, size_t... I> void call(void (*kernel)(Parameters...), std::index_sequence<I...>) {
+template <typename... Parameters, size_t... I>
+void call(void (*kernel)(Parameters...), std::index_sequence<I...>) {
     kernel(*static_cast<Parameters*>(values[I])...);
 }
 template <typename... Parameters> void call(void (*kernel)(Parameters...)) {
@@ -126,10 +139,10 @@ void __syncthreads() { __syncthreads_or(0); }
 
 }  // namespace
 
-#define EXPORT_KERNEL(number, ...)                                                          \
+#define EXPORT_KERNEL(number, ...)                                                            \
     extern "C" const char* signature_##number() { return emulation::signature(__VA_ARGS__); } \
-    extern "C" bool launch_##number(const unsigned* sizes, bool reversed, void** values) {  \
-        emulation::values = values;                                                         \
-        emulation::body = [] { emulation::call(__VA_ARGS__); };                             \
-        return emulation::run(sizes, reversed);                                             \
+    extern "C" bool launch_##number(const unsigned* sizes, bool reversed, void** values) {    \
+        emulation::values = values;                                                           \
+        emulation::body = [] { emulation::call(__VA_ARGS__); };                               \
+        return emulation::run(sizes, reversed);                                               \
     }

@@ -18,8 +18,8 @@ from gpumaxconv._backends.contours import (
     blank_contour,
 )
 from gpumaxconv._backends.cpu.jit import helper, kernel
+from gpumaxconv._backends.cpu.llvm.scalars import at, divide, parts
 from gpumaxconv._backends.cpu.pool import run_ranges
-from gpumaxconv._backends.cpu.vector import at, divide, parts
 from gpumaxconv._options import MAX_ORDER
 from gpumaxconv._types import Array
 

@@ -10,22 +10,18 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.vector import (
+from gpumaxconv._backends.cpu.llvm.inner_loop import absorb_four_rows, absorb_row
+from gpumaxconv._backends.cpu.llvm.scalars import at, copy, divide, parts
+from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
     ROWS,
     SLOTS,
-    absorb_four_rows,
-    absorb_row,
-    at,
     combine,
-    copy,
-    divide,
     greatest,
     load,
     load_like,
     load_registers,
     maximum,
-    parts,
     reverse,
     spread,
     store,

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.fft
 
 from gpumaxconv._backends.cpu.jit import kernel
+from gpumaxconv._backends.cpu.llvm.scalars import at
 from gpumaxconv._backends.cpu.pool import run_ranges
-from gpumaxconv._backends.cpu.vector import at
 from gpumaxconv._machine import worker_count
 from gpumaxconv._types import Array
 

@@ -1,6 +1,9 @@
 """Numba's compile options, in one place."""
 
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,8 +21,18 @@ _OPTIONS = {
 }
 
 
+@cache
+def _sources_digest() -> int:
+    """Of every file whose code or constants a kernel may contain."""
+    backends = Path(__file__).parents[1]
+    paths = [*backends.glob("*.py"), *backends.glob("cpu/*.py"), *backends.parent.glob("_options.py")]
+    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(paths)))
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that Python calls. It is cached on disk, if there is somewhere to write."""
+    # Numba checks only the kernel's own file for edits, but names its cache after this.
+    function.__qualname__ += f"_{_sources_digest():08x}"
     try:
         return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

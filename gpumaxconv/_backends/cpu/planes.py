@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.pool import run_ranges
-from gpumaxconv._backends.cpu.vector import (
+from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, divide
+from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
     SLOTS,
     absolute,
-    at,
-    count_bits,
-    divide,
     greatest,
     load,
     maximum,
@@ -24,6 +21,7 @@ from gpumaxconv._backends.cpu.vector import (
     total,
     where,
 )
+from gpumaxconv._backends.cpu.pool import run_ranges
 from gpumaxconv._backends.pyramid import (
     EXTENT,
     FAN,

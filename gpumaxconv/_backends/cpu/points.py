@@ -3,8 +3,9 @@
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import as_input, kernel
+from gpumaxconv._backends.cpu.llvm.scalars import at, divide
+from gpumaxconv._backends.cpu.llvm.tiles import LANES, SLOTS, greatest, load, maximum, reverse, spread
 from gpumaxconv._backends.cpu.pool import run_ranges
-from gpumaxconv._backends.cpu.vector import LANES, SLOTS, at, divide, greatest, load, maximum, reverse, spread
 from gpumaxconv._backends.tiling import (
     COUNT,
     FIELDS,

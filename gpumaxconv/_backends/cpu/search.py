@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, SLOTS
 from gpumaxconv._backends.cpu.planes import tile_maxima
 from gpumaxconv._backends.cpu.pool import run_tasks
-from gpumaxconv._backends.cpu.search_kernel import STATE_ROWS, WALK_ROWS, Geometry, Rules, search_box
-from gpumaxconv._backends.cpu.vector import REGISTER_BYTES, SLOTS
+from gpumaxconv._backends.cpu.search_bounds import STATE_ROWS, WALK_ROWS, Rules
+from gpumaxconv._backends.cpu.search_kernel import Geometry, search_box
 from gpumaxconv._backends.pyramid import (
     MAGNITUDE,
     PLACE,

@@ -1,7 +1,6 @@
 """The pruned search's kernel: each tile of outputs walks down the weights' pyramid. See ../pyramid.py.
 
-A node is entered only if both of its bounds leave room for a gain somewhere in the tile. To compare
-planes, the tile gets one of its own, the *floor*, which lies under the scores that a pair has to beat.
+A node is entered only if both of its bounds leave room for a gain somewhere in the tile.
 """
 
 from typing import Any, NamedTuple
@@ -10,29 +9,38 @@ import numpy as np
 
 from gpumaxconv._backends.cpu.direct_kernel import keep_better
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.vector import (
+from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, divide, highest_bit, lowest_bit
+from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
     SLOTS,
-    absolute,
-    at,
     combine,
-    count_bits,
-    divide,
     greatest,
-    highest_bit,
     least,
     load,
-    logarithm,
-    lowest_bit,
     maximum,
-    minimum,
     spread,
     store,
     to_bits,
-    to_float64,
     to_mask,
-    total,
     where,
+)
+from gpumaxconv._backends.cpu.search_bounds import (
+    CENTRE,
+    GREATEST,
+    NOTHING,
+    REACH,
+    ROW_SEED,
+    SEED,
+    STATE_ROWS,
+    TILE,
+    WALK_ROWS,
+    Grid,
+    Rules,
+    child_planes,
+    entry_planes,
+    fit_floor,
+    raised_by_tolerance,
+    side_of,
 )
 from gpumaxconv._backends.pyramid import (
     EXTENT,
@@ -42,7 +50,6 @@ from gpumaxconv._backends.pyramid import (
     LEVEL_FIELDS,
     OFFSET,
     PLACE,
-    SLOPE_GAIN,
     STRIDE,
     USED,
     WIDTH,
@@ -57,18 +64,6 @@ _ENTRY_STEPS, _LEAF_STEPS, _NODE_STEPS, _FLOOR_STEPS = 2, 16, 30, 45
 _STALE_STEPS = 80  # Work between two fits of the floor.
 
 
-class Rules(NamedTuple):
-    plus: bool
-    tolerant: bool
-    slack: float
-    quantum: float
-    magnitude: float
-    underflow: float  # Taken off a product before its logarithm, where one that rounds to it would count.
-    largest: float
-    patience: float  # The direct method's steps for the tiles so far, after which the search must pay.
-    direct_rate: float  # Its steps per weight and tile.
-
-
 class Geometry(NamedTuple):
     axes: Array
     levels: Array
@@ -79,87 +74,8 @@ class Geometry(NamedTuple):
     tilt: Array
 
 
-# Entries of the `numbers` array, which has the values' dtype.
-NOTHING, GREATEST, ATOL, RTOL, TINY = range(5)
-# Rows of the `state` scratch array, one column per axis.
-_CENTRE, _REACH, _SLOPE, STATE_ROWS = range(4)
-# Rows of the `walk` scratch array, one column per axis. The last rows hold a node's position per level.
-_TILE, _SEED, _ROW_SEED, _EXTENT, WALK_ROWS = range(5)
-
-
-class _Side(NamedTuple):
-    """`Tables` as pointers. Passing arrays between helpers compiles much more slowly."""
-
-    top: Any
-    height: Any
-    slopes: Any
-    upper: int
-
-
-class _Shape(NamedTuple):
-    """`Geometry` as pointers."""
-
-    axes: Any
-    levels: Any
-    slots: Any
-    bases: Any
-    places: Any
-    tilt: Any
-    rank: int
-
-
 @helper
-def _side(tables: Tables) -> _Side:
-    return _Side(at(tables.top, 0), at(tables.height, 0), at(tables.slopes, 0), tables.slopes.shape[1])
-
-
-@helper
-def _targets(best: Any, numbers: Any, rules: Rules) -> Any:
-    """What a pair has to beat."""
-    if not rules.tolerant:
-        return best
-    gain = numbers[ATOL] + numbers[RTOL] * absolute(best)
-    return where((best > numbers[NOTHING]) & (gain >= numbers[TINY]), best + gain, best)
-
-
-@helper
-def _fit_floor(best: Any, targets: Any, valid: int, state: Any, shape: _Shape, rules: Rules) -> Any:
-    """Set the floor's slopes. Returns its height at the centre, and the least score."""
-    rank = shape.rank
-    scores = minimum(maximum(to_float64(targets), to_float64(best) + rules.quantum), rules.largest)
-    if not rules.plus:
-        scores = logarithm(scores - rules.underflow)
-    for axis in range(rank):
-        state[_SLOPE * rank + axis] = 0.0
-        if shape.tilt[axis] != 0:
-            corner = (
-                shape.axes[axis * FIELDS + START] + state[_CENTRE * rank + axis] - state[_REACH * rank + axis]
-            )
-            scores = scores - shape.tilt[axis] * (load(shape.places, axis * SLOTS, LANES) + corner)
-    mask = to_mask(valid)
-    scores = where(mask, scores - rules.slack, np.inf)
-    flat, count = least(scores), count_bits(valid)
-    if not flat > -np.inf:
-        return -np.inf, -np.inf
-    excess = where(mask, scores - flat, 0.0)
-    for axis in range(rank):
-        reach = state[_REACH * rank + axis]
-        if reach > 0:
-            distance = load(shape.places, axis * SLOTS, LANES) - reach
-            slope = total(excess * distance) * 3 / (count * reach * (reach + 1))
-            if abs(slope) * reach <= 4 * rules.magnitude:
-                state[_SLOPE * rank + axis] = slope
-                scores = scores - slope * distance
-    sloped = least(scores)
-    if (sloped - flat) * count > SLOPE_GAIN * total(excess):
-        return sloped, flat
-    for axis in range(rank):
-        state[_SLOPE * rank + axis] = 0.0
-    return flat, flat
-
-
-@helper
-def _locate(shape: _Shape, level: int, position: Any, walk: Any) -> tuple[int, int, int]:
+def _locate(shape: Grid, level: int, position: Any, walk: Any) -> tuple[int, int, int]:
     """Where the children of this node and their windows start, and the key of its corner."""
     rank = shape.rank
     bases = at(shape.bases, 2 * (level - 1))
@@ -169,42 +85,9 @@ def _locate(shape: _Shape, level: int, position: Any, walk: Any) -> tuple[int, i
         below = at(own, -rank * LEVEL_FIELDS)
         child = position[axis] * own[FAN]
         weight_at += child * below[STRIDE]
-        signal_at += (child + (walk[_TILE * rank + axis] >> lowest_bit(below[WIDTH]))) * below[STRIDE + 1]
+        signal_at += (child + (walk[TILE * rank + axis] >> lowest_bit(below[WIDTH]))) * below[STRIDE + 1]
         key -= child * below[WIDTH] * at(shape.axes, axis * FIELDS)[WEIGHT_KEY]
     return weight_at, signal_at, key
-
-
-@helper
-def _child_planes(
-    weights: _Side, signal: _Side, shape: _Shape, level: int, starts: Any, walk: Any, state: Any
-) -> Any:
-    """For each child, the most that its pairs can score at the tile's centre, seen along the floor."""
-    rank = shape.rank
-    rows = at(shape.slots, (level * (PLACE + rank) + OFFSET) * SLOTS)
-    bound = load(weights.height, starts[0], rows) + load(signal.height, starts[1], at(rows, SLOTS))
-    for axis in range(rank):
-        width = at(shape.levels, ((level - 1) * rank + axis) * LEVEL_FIELDS)[WIDTH]
-        reach = (width - 1) / 2
-        off_centre = state[_CENTRE * rank + axis] - (walk[_TILE * rank + axis] & -width) - reach
-        own = load(weights.slopes, axis * weights.upper + starts[0], rows)
-        slope = load(signal.slopes, axis * signal.upper + starts[1], at(rows, SLOTS))
-        mismatch = absolute(slope - state[_SLOPE * rank + axis]) * state[_REACH * rank + axis]
-        bound = bound + absolute(own + slope) * reach + slope * off_centre + mismatch
-    return bound
-
-
-@helper
-def _entry_planes(heights: Any, signal: _Side, window: int, shape: _Shape, state: Any) -> Any:
-    """`_child_planes` for a leaf's entries, which all share the leaf's window."""
-    rank = shape.rank
-    shared = signal.height[window]
-    for axis in range(rank):
-        slope, reach = at(signal.slopes, axis * signal.upper)[window], state[_REACH * rank + axis]
-        width = at(shape.levels, (rank + axis) * LEVEL_FIELDS)[WIDTH]
-        shared += slope * (reach - (width - 1)) + abs(slope - state[_SLOPE * rank + axis]) * reach
-        if slope != 0:
-            heights = heights + slope * load(shape.places, axis * SLOTS, LANES)
-    return heights + shared
 
 
 @helper
@@ -231,7 +114,7 @@ def _write_tile(out: Any, offsets: Any, valid: int, spill: Any, tile: Any) -> No
 
 
 @helper
-def _place_tile(number: int, box: Any, shape: _Shape, walk: Any, state: Any) -> Any:
+def _place_tile(number: int, box: Any, shape: Grid, walk: Any, state: Any) -> Any:
     """The tile's offset, its number in the whole grid, its real slots, and how many weights meet it."""
     rank = shape.rank
     out_at, overall, grid_stride, reaching = 0, 0, 1, 1.0
@@ -242,9 +125,9 @@ def _place_tile(number: int, box: Any, shape: _Shape, walk: Any, state: Any) -> 
         place += at(box, 2 * axis)[0]
         corner = place * width
         extent = min(width, row[COUNT] - corner)
-        walk[_TILE * rank + axis] = corner
-        state[_REACH * rank + axis] = (extent - 1) / 2
-        state[_CENTRE * rank + axis] = corner + (extent - 1) / 2
+        walk[TILE * rank + axis] = corner
+        state[REACH * rank + axis] = (extent - 1) / 2
+        state[CENTRE * rank + axis] = corner + (extent - 1) / 2
         valid = valid & (load(shape.places, axis * SLOTS, LANES) < extent)
         out_at += corner * row[OUT_STRIDE]
         overall += place * grid_stride
@@ -255,13 +138,13 @@ def _place_tile(number: int, box: Any, shape: _Shape, walk: Any, state: Any) -> 
 
 
 @helper
-def _find_leaf(shape: _Shape, leaf: Any, walk: Any) -> tuple[int, int]:
+def _find_leaf(shape: Grid, leaf: Any, walk: Any) -> tuple[int, int]:
     """A leaf's place in its table and its window's in the other, or -1 if it cannot meet the tile."""
     rank = shape.rank
     node, window = shape.bases[2], shape.bases[3]
     for axis in range(rank):
         own = at(shape.levels, (rank + axis) * LEVEL_FIELDS)
-        place = leaf[axis] + (walk[_TILE * rank + axis] >> lowest_bit(own[WIDTH]))
+        place = leaf[axis] + (walk[TILE * rank + axis] >> lowest_bit(own[WIDTH]))
         if not (0 <= leaf[axis] < own[EXTENT] and 0 <= place - own[FIRST + 1] < own[EXTENT + 1]):
             return -1, -1
         node += leaf[axis] * own[STRIDE]
@@ -287,16 +170,19 @@ def search_box(
     """Improve `out` over a box of tiles: a (first, count) per axis. False if the search gave way."""
     rank, root = len(geometry.tilt), len(geometry.levels) - 1
     axes, levels, all_slots, bases, offsets, places, tilt = geometry
-    shape = _Shape(
-        at(axes, 0), at(levels, 0), at(all_slots, 0), at(bases, 0), at(places, 0), at(tilt, 0), rank
+    shape = Grid(at(axes, 0), at(levels, 0), at(all_slots, 0), at(bases, 0), at(places, 0), at(tilt, 0), rank)
+    weights, signal, numbers, box = (
+        side_of(weight_tables),
+        side_of(signal_tables),
+        at(constants, 0),
+        at(span, 0),
     )
-    weights, signal, numbers, box = _side(weight_tables), _side(signal_tables), at(constants, 0), at(span, 0)
     spill, key_spill, state, walk = at(scratch[0], 0), at(scratch[1], 0), at(scratch[2], 0), at(scratch[3], 0)
     priorities = at(state, STATE_ROWS * rank)
     positions = at(walk, WALK_ROWS * rank)
     pending = at(positions, (root + 1) * rank)
     tested = at(pending, root + 1)
-    seed, row_seed, leaf = at(walk, _SEED * rank), at(walk, _ROW_SEED * rank), at(positions, rank)
+    seed, row_seed, leaf = at(walk, SEED * rank), at(walk, ROW_SEED * rank), at(positions, rank)
     level_slots = (PLACE + rank) * SLOTS
     leaf_slots, out_offsets = at(shape.slots, level_slots), at(offsets, 0)
     weight_rows, signal_rows = at(leaf_slots, OFFSET * SLOTS), at(leaf_slots, (OFFSET + 1) * SLOTS)
@@ -329,13 +215,13 @@ def search_box(
         changed, stale, seeds, first_seed, second_seed = True, False, 2, -1, -1
         while level <= root:
             if changed:
-                targets = _targets(best, numbers, rules)
+                targets = raised_by_tolerance(best, numbers, rules)
                 worst = least(where(to_mask(valid), targets, numbers[GREATEST]))
                 if out_keys is not None and worst > numbers[NOTHING]:
                     worst_key = greatest(where(to_mask(valid) & (best == worst), keys, INT_MIN))
                 changed, stale = False, True
             if stale and (work - fitted_at >= _STALE_STEPS or floor == -np.inf):
-                floor, least_score = _fit_floor(best, targets, valid, state, shape, rules)
+                floor, least_score = fit_floor(best, targets, valid, state, shape, rules)
                 work += _FLOOR_STEPS
                 stale, fitted_at, version = False, work, version + 1
                 if least_score >= ceiling:
@@ -371,7 +257,7 @@ def search_box(
                     tested[level] = version
                     work += _NODE_STEPS
                     if pending[level]:
-                        planes = _child_planes(weights, signal, shape, level, starts, walk, state)
+                        planes = child_planes(weights, signal, shape, level, starts, walk, state)
                         pending[level] &= ~to_bits(planes < floor)
                         store(priorities, level * SLOTS, LANES, planes)
                     continue
@@ -405,7 +291,7 @@ def search_box(
             work += _LEAF_STEPS
             if count_bits(entries) > 2:
                 heights = load(weights.height, weight_at, weight_rows)
-                entries &= ~to_bits(_entry_planes(heights, signal, window, shape, state) < floor)
+                entries &= ~to_bits(entry_planes(heights, signal, window, shape, state) < floor)
             if entries == 0:
                 continue
             work += _ENTRY_STEPS * count_bits(entries)

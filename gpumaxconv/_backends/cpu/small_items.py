@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
+from gpumaxconv._backends.cpu.llvm.scalars import at
+from gpumaxconv._backends.cpu.llvm.tiles import LANES, SLOTS, combine, load, maximum, spread, store
 from gpumaxconv._backends.cpu.pool import run_ranges
-from gpumaxconv._backends.cpu.vector import LANES, SLOTS, at, combine, load, maximum, spread, store
 from gpumaxconv._frame import Frame
 from gpumaxconv._problem import Problem, Result
 from gpumaxconv._types import Array

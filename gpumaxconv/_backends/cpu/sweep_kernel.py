@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.vector import at, divide
+from gpumaxconv._backends.cpu.llvm.scalars import at, divide
 from gpumaxconv._backends.tiling import COUNT, FIELDS, OUT_STRIDE, START
 from gpumaxconv._types import Array
 

@@ -5,19 +5,17 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.pool import run_ranges, run_tasks
-from gpumaxconv._backends.cpu.vector import (
+from gpumaxconv._backends.cpu.llvm.scalars import at, parts, prefetch
+from gpumaxconv._backends.cpu.llvm.tiles import (
     REGISTER_BYTES,
     ROWS,
-    at,
     greatest,
     least,
     load_registers,
     maximum,
-    parts,
-    prefetch,
     store,
 )
+from gpumaxconv._backends.cpu.pool import run_ranges, run_tasks
 from gpumaxconv._backends.trellis import Moves
 from gpumaxconv._machine import worker_count
 from gpumaxconv._types import Array

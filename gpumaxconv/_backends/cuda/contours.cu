@@ -47,12 +47,14 @@ __device__ double general_root(const Sums& at, int order) {
                 const double weight = current[i] * current[j];
                 const int below = 2 * order - 1 - i - j;
                 norm += weight * at.value(below), moment += weight * at.value(below - 1);
-                norm_noise += fabs(weight) * at.error(below), moment_noise += fabs(weight) * at.error(below - 1);
+                norm_noise += fabs(weight) * at.error(below),
+                    moment_noise += fabs(weight) * at.error(below - 1);
             }
         }
         if (!(norm > PIVOT_MARGIN * norm_noise && moment > PIVOT_MARGIN * moment_noise)) return 0;
         for (int i = degree + 1; i >= 0; --i) {
-            const double following = (i ? current[i - 1] : 0) - moment / norm * current[i] - norm / last_norm * previous[i];
+            const double following =
+                (i ? current[i - 1] : 0) - moment / norm * current[i] - norm / last_norm * previous[i];
             previous[i] = current[i], current[i] = following;
         }
         last_norm = norm, root += moment / norm;
@@ -68,8 +70,8 @@ __device__ double general_root(const Sums& at, int order) {
 }
 
 // A thread takes every `parts`-th entry of one row, and leaves the sum of their squares.
-__global__ void powers(const double* logs, double exponent, double* out, double* squares, int64 rows, int64 length,
-                       int64 parts) {
+__global__ void powers(const double* logs, double exponent, double* out, double* squares, int64 rows,
+                       int64 length, int64 parts) {
     const int64 number = thread_number(), row = number / parts;
     if (row >= rows) return;
     double sum = 0;
@@ -81,10 +83,10 @@ __global__ void powers(const double* logs, double exponent, double* out, double*
 }
 
 // A thread takes every `parts`-th output of one item.
-__global__ void project(const double* sums, const double* noise, uint64 slots, double exponent, double spacing,
-                        unsigned char* state, double* estimates, double* upper, bool bounds, int64 items,
-                        int64 outputs, int order, const float* pairs, int64 parts, double* ends, int64* places,
-                        double* pending) {
+__global__ void project(const double* sums, const double* noise, uint64 slots, double exponent,
+                        double spacing, unsigned char* state, double* estimates, double* upper, bool bounds,
+                        int64 items, int64 outputs, int order, const float* pairs, int64 parts, double* ends,
+                        int64* places, double* pending) {
     const int64 number = thread_number();
     Sums at = {sums, noise, slots, items, outputs, number / parts, number % parts};
     if (at.item >= items) return;
@@ -96,13 +98,16 @@ __global__ void project(const double* sums, const double* noise, uint64 slots, d
         const double top = at.value(0);
         if (top < STABLE_MARGIN * noise[at.row(0)]) {
             waiting += pairs[at.output];
-            if (bounds) upper[own] = fmin(upper[own], fmin(at.ceiling(0, exponent), at.ceiling(1, exponent - spacing)));
+            if (bounds)
+                upper[own] =
+                    fmin(upper[own], fmin(at.ceiling(0, exponent), at.ceiling(1, exponent - spacing)));
             continue;
         }
         double root = 0;
         for (int tried = order; tried >= 2 && !(root > 0); --tried)
             root = tried > 2 ? general_root(at, tried) : quadratic_root(at);
-        const double estimate = order ? log(larger(root, top / larger(at.value(1), top))) / spacing : log(top) / exponent;
+        const double estimate =
+            order ? log(larger(root, top / larger(at.value(1), top))) / spacing : log(top) / exponent;
         state[own] = FRESH, estimates[own] = estimate;
         least.absorb(-estimate, at.output), greatest.absorb(estimate, at.output);
     }
@@ -117,7 +122,8 @@ __global__ void settle(const double* sums, const double* noise, uint64 slots, do
     const int64 own = thread_number();
     if (own >= items * outputs || state[own] != FRESH) return;
     const Sums at = {sums, noise, slots, items, outputs, own / outputs, own % outputs};
-    const double low = log((at.value(0) - at.error(0)) / larger(at.value(1) + at.error(1), at.value(0))) / spacing;
+    const double low =
+        log((at.value(0) - at.error(0)) / larger(at.value(1) + at.error(1), at.value(0))) / spacing;
     const double high = at.ceiling(0, exponent);
     state[own] = DONE;
     if (bounds) {

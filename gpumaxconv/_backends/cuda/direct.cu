@@ -37,8 +37,10 @@ __global__ void __launch_bounds__(THREADS, 1)
     const int box_y = blockDim.y, box_x = blockDim.x * RUN;
     const int thread = threadIdx.y * blockDim.x + threadIdx.x, threads = blockDim.x * blockDim.y;
 
-    const int64 box = first_box + blockIdx.x, boxes_y = parts(y.count, box_y), boxes_x = parts(x.count, box_x);
-    const int64 plane = box / (boxes_y * boxes_x), top = box / boxes_x % boxes_y * box_y, left = box % boxes_x * box_x;
+    const int64 box = first_box + blockIdx.x, boxes_y = parts(y.count, box_y),
+                boxes_x = parts(x.count, box_x);
+    const int64 plane = box / (boxes_y * boxes_x), top = box / boxes_x % boxes_y * box_y,
+                left = box % boxes_x * box_x;
     const int height = smaller<int64>(box_y, y.count - top), width = smaller<int64>(box_x, x.count - left);
     const Range reach_y = reach(y, top, height), reach_x = reach(x, left, width);
     const int64 chunks_y = parts(reach_y.length(), chunk_y), chunks_x = parts(reach_x.length(), chunk_x);
@@ -72,7 +74,8 @@ __global__ void __launch_bounds__(THREADS, 1)
             const int64 weight = axes[k].paired ? position : range.first + choice % range.length();
             choice /= range.length();
             weight_at += weight * axes[k].weight_stride;
-            signal_at += (axes[k].paired ? position : axes[k].start + position - weight) * axes[k].signal_stride;
+            signal_at +=
+                (axes[k].paired ? position : axes[k].start + position - weight) * axes[k].signal_stride;
             key += weight * axes[k].weight_key;
         }
 
@@ -90,13 +93,15 @@ __global__ void __launch_bounds__(THREADS, 1)
 
         const int64 key_step = -x.weight_key;
         for (int row = 0; row < rows; ++row, key -= y.weight_key) {
-            const T *own = chunk + row * columns, *line = window + (threadIdx.y + row) * pitch + threadIdx.x * RUN;
+            const T *own = chunk + row * columns,
+                    *line = window + (threadIdx.y + row) * pitch + threadIdx.x * RUN;
             int i = 0;
 #pragma unroll 1
             for (; i + UNROLL <= columns; i += UNROLL)
                 absorb<UNROLL, T, PLUS>(best, own + i, line + i, key + i * key_step, key_step);
 #pragma unroll 1
-            for (; i < columns; ++i) absorb<1, T, PLUS>(best, own + i, line + i, key + i * key_step, key_step);
+            for (; i < columns; ++i)
+                absorb<1, T, PLUS>(best, own + i, line + i, key + i * key_step, key_step);
         }
         __syncthreads();
     }
@@ -112,5 +117,6 @@ __global__ void __launch_bounds__(THREADS, 1)
     }
     __syncthreads();
     for (int i = thread; i < height * width; i += threads)
-        out[out_at + i / width * y.out_stride + i % width * x.out_stride] = window[i / width * box_x + i % width];
+        out[out_at + i / width * y.out_stride + i % width * x.out_stride] =
+            window[i / width * box_x + i % width];
 }

@@ -20,7 +20,8 @@ struct Children {
 
     __device__ int64 node(int child) const {
         int64 at = start;
-        for (int axis = rank - 1; axis >= 0; child /= span(axis--)) at += child % span(axis) * below[axis].stride[side];
+        for (int axis = rank - 1; axis >= 0; child /= span(axis--))
+            at += child % span(axis) * below[axis].stride[side];
         return at;
     }
 
@@ -70,7 +71,8 @@ __global__ void fit_nodes(T* top, double* height, double* slopes, int64 upper, c
         }
         const double scatter = xx - x * x / real, fitted = scatter > 0.25 ? xy / scatter : inherited / real;
         // Any slope gives a true bound, but a wild one would outgrow the slack. NaN fails too.
-        slopes[axis * upper + node] = fabs(fitted) * children.own[axis].width <= 4 * limits[MAGNITUDE] ? fitted : 0;
+        slopes[axis * upper + node] =
+            fabs(fitted) * children.own[axis].width <= 4 * limits[MAGNITUDE] ? fitted : 0;
     }
 
     double flat = -infinity(), sloped = -infinity();

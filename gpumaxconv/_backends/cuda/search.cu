@@ -11,21 +11,29 @@ constexpr int MAX_RANK = 64;
 constexpr int ENTRY_STEPS = 4, TURN_STEPS = 100;
 
 template <typename T> struct Traits;
-template <> struct Traits<float> { static constexpr double tiny = 1.1754943508222875e-38, largest = 3.4028234663852886e38; };
-template <> struct Traits<double> { static constexpr double tiny = 2.2250738585072014e-308, largest = 1.7976931348623157e308; };
-template <> struct Traits<int64> { static constexpr double tiny = 1, largest = 1.7976931348623157e308; };
+template <> struct Traits<float> {
+    static constexpr double tiny = 1.1754943508222875e-38, largest = 3.4028234663852886e38;
+};
+template <> struct Traits<double> {
+    static constexpr double tiny = 2.2250738585072014e-308, largest = 1.7976931348623157e308;
+};
+template <> struct Traits<int64> {
+    static constexpr double tiny = 1, largest = 1.7976931348623157e308;
+};
 
 // Reverses the order of values, exactly.
 template <typename T> __device__ inline T flipped(T value) { return -value; }
 template <> __device__ inline int64 flipped(int64 value) { return ~value; }
 
-// `layout` is the axis table, the levels, the bases and the slots, end to end. `work` gets each block's steps.
+// `layout` is the axis table, the levels, the bases and the slots, end to end. `work` gets each block's
+// steps.
 template <typename T, bool PLUS, bool KEYS>
 __global__ void __launch_bounds__(SLOTS, 1)
-    search(const T* weight_tops, const double* weight_heights, const double* weight_slopes, int64 weight_upper,
-           const T* signal_tops, const double* signal_heights, const double* signal_slopes, int64 signal_upper,
-           const int64* layout, int rank, int root, const double* limits, double atol, double rtol, T* out,
-           int64* out_keys, int64* work, int64 first_tile, int64 tile_step) {
+    search(const T* weight_tops, const double* weight_heights, const double* weight_slopes,
+           int64 weight_upper, const T* signal_tops, const double* signal_heights,
+           const double* signal_slopes, int64 signal_upper, const int64* layout, int rank, int root,
+           const double* limits, double atol, double rtol, T* out, int64* out_keys, int64* work,
+           int64 first_tile, int64 tile_step) {
     using Ring = Semiring<T, PLUS>;
     __shared__ int64 corner[MAX_RANK], position[MAX_RANK];
     __shared__ T entries[SLOTS];
@@ -65,7 +73,8 @@ __global__ void __launch_bounds__(SLOTS, 1)
     // The most that a child's pairs can score: at this thread's output, or anywhere in the tile.
     auto plane = [&](int level, int slot, bool anywhere) {
         const int64* slots = all_slots + level * level_slots;
-        const int64 node = weight_at + slots[OFFSET * SLOTS + slot], window = signal_at + slots[(OFFSET + 1) * SLOTS + slot];
+        const int64 node = weight_at + slots[OFFSET * SLOTS + slot],
+                    window = signal_at + slots[(OFFSET + 1) * SLOTS + slot];
         double bound = weight_heights[node] + signal_heights[window];
         for (int axis = 0; axis < rank; ++axis) {
             const int64 width = levels[(level - 1) * rank + axis].width;
@@ -87,7 +96,8 @@ __global__ void __launch_bounds__(SLOTS, 1)
         __syncthreads();
     };
 
-    // What a pair has to beat: this thread's score, and the tile's least score, value and, there, greatest key.
+    // What a pair has to beat: this thread's score, and the tile's least score, value and, there, greatest
+    // key.
     double own_floor, floor;
     T worst;
     int64 worst_key;
@@ -99,7 +109,8 @@ __global__ void __launch_bounds__(SLOTS, 1)
         if (!PLUS) own_floor = log(larger(own_floor - (KEYS ? Traits<T>::tiny : 0), 0.0));
         own_floor = valid ? own_floor - limits[SLACK] : infinity();
         floor = -best_of_group<SLOTS>(Best<double, false>{-own_floor, 0}, SLOTS).value;
-        const Best<T, KEYS> own = {valid ? flipped(target) : Semiring<T, true>::nothing(), valid ? -best.key : NO_KEY};
+        const Best<T, KEYS> own = {valid ? flipped(target) : Semiring<T, true>::nothing(),
+                                   valid ? -best.key : NO_KEY};
         const Best<T, KEYS> least = best_of_group<SLOTS>(own, SLOTS);
         worst = flipped(least.value), worst_key = worst > Ring::nothing() ? -least.key : INT64_LEAST;
     };
@@ -117,7 +128,8 @@ __global__ void __launch_bounds__(SLOTS, 1)
         Best<double, true> promise = {-infinity(), NO_KEY};
         if ((pending >> level & 1) && slots[USED * SLOTS + thread]) {
             const int64 node = weight_at + slots[OFFSET * SLOTS + thread];
-            const T top = Ring::pair(weight_tops[node], signal_tops[signal_at + slots[(OFFSET + 1) * SLOTS + thread]]);
+            const T top =
+                Ring::pair(weight_tops[node], signal_tops[signal_at + slots[(OFFSET + 1) * SLOTS + thread]]);
             const double bound = plane(level, thread, true);
             if (may_gain(top, key + slots[KEY * SLOTS + thread]) && !(bound < floor))
                 promise = {bound > -infinity() ? bound : -infinity(), direction * thread};
@@ -140,8 +152,12 @@ __global__ void __launch_bounds__(SLOTS, 1)
         }
 
         locate(1);
-        const T entry = leaf_slots[USED * SLOTS + thread] ? weight_tops[weight_at + leaf_slots[OFFSET * SLOTS + thread]] : Ring::nothing();
-        entries[thread] = may_gain(Ring::pair(entry, window_top), key + leaf_slots[KEY * SLOTS + thread]) ? entry : Ring::nothing();
+        const T entry = leaf_slots[USED * SLOTS + thread]
+                            ? weight_tops[weight_at + leaf_slots[OFFSET * SLOTS + thread]]
+                            : Ring::nothing();
+        entries[thread] = may_gain(Ring::pair(entry, window_top), key + leaf_slots[KEY * SLOTS + thread])
+                              ? entry
+                              : Ring::nothing();
         __syncthreads();
         const int64* partners = leaf_slots + (OFFSET + 1) * SLOTS;
         for (int i = 0; i < SLOTS; ++i) {

@@ -7,8 +7,8 @@ constexpr int THREADS = 256;
 // `lines` gives each block `length` positions, all -inf. Steps `first` to `stop` of `steps` are taken.
 __global__ void __launch_bounds__(THREADS, 1)
     advance(const int64* offsets, const double* weights, const int64* positions, int64 moves, double* scores,
-            double* carry, int64 items, int64 steps, int64 states, int64 first, int64 stop, bool keep_messages,
-            double* lines, int64 length) {
+            double* carry, int64 items, int64 steps, int64 states, int64 first, int64 stop,
+            bool keep_messages, double* lines, int64 length) {
     double* line = lines + blockIdx.x * length;
     for (int64 item = blockIdx.x; item < items; item += gridDim.x) {
         double* messages = carry + item * states;
@@ -23,7 +23,8 @@ __global__ void __launch_bounds__(THREADS, 1)
             for (int64 state = threadIdx.x; state < states; state += THREADS) {
                 const double* sources = line + positions[state];
                 double best = -infinity();
-                for (int64 move = 0; move < moves; ++move) best = larger(best, weights[move] + sources[-offsets[move]]);
+                for (int64 move = 0; move < moves; ++move)
+                    best = larger(best, weights[move] + sources[-offsets[move]]);
                 messages[state] = best;
             }
             __syncthreads();
@@ -32,8 +33,9 @@ __global__ void __launch_bounds__(THREADS, 1)
 }
 
 __global__ void __launch_bounds__(THREADS, 1)
-    backtrack(const int64* offsets, const double* weights, const int64* positions, int64 moves, const int64* state_at,
-              const double* scores, int64* path, const int64* following, int64 steps, int64 states) {
+    backtrack(const int64* offsets, const double* weights, const int64* positions, int64 moves,
+              const int64* state_at, const double* scores, int64* path, const int64* following, int64 steps,
+              int64 states) {
     const int64 item = blockIdx.x;
     int64 state = following[item];
     for (int64 step = steps - 1; step >= 0; --step) {

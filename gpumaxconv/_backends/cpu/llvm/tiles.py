@@ -1,8 +1,6 @@
 """Tiles: eight SIMD vectors that a kernel holds in registers and treats as one value.
 
-All of the LLVM plumbing is here, so that kernels read as plain loops. Tiles take the arithmetic and
-comparison operators, with each other or with scalars. Numba's cache does not notice edits to this
-file: delete the `__pycache__` beside it after one.
+Tiles take the arithmetic and comparison operators, with each other or with scalars.
 """
 
 import math
@@ -15,10 +13,11 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from gpumaxconv._backends.cpu.llvm.scalars import I32, I64, data_of
+
 ROWS = 8
 LANES = 8  # Of the tiles that `load` gives, so that a mask fits in one int64.
 SLOTS = ROWS * LANES
-I32, I64 = ir.IntType(32), ir.IntType(64)
 
 
 def _register_bytes() -> int:
@@ -30,8 +29,6 @@ def _register_bytes() -> int:
 
 
 REGISTER_BYTES = _register_bytes()
-# Between the rows of the direct method's window. An odd number of cache lines spreads them over the sets.
-WINDOW_PITCH_BYTES = 41 * 64
 
 
 class Tile(types.Type):
@@ -47,16 +44,16 @@ class _TileModel(models.PrimitiveModel):
         super().__init__(manager, tile, ir.ArrayType(row, ROWS))
 
 
-def _splat(builder: Any, scalar: Any, lanes: int) -> Any:
+def splat(builder: Any, scalar: Any, lanes: int) -> Any:
     first = builder.insert_element(ir.VectorType(scalar.type, lanes)(None), scalar, I32(0))
     return builder.shuffle_vector(first, first, ir.VectorType(I32, lanes)(None))
 
 
-def _rows(context: Any, builder: Any, value: Any, kind: Any, tile: Tile) -> list[Any]:
+def rows_of(context: Any, builder: Any, value: Any, kind: Any, tile: Tile) -> list[Any]:
     """The rows of a tile, or of a scalar spread over one like `tile`."""
     if isinstance(kind, Tile):
         return [builder.extract_value(value, row) for row in range(ROWS)]
-    return [_splat(builder, context.cast(builder, value, kind, tile.dtype), tile.lanes)] * ROWS
+    return [splat(builder, context.cast(builder, value, kind, tile.dtype), tile.lanes)] * ROWS
 
 
 def _is_float(vector: Any) -> bool:
@@ -71,12 +68,12 @@ def _comparison(symbol: str) -> Callable[..., Any]:
     return lambda builder, x, y: (builder.fcmp_ordered if _is_float(x) else builder.icmp_signed)(symbol, x, y)
 
 
-def _choice(symbol: str) -> Callable[..., Any]:
+def choice(symbol: str) -> Callable[..., Any]:
     # Compare-and-select becomes one max or min instruction, and needs no fast-math flag.
     return lambda builder, x, y: builder.select(_comparison(symbol)(builder, x, y), x, y)
 
 
-def _pair(builder: Any, plus: bool, x: Any, y: Any) -> Any:
+def semiring_product(builder: Any, plus: bool, x: Any, y: Any) -> Any:
     result = _arithmetic("add" if plus else "mul")(builder, x, y)
     if not plus or _is_float(x):
         return result
@@ -103,7 +100,7 @@ def _define(function: Any, operation: Callable[..., Any], gives_mask: bool = Fal
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         tile = _first_tile(*signature.args)
-        x, y = (_rows(context, builder, *pair, tile) for pair in zip(args, signature.args, strict=True))
+        x, y = (rows_of(context, builder, *pair, tile) for pair in zip(args, signature.args, strict=True))
         return cgutils.pack_array(builder, [operation(builder, *pair) for pair in zip(x, y, strict=True)])
 
     for kinds in (Tile, Tile), (Tile, types.Number), (types.Number, Tile):
@@ -118,8 +115,8 @@ def minimum(x: Any, y: Any) -> Any:
     raise TypeError("only kernels can call this")
 
 
-_define(maximum, _choice(">"))
-_define(minimum, _choice("<"))
+_define(maximum, choice(">"))
+_define(minimum, choice("<"))
 for _name in "add", "sub", "mul":
     _define(getattr(operator, _name), _arithmetic(_name))
 for _name in "and_", "or_":
@@ -130,29 +127,25 @@ for _name, _symbol in ("gt", ">"), ("ge", ">="), ("lt", "<"), ("eq", "=="):
 
 def _map_rows(tile: Tile, result: Any, operation: Callable[..., Any]) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        rows = _rows(context, builder, args[0], tile, tile)
+        rows = rows_of(context, builder, args[0], tile, tile)
         return cgutils.pack_array(builder, [operation(builder, row) for row in rows])
 
     return result(tile), emit
 
 
-def _data(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    return context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
-
-
-def _row_address(builder: Any, data: Any, offset: Any, row_type: Any) -> Any:
+def row_address(builder: Any, data: Any, offset: Any, row_type: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), row_type.as_pointer())
 
 
 def _row_addresses(context: Any, builder: Any, kinds: Any, args: Any, tile: Tile) -> list[Any]:
     """`args` are an array, an offset, and either the distance between rows or a table of their offsets."""
-    data = builder.gep(_data(context, builder, args[0], kinds[0]), [args[1]])
+    data = builder.gep(data_of(context, builder, args[0], kinds[0]), [args[1]])
     if isinstance(kinds[2], types.Integer):
         offsets = [builder.mul(args[2], I64(row)) for row in range(ROWS)]
     else:
-        table = _data(context, builder, args[2], kinds[2])
+        table = data_of(context, builder, args[2], kinds[2])
         offsets = [builder.load(builder.gep(table, [I64(row * LANES)])) for row in range(ROWS)]
-    return [_row_address(builder, data, offset, context.get_value_type(tile).element) for offset in offsets]
+    return [row_address(builder, data, offset, context.get_value_type(tile).element) for offset in offsets]
 
 
 def _loader(tile: Tile, array: Any, rows: Any) -> Any:
@@ -161,57 +154,6 @@ def _loader(tile: Tile, array: Any, rows: Any) -> Any:
         return cgutils.pack_array(builder, [builder.load(address, align=1) for address in addresses])
 
     return tile(array, types.int64, rows), emit
-
-
-@intrinsic
-def at(_: Any, array: Any, offset: Any) -> Any:
-    """A pointer into an array. Indexing it skips the test for negative indices, so loops vectorise."""
-
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.gep(_data(context, builder, args[0], array), [args[1]])
-
-    return types.CPointer(array.dtype)(array, types.int64), emit
-
-
-@intrinsic
-def divide(_: Any, x: Any, y: Any) -> Any:
-    """`divmod` for counts. Python's rules for signs would cost branches, and compile time."""
-    result = types.UniTuple(types.int64, 2)
-
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return context.make_tuple(builder, result, [builder.udiv(*args), builder.urem(*args)])
-
-    return result(types.int64, types.int64), emit
-
-
-@intrinsic
-def parts(_: Any, count: Any, size: Any) -> Any:
-    """How many parts of this size cover `count`."""
-
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.udiv(builder.sub(builder.add(*args), I64(1)), args[1])
-
-    return types.int64(types.int64, types.int64), emit
-
-
-@intrinsic
-def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        cgutils.raw_memcpy(builder, args[0], args[1], args[2], target.dtype.bitwidth // 8)
-
-    return types.void(target, source, types.int64), emit
-
-
-@intrinsic
-def prefetch(_: Any, pointer: Any) -> Any:
-    """Start fetching a cache line. Any address is safe."""
-
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
-        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch")
-        builder.call(function, [builder.bitcast(args[0], cgutils.voidptr_t), I32(0), I32(3), I32(1)])
-
-    return types.void(pointer), emit
 
 
 @intrinsic
@@ -247,7 +189,7 @@ def spread(_: Any, value: Any) -> Any:
     tile = Tile(value, LANES)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return cgutils.pack_array(builder, _rows(context, builder, args[0], value, tile))
+        return cgutils.pack_array(builder, rows_of(context, builder, args[0], value, tile))
 
     return tile(value), emit
 
@@ -256,7 +198,7 @@ def spread(_: Any, value: Any) -> Any:
 def reverse(_: Any, tile: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         order = ir.VectorType(I32, LANES)(list(range(LANES))[::-1])
-        rows = _rows(context, builder, args[0], tile, tile)[::-1]
+        rows = rows_of(context, builder, args[0], tile, tile)[::-1]
         return cgutils.pack_array(builder, [builder.shuffle_vector(row, row, order) for row in rows])
 
     return tile(tile), emit
@@ -267,7 +209,7 @@ def where(_: Any, mask: Any, x: Any, y: Any) -> Any:
     tile = _first_tile(x, y)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        operands = (_rows(context, builder, *pair, tile) for pair in zip(args, signature.args, strict=True))
+        operands = (rows_of(context, builder, *pair, tile) for pair in zip(args, signature.args, strict=True))
         return cgutils.pack_array(builder, [builder.select(*row) for row in zip(*operands, strict=True)])
 
     return tile(mask, x, y), emit
@@ -278,72 +220,23 @@ def combine(_: Any, plus: Any, x: Any, y: Any) -> Any:
     """The semiring's product of a tile or scalar `x` with the tile `y`."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        left, right = _rows(context, builder, args[1], x, y), _rows(context, builder, args[2], y, y)
+        left, right = rows_of(context, builder, args[1], x, y), rows_of(context, builder, args[2], y, y)
         result = cgutils.alloca_once(builder, args[2].type)
         with builder.if_else(args[0]) as branches:
             for branch, adds in zip(branches, (True, False), strict=True):
                 with branch:
-                    rows = [_pair(builder, adds, *pair) for pair in zip(left, right, strict=True)]
+                    rows = [semiring_product(builder, adds, *pair) for pair in zip(left, right, strict=True)]
                     builder.store(cgutils.pack_array(builder, rows), result)
         return builder.load(result)
 
     return y(types.boolean, x, y), emit
 
 
-def _absorber(depth: int) -> Any:
-    """The direct method's inner loop, over `depth` rows of weights at once.
-
-    Weight row r meets tile row t in window row r + t, so one load serves up to `depth` pairs of
-    vectors. Most loads straddle two cache lines, and one per pair holds the loop below the ceiling.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        tile, plus, weights, weight_pitch, window, pitch, count = args
-        kind = signature.args[0]
-        best = [cgutils.alloca_once_value(builder, row) for row in _rows(context, builder, tile, kind, kind)]
-
-        def step(adds: bool, column: Any, pitch: Any) -> None:
-            offsets = [builder.add(column, builder.mul(weight_pitch, I64(r))) for r in range(depth)]
-            scalars = [_splat(builder, builder.load(builder.gep(weights, [x])), kind.lanes) for x in offsets]
-            for line in range(ROWS + depth - 1):
-                offset = builder.add(column, builder.mul(pitch, I64(line)))
-                loaded = builder.load(_row_address(builder, window, offset, tile.type.element), align=1)
-                for r in range(max(0, line - ROWS + 1), min(depth, line + 1)):
-                    pairs = _pair(builder, adds, scalars[r], loaded)
-                    builder.store(_choice(">")(builder, builder.load(best[line - r]), pairs), best[line - r])
-
-        def loops(pitch: Any) -> None:
-            with builder.if_else(plus) as branches:
-                for branch, adds in zip(branches, (True, False), strict=True):
-                    with branch, cgutils.for_range(builder, count) as loop:
-                        step(adds, loop.index, pitch)
-
-        if depth == 1:
-            loops(pitch)
-        else:
-            # The pitch is one of two constants. Folding it in spares the additions that steal vector slots.
-            pitches = I64(kind.lanes), I64(8 * WINDOW_PITCH_BYTES // kind.dtype.bitwidth)
-            with builder.if_else(builder.icmp_signed("==", pitch, pitches[0])) as branches:
-                for branch, constant in zip(branches, pitches, strict=True):
-                    with branch:
-                        loops(constant)
-        return cgutils.pack_array(builder, [builder.load(row) for row in best])
-
-    @intrinsic
-    def absorb(_: Any, tile: Any, plus: Any, weights: Any, gap: Any, window: Any, pitch: Any, n: Any) -> Any:
-        return tile(tile, types.boolean, weights, types.int64, window, types.int64, types.int64), emit
-
-    return absorb
-
-
-absorb_row, absorb_four_rows = _absorber(1), _absorber(4)
-
-
 def _reducer(operation: Callable[..., Any]) -> Any:
     @intrinsic
     def reduce(_: Any, tile: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            rows = _rows(context, builder, args[0], tile, tile)
+            rows = rows_of(context, builder, args[0], tile, tile)
             while len(rows) > 1:
                 rows = [operation(builder, *pair) for pair in zip(rows[::2], rows[1::2], strict=True)]
             row = rows[0]
@@ -357,7 +250,7 @@ def _reducer(operation: Callable[..., Any]) -> Any:
     return reduce
 
 
-greatest, least, total = _reducer(_choice(">")), _reducer(_choice("<")), _reducer(_arithmetic("add"))
+greatest, least, total = _reducer(choice(">")), _reducer(choice("<")), _reducer(_arithmetic("add"))
 
 
 @intrinsic
@@ -366,7 +259,7 @@ def to_bits(_: Any, mask: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         result = I64(0)
-        for number, row in enumerate(_rows(context, builder, args[0], mask, mask)):
+        for number, row in enumerate(rows_of(context, builder, args[0], mask, mask)):
             byte = builder.zext(builder.bitcast(row, ir.IntType(LANES)), I64)
             result = builder.or_(result, builder.shl(byte, I64(number * LANES)))
         return result
@@ -384,24 +277,11 @@ def to_mask(_: Any, bits: Any) -> Any:
     return Tile(types.boolean, LANES)(types.int64), emit
 
 
-def _bit_counter(operation: Callable[..., Any]) -> Any:
-    @intrinsic
-    def count(_: Any, bits: Any) -> Any:
-        return types.int64(types.int64), lambda context, builder, signature, args: operation(builder, args[0])
-
-    return count
-
-
-lowest_bit = _bit_counter(lambda builder, bits: builder.cttz(bits, cgutils.false_bit))
-highest_bit = _bit_counter(lambda builder, bits: builder.sub(I64(63), builder.ctlz(bits, cgutils.false_bit)))
-count_bits = _bit_counter(lambda builder, bits: builder.ctpop(bits))
-
-
 @intrinsic
 def absolute(_: Any, tile: Any) -> Any:
     def operation(builder: Any, row: Any) -> Any:
         if not _is_float(row):
-            return _choice(">")(builder, row, builder.sub(row.type(None), row))
+            return choice(">")(builder, row, builder.sub(row.type(None), row))
         name = f"llvm.fabs.v{tile.lanes}f{tile.dtype.bitwidth}"
         signature = ir.FunctionType(row.type, [row.type])
         return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [row])

@@ -1,0 +1,64 @@
+"""The inner loop of the direct method."""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from gpumaxconv._backends.cpu.llvm.scalars import I64
+from gpumaxconv._backends.cpu.llvm.tiles import ROWS, choice, row_address, rows_of, semiring_product, splat
+
+# Between the rows of the direct method's window. An odd number of cache lines spreads them over the sets.
+WINDOW_PITCH_BYTES = 41 * 64
+
+
+def _absorber(depth: int) -> Any:
+    """The loop over `depth` rows of weights at once.
+
+    Weight row r meets tile row t in window row r + t, so one load serves up to `depth` pairs of
+    vectors. Most loads straddle two cache lines, and one per pair holds the loop below the ceiling.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        tile, plus, weights, weight_pitch, window, pitch, count = args
+        kind = signature.args[0]
+        best = [
+            cgutils.alloca_once_value(builder, row) for row in rows_of(context, builder, tile, kind, kind)
+        ]
+
+        def step(adds: bool, column: Any, pitch: Any) -> None:
+            offsets = [builder.add(column, builder.mul(weight_pitch, I64(r))) for r in range(depth)]
+            scalars = [splat(builder, builder.load(builder.gep(weights, [x])), kind.lanes) for x in offsets]
+            for line in range(ROWS + depth - 1):
+                offset = builder.add(column, builder.mul(pitch, I64(line)))
+                loaded = builder.load(row_address(builder, window, offset, tile.type.element), align=1)
+                for r in range(max(0, line - ROWS + 1), min(depth, line + 1)):
+                    pairs = semiring_product(builder, adds, scalars[r], loaded)
+                    builder.store(choice(">")(builder, builder.load(best[line - r]), pairs), best[line - r])
+
+        def loops(pitch: Any) -> None:
+            with builder.if_else(plus) as branches:
+                for branch, adds in zip(branches, (True, False), strict=True):
+                    with branch, cgutils.for_range(builder, count) as loop:
+                        step(adds, loop.index, pitch)
+
+        if depth == 1:
+            loops(pitch)
+        else:
+            # The pitch is one of two constants. Folding it in spares the additions that steal vector slots.
+            pitches = I64(kind.lanes), I64(8 * WINDOW_PITCH_BYTES // kind.dtype.bitwidth)
+            with builder.if_else(builder.icmp_signed("==", pitch, pitches[0])) as branches:
+                for branch, constant in zip(branches, pitches, strict=True):
+                    with branch:
+                        loops(constant)
+        return cgutils.pack_array(builder, [builder.load(row) for row in best])
+
+    @intrinsic
+    def absorb(_: Any, tile: Any, plus: Any, weights: Any, gap: Any, window: Any, pitch: Any, n: Any) -> Any:
+        return tile(tile, types.boolean, weights, types.int64, window, types.int64, types.int64), emit
+
+    return absorb
+
+
+absorb_row, absorb_four_rows = _absorber(1), _absorber(4)
