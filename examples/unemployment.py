@@ -100,7 +100,7 @@ def main() -> None:
     for (name, path), width in zip(paths.items(), (3, 1.5, 0.7), strict=True):
         bottom.plot(weeks.index, claims[path] / 1000, linewidth=width, label=name)
     bottom.axvline(SPLIT, color="black", linestyle=":", label="end of training")
-    bottom.set(title="Viterbi paths", ylabel="weekly claims (thousands)")
+    bottom.set(title="Viterbi paths", ylabel="weekly claims (thousands)", ylim=(130, 790))
     bottom.legend(ncols=5, loc="upper center")
     figure.savefig(arguments.output)
     print(f"Wrote {arguments.output}")
