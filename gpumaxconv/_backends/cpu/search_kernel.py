@@ -61,7 +61,7 @@ from gpumaxconv._types import Array
 
 # Work is counted in steps of the direct kernel: one weight against one tile.
 _ENTRY_STEPS, _LEAF_STEPS, _NODE_STEPS, _FLOOR_STEPS = 2, 16, 30, 45
-_STALE_STEPS = 80  # Work between two fits of the floor.
+_STALE_STEPS = 300  # Work between two fits of the floor. Fitting more often measured slower.
 
 
 class Geometry(NamedTuple):
