@@ -7,20 +7,24 @@ from numba import njit
 
 
 @njit(fastmath={"nnan", "nsz"})
-def plain_loop(a, b, semiring):
-    """The double loop as one would write it for Numba, which vectorises the inner one."""
-    out = np.full(a.size + b.size - 1, 1e300 if semiring == "min-plus" else -1e300)
+def _plain_loop(a, b, out, adds, least):
     for i in range(a.size):
         row = out[i : i + b.size]
-        if semiring == "max-times":
+        if least:
             for j in range(b.size):
-                row[j] = max(row[j], a[i] * b[j])
-        elif semiring == "max-plus":
+                row[j] = min(row[j], a[i] + b[j])
+        elif adds:
             for j in range(b.size):
                 row[j] = max(row[j], a[i] + b[j])
         else:
             for j in range(b.size):
-                row[j] = min(row[j], a[i] + b[j])
+                row[j] = max(row[j], a[i] * b[j])
+
+
+def plain_loop(a, b, semiring):
+    """The double loop as one would write it for Numba, which vectorises the inner one."""
+    out = np.full(a.size + b.size - 1, 1e300 if semiring == "min-plus" else -1e300)
+    _plain_loop(a, b, out, semiring != "max-times", semiring == "min-plus")
     return out
 
 

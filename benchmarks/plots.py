@@ -104,13 +104,13 @@ def beta(figure: Figure, records: list) -> None:
     for axes, (parameters, length, *errors) in zip(
         figure.subplots(2, 3, sharex=True).flat, records[0], strict=True
     ):
-        for found, label in zip(errors, ("Piecewise", "Projection(64)"), strict=True):
+        for found, label in zip(errors, ("Piecewise()", "Piecewise(64)", "Projection(64)"), strict=True):
             axes.hist(
                 np.log10(np.maximum(np.abs(found), 1e-10)), np.linspace(-10, 0, 41), alpha=0.6, label=label
             )
         axes.set_title(f"Beta{tuple(parameters)}, length {length}", fontsize="medium")
     figure.supxlabel("log10 of the relative error (at least -10)", fontsize="medium")
-    axes.legend(fontsize="small")
+    axes.legend(fontsize="small", loc="upper left")
 
 
 PLOTS = {

@@ -61,7 +61,7 @@ def test_error_against_time(bench):
         "auto|exact": partial(gmc.maxconvolve, a, b),
         "direct|exact": partial(gmc.maxconvolve, a, b, method="direct"),
     }
-    calls |= {f"auto|rtol {rtol:g}": partial(gmc.maxconvolve, a, b, rtol=rtol) for rtol in (0.01, 0.1)}
+    calls |= {f"auto|rtol {rtol:g}": partial(gmc.maxconvolve, a, b, rtol=rtol) for rtol in (0.04, 0.2)}
     methods = {f"PNorm|p {p}": gmc.PNorm(p) for p in (8, 64)}
     methods |= {f"Piecewise|p_max {p}": gmc.Piecewise(p) for p in (64, 16384)}
     methods |= {f"Projection|order {order}": gmc.Projection(order=order) for order in (1, 2, 4)}

@@ -145,7 +145,11 @@ def test_beta_vectors(bench, quick, no_exact_finish):
         vectors = np.random.default_rng(0).beta(*parameters, (256 if quick else 4096, length))
         # The first output's pairs are the vector. The 1 beside it keeps it from being rescaled.
         padded = np.c_[vectors, np.ones(len(vectors))]
-        methods = gmc.Piecewise(affine=False), gmc.Projection(64, affine=False)
+        methods = (
+            gmc.Piecewise(affine=False),
+            gmc.Piecewise(64, affine=False),
+            gmc.Projection(64, affine=False),
+        )
         found = [
             gmc.maxconvolve(padded, np.ones(length), "valid", axes=1, method=method)[:, 0]
             for method in methods

@@ -109,5 +109,6 @@ def test_time_against_size(bench, place, size):
         spot_check(place.get(peers[method]()), a, b, atol=0 if method == "direct" else 0.05)
     if size <= 1 << 16:
         peers["plain Numba loop"] = partial(plain_loop, a, b, "max-times")
+        spot_check(peers["plain Numba loop"](), a, b)
     best = bench.race(auto, rounds=1 + 2 * (size < 1 << 16), **peers)
     bench.record["series"][f"sizes {place.name}"] = [size, {"auto": best.pop("ours"), **best}]

@@ -39,6 +39,20 @@ def test_eight_threads_at_once():
             assert_identical(found, job(seed))
 
 
+def test_a_thread_may_outlive_the_main_one():
+    code = """
+        import threading
+        from tests.test_processes import job
+        expected = job(0)
+        def late():
+            threading.main_thread().join()
+            print((job(0) == expected).all())
+        threading.Thread(target=late).start()
+    """
+    done = python(code)
+    assert (done.stdout, done.stderr) == ("True\n", "")
+
+
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_workers_started_after_a_call(start):
     expected = [job(seed) for seed in range(3)]

@@ -6,7 +6,8 @@ Numba's own parallel layers are unsafe under threads or fork; a plain pool is sa
 import itertools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,6 +38,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_reset_pool)
 
 
+def _start(work: Callable[[], None], threads: int) -> list[Future[None]]:
+    futures = []
+    # Once the main thread has ended, pools refuse work, but the user's other threads may still call.
+    with suppress(RuntimeError):
+        for _ in range(threads):
+            futures.append(_pool.submit(work))
+    return futures
+
+
 def run_tasks(task: Task, count: int, seconds: float, label: str = "gpumaxconv") -> None:
     """Run tasks 0 to `count` - 1, which may take `seconds` in all on one core."""
     workers = min(worker_count(), count) if seconds > WORTH_THREADS_SECONDS else 1
@@ -59,8 +69,8 @@ def run_tasks(task: Task, count: int, seconds: float, label: str = "gpumaxconv")
 
     try:
         # On a long job the caller only waits: inside a kernel it would not see Ctrl-C.
-        futures = [_pool.submit(drain) for _ in range(workers if long else workers - 1)]
-        if long:
+        futures = _start(drain, workers if long else workers - 1)
+        if long and futures:
             with progress(count, label) as advance:
                 shown, running = 0, True
                 while running:
