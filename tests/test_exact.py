@@ -77,8 +77,10 @@ def test_search_equals_direct_on_each_family(backend, family, semiring):
 def test_search_gives_way_on_part_of_the_outputs(mode, monkeypatch):
     from gpumaxconv._backends.selection import cpu
 
-    a, b = workloads.workload(workloads.comb, (60000,))
-    a[:40000], b = workloads.make(workloads.gaussian, (40000,), 1), b[:30000]
+    # Outputs that reach the bump are easy. The others have only pairs that tie up to rounding.
+    a = workloads.make(workloads.ramp, (90000,), 1)
+    b = a[:30000].copy()
+    a[:45000] *= 1 + np.sin(np.linspace(0, np.pi, 45000))
     expected, given_up, direct = gmc.argmaxconvolve(a, b, mode, method="direct"), [], cpu().direct
     monkeypatch.setattr(
         cpu(), "direct", lambda problem: given_up.append(problem.frame.size) or direct(problem)
