@@ -75,10 +75,8 @@ def _central_row(job: Job, backend: Backend) -> Problem:
     piece = frame.piece(box)
     assert piece is not None
     row = piece.frame.item
-    a, b = (
-        job.encoding.encode(backend.take(job.a[piece.a_box]), 0),
-        job.encoding.encode(backend.take(job.b[piece.b_box]), 1),
-    )
+    a = job.encoding.encode(backend.take(job.a[piece.a_box]), 0)
+    b = job.encoding.encode(backend.take(job.b[piece.b_box]), 1)
     return Problem(a.reshape(row.a_shape), b.reshape(row.b_shape), row, job.goal)
 
 
@@ -110,11 +108,8 @@ def choose_algorithm(job: Job, backend: Backend, may_look: bool = True) -> Algor
     advantage = seconds / search.seconds(job.frame)
     if advantage <= 1:
         return direct
-    if (
-        advantage >= _CLEAR_ADVANTAGE
-        or backend.look is None
-        or not (may_look and _is_cheap_to_look(job.frame))
-    ):
+    may_look = may_look and advantage < _CLEAR_ADVANTAGE and _is_cheap_to_look(job.frame)
+    if backend.look is None or not may_look:
         return search
     sight = backend.look(_central_row(job, backend))
     search = _pruned(job, backend, f"a look at the data shows pairs that are {sight.value}", sight)
@@ -141,35 +136,27 @@ def schedule(job: Job, backend: Backend, into_file: bool = False) -> Schedule:
     """One piece if that fits the budget, else blocks."""
     algorithm, encoding = choose_algorithm(job, backend), job.encoding
     remote = backend.name == "cupy"
-    changed = encoding.negated or any(encoding.shifts)
-    copied = [
-        x.size for x in (job.a, job.b)
-        if changed or x.dtype != encoding.dtype or not x.flags.c_contiguous or on_device(x) != remote
-    ]  # fmt: skip
-    result = result_bytes(job.frame, job.goal, encoding.result_dtype)
+    itemsize, result = encoding.dtype.itemsize, result_bytes(job.frame, job.goal, encoding.result_dtype)
     result_stays = remote == job.on_device and not into_file
 
-    def spare_results(frame: Frame) -> int:
-        return result_bytes(frame, job.goal, encoding.dtype) + 2 * job.goal.indices * frame.size
-
-    memory = algorithm.working_bytes(job.frame) + sum(copied) * encoding.dtype.itemsize
-    memory += (not result_stays) * result + (encoding.dtype != encoding.result_dtype) * spare_results(
-        job.frame
-    )
+    memory = algorithm.working_bytes(job.frame) + (not result_stays) * result
+    for operand in job.a, job.b:
+        ready = (
+            operand.dtype == encoding.dtype and operand.flags.c_contiguous and on_device(operand) == remote
+        )
+        if encoding.negated or any(encoding.shifts) or not ready:
+            memory += operand.size * itemsize
+    if encoding.dtype != encoding.result_dtype:
+        memory += result_bytes(job.frame, job.goal, encoding.dtype)
     allowed = budget(backend, memory, result_stays * result)
     if memory <= allowed:
         return Schedule(algorithm, memory, None)
 
     def block_bytes(frame: Frame) -> int:
         # A block is read, then encoded. Its result is merged into another, which is then decoded.
-        operands = (math.prod(frame.a_shape) + math.prod(frame.b_shape)) * (
-            encoding.dtype.itemsize + 8 * remote
-        )
-        return (
-            algorithm.working_bytes(frame)
-            + operands
-            + 3 * result_bytes(frame, job.goal, encoding.result_dtype)
-        )
+        entries = math.prod(frame.a_shape) + math.prod(frame.b_shape)
+        results = 3 * result_bytes(frame, job.goal, encoding.result_dtype)
+        return algorithm.working_bytes(frame) + entries * (itemsize + 8 * remote) + results
 
     try:
         blocks = choose_blocks(job.frame, block_bytes, allowed)

@@ -90,19 +90,19 @@ def raised_by_tolerance(best: Any, numbers: Any, rules: Rules) -> Any:
 
 
 @helper
-def fit_floor(best: Any, targets: Any, valid: int, state: Any, shape: Grid, rules: Rules) -> Any:
+def fit_floor(best: Any, targets: Any, valid: int, state: Any, grid: Grid, rules: Rules) -> Any:
     """Set the floor's slopes. Returns its height at the centre, and the least score."""
-    rank = shape.rank
+    rank = grid.rank
     scores = minimum(maximum(to_float64(targets), to_float64(best) + rules.quantum), rules.largest)
     if not rules.plus:
         scores = logarithm(scores - rules.underflow)
     for axis in range(rank):
         state[_SLOPE * rank + axis] = 0.0
-        if shape.tilt[axis] != 0:
+        if grid.tilt[axis] != 0:
             corner = (
-                shape.axes[axis * FIELDS + START] + state[CENTRE * rank + axis] - state[REACH * rank + axis]
+                grid.axes[axis * FIELDS + START] + state[CENTRE * rank + axis] - state[REACH * rank + axis]
             )
-            scores = scores - shape.tilt[axis] * (load(shape.places, axis * SLOTS, LANES) + corner)
+            scores = scores - grid.tilt[axis] * (load(grid.places, axis * SLOTS, LANES) + corner)
     mask = to_mask(valid)
     scores = where(mask, scores - rules.slack, np.inf)
     flat, count = least(scores), count_bits(valid)
@@ -112,7 +112,7 @@ def fit_floor(best: Any, targets: Any, valid: int, state: Any, shape: Grid, rule
     for axis in range(rank):
         reach = state[REACH * rank + axis]
         if reach > 0:
-            distance = load(shape.places, axis * SLOTS, LANES) - reach
+            distance = load(grid.places, axis * SLOTS, LANES) - reach
             slope = total(excess * distance) * 3 / (count * reach * (reach + 1))
             if abs(slope) * reach <= 4 * rules.magnitude:
                 state[_SLOPE * rank + axis] = slope
@@ -127,14 +127,14 @@ def fit_floor(best: Any, targets: Any, valid: int, state: Any, shape: Grid, rule
 
 @helper
 def child_planes(
-    weights: Side, signal: Side, shape: Grid, level: int, starts: Any, walk: Any, state: Any
+    weights: Side, signal: Side, grid: Grid, level: int, starts: Any, walk: Any, state: Any
 ) -> Any:
     """For each child, the most that its pairs can score at the tile's centre, seen along the floor."""
-    rank = shape.rank
-    rows = at(shape.slots, (level * (PLACE + rank) + OFFSET) * SLOTS)
+    rank = grid.rank
+    rows = at(grid.slots, (level * (PLACE + rank) + OFFSET) * SLOTS)
     bound = load(weights.height, starts[0], rows) + load(signal.height, starts[1], at(rows, SLOTS))
     for axis in range(rank):
-        width = at(shape.levels, ((level - 1) * rank + axis) * LEVEL_FIELDS)[WIDTH]
+        width = at(grid.levels, ((level - 1) * rank + axis) * LEVEL_FIELDS)[WIDTH]
         reach = (width - 1) / 2
         off_centre = state[CENTRE * rank + axis] - (walk[TILE * rank + axis] & -width) - reach
         own = load(weights.slopes, axis * weights.upper + starts[0], rows)
@@ -145,14 +145,14 @@ def child_planes(
 
 
 @helper
-def entry_planes(heights: Any, signal: Side, window: int, shape: Grid, state: Any) -> Any:
+def entry_planes(heights: Any, signal: Side, window: int, grid: Grid, state: Any) -> Any:
     """`child_planes` for a leaf's entries, which all share the leaf's window."""
-    rank = shape.rank
+    rank = grid.rank
     shared = signal.height[window]
     for axis in range(rank):
         slope, reach = at(signal.slopes, axis * signal.upper)[window], state[REACH * rank + axis]
-        width = at(shape.levels, (rank + axis) * LEVEL_FIELDS)[WIDTH]
+        width = at(grid.levels, (rank + axis) * LEVEL_FIELDS)[WIDTH]
         shared += slope * (reach - (width - 1)) + abs(slope - state[_SLOPE * rank + axis]) * reach
         if slope != 0:
-            heights = heights + slope * load(shape.places, axis * SLOTS, LANES)
+            heights = heights + slope * load(grid.places, axis * SLOTS, LANES)
     return heights + shared

@@ -62,6 +62,7 @@ from gpumaxconv._types import Array
 # Work is counted in steps of the direct kernel: one weight against one tile.
 _ENTRY_STEPS, _LEAF_STEPS, _NODE_STEPS, _FLOOR_STEPS = 2, 16, 30, 45
 _STALE_STEPS = 300  # Work between two fits of the floor. Fitting more often measured slower.
+_CENTRAL_SLOT = 27
 
 
 class Geometry(NamedTuple):
@@ -75,19 +76,30 @@ class Geometry(NamedTuple):
 
 
 @helper
-def _locate(shape: Grid, level: int, position: Any, walk: Any) -> tuple[int, int, int]:
+def _locate(grid: Grid, level: int, position: Any, walk: Any) -> tuple[int, int, int]:
     """Where the children of this node and their windows start, and the key of its corner."""
-    rank = shape.rank
-    bases = at(shape.bases, 2 * (level - 1))
+    rank = grid.rank
+    bases = at(grid.bases, 2 * (level - 1))
     weight_at, signal_at, key = bases[0], bases[1], 0
     for axis in range(rank):
-        own = at(shape.levels, (level * rank + axis) * LEVEL_FIELDS)
+        own = at(grid.levels, (level * rank + axis) * LEVEL_FIELDS)
         below = at(own, -rank * LEVEL_FIELDS)
         child = position[axis] * own[FAN]
         weight_at += child * below[STRIDE]
         signal_at += (child + (walk[TILE * rank + axis] >> lowest_bit(below[WIDTH]))) * below[STRIDE + 1]
-        key -= child * below[WIDTH] * at(shape.axes, axis * FIELDS)[WEIGHT_KEY]
+        key -= child * below[WIDTH] * at(grid.axes, axis * FIELDS)[WEIGHT_KEY]
     return weight_at, signal_at, key
+
+
+@helper
+def _may_gain(weights: Any, signal: Any, starts: Any, slots: Any, plus: bool, bar: Any, keys: Any) -> int:
+    """The children whose greatest pair beats the tile's worst value, or ties it with a lower key."""
+    partners = load(signal, starts[1], at(slots, (OFFSET + 1) * SLOTS))
+    tops = combine(plus, load(weights, starts[0], at(slots, OFFSET * SLOTS)), partners)
+    gains = tops > bar[0]
+    if keys is not None:
+        gains = gains | ((tops == bar[0]) & (load(slots, KEY * SLOTS, LANES) + starts[2] < bar[1]))
+    return to_bits(gains & (load(slots, USED * SLOTS, LANES) > 0))
 
 
 @helper
@@ -114,13 +126,13 @@ def _write_tile(out: Any, offsets: Any, valid: int, spill: Any, tile: Any) -> No
 
 
 @helper
-def _place_tile(number: int, box: Any, shape: Grid, walk: Any, state: Any) -> Any:
+def _place_tile(number: int, box: Any, grid: Grid, walk: Any, state: Any) -> Any:
     """The tile's offset, its number in the whole grid, its real slots, and how many weights meet it."""
-    rank = shape.rank
+    rank = grid.rank
     out_at, overall, grid_stride, reaching = 0, 0, 1, 1.0
-    valid = load(shape.slots, (PLACE + rank + USED) * SLOTS, LANES) > 0
+    valid = load(grid.slots, (PLACE + rank + USED) * SLOTS, LANES) > 0
     for axis in range(rank - 1, -1, -1):
-        row, width = at(shape.axes, axis * FIELDS), at(shape.levels, (rank + axis) * LEVEL_FIELDS)[WIDTH]
+        row, width = at(grid.axes, axis * FIELDS), at(grid.levels, (rank + axis) * LEVEL_FIELDS)[WIDTH]
         number, place = divide(number, at(box, 2 * axis)[1])
         place += at(box, 2 * axis)[0]
         corner = place * width
@@ -128,7 +140,7 @@ def _place_tile(number: int, box: Any, shape: Grid, walk: Any, state: Any) -> An
         walk[TILE * rank + axis] = corner
         state[REACH * rank + axis] = (extent - 1) / 2
         state[CENTRE * rank + axis] = corner + (extent - 1) / 2
-        valid = valid & (load(shape.places, axis * SLOTS, LANES) < extent)
+        valid = valid & (load(grid.places, axis * SLOTS, LANES) < extent)
         out_at += corner * row[OUT_STRIDE]
         overall += place * grid_stride
         grid_stride *= divide(row[COUNT] + width - 1, width)[0]
@@ -138,12 +150,12 @@ def _place_tile(number: int, box: Any, shape: Grid, walk: Any, state: Any) -> An
 
 
 @helper
-def _find_leaf(shape: Grid, leaf: Any, walk: Any) -> tuple[int, int]:
+def _find_leaf(grid: Grid, leaf: Any, walk: Any) -> tuple[int, int]:
     """A leaf's place in its table and its window's in the other, or -1 if it cannot meet the tile."""
-    rank = shape.rank
-    node, window = shape.bases[2], shape.bases[3]
+    rank = grid.rank
+    node, window = grid.bases[2], grid.bases[3]
     for axis in range(rank):
-        own = at(shape.levels, (rank + axis) * LEVEL_FIELDS)
+        own = at(grid.levels, (rank + axis) * LEVEL_FIELDS)
         place = leaf[axis] + (walk[TILE * rank + axis] >> lowest_bit(own[WIDTH]))
         if not (0 <= leaf[axis] < own[EXTENT] and 0 <= place - own[FIRST + 1] < own[EXTENT + 1]):
             return -1, -1
@@ -170,13 +182,9 @@ def search_box(
     """Improve `out` over a box of tiles: a (first, count) per axis. False if the search gave way."""
     rank, root = len(geometry.tilt), len(geometry.levels) - 1
     axes, levels, all_slots, bases, offsets, places, tilt = geometry
-    shape = Grid(at(axes, 0), at(levels, 0), at(all_slots, 0), at(bases, 0), at(places, 0), at(tilt, 0), rank)
-    weights, signal, numbers, box = (
-        side_of(weight_tables),
-        side_of(signal_tables),
-        at(constants, 0),
-        at(span, 0),
-    )
+    grid = Grid(at(axes, 0), at(levels, 0), at(all_slots, 0), at(bases, 0), at(places, 0), at(tilt, 0), rank)
+    weights, signal = side_of(weight_tables), side_of(signal_tables)
+    numbers, box = at(constants, 0), at(span, 0)
     spill, key_spill, state, walk = at(scratch[0], 0), at(scratch[1], 0), at(scratch[2], 0), at(scratch[3], 0)
     priorities = at(state, STATE_ROWS * rank)
     positions = at(walk, WALK_ROWS * rank)
@@ -184,10 +192,10 @@ def search_box(
     tested = at(pending, root + 1)
     seed, row_seed, leaf = at(walk, SEED * rank), at(walk, ROW_SEED * rank), at(positions, rank)
     level_slots = (PLACE + rank) * SLOTS
-    leaf_slots, out_offsets = at(shape.slots, level_slots), at(offsets, 0)
+    leaf_slots, out_offsets = at(grid.slots, level_slots), at(offsets, 0)
     weight_rows, signal_rows = at(leaf_slots, OFFSET * SLOTS), at(leaf_slots, (OFFSET + 1) * SLOTS)
     tile_maxima = at(maxima, -signal.upper)
-    low_keys_first = shape.axes[WEIGHT_KEY] < 0
+    low_keys_first = grid.axes[WEIGHT_KEY] < 0
     tiles = 1
     for axis in range(rank):
         tiles *= box[2 * axis + 1]
@@ -197,7 +205,7 @@ def search_box(
     for number in range(tiles):
         if stop[0] or (direct_work > rules.patience and work > direct_work):
             return False
-        out_at, overall, valid, reaching = _place_tile(number, box, shape, walk, state)
+        out_at, overall, valid, reaching = _place_tile(number, box, grid, walk, state)
         direct_work += reaching * rules.direct_rate
         starts_row = divide(number, box[2 * rank - 1])[1] == 0
         for axis in range(rank if starts_row else 0):
@@ -206,7 +214,7 @@ def search_box(
         keys = spread(INT_MAX)
         if out_keys is not None:
             keys = _read_tile(at(out_keys, out_at), out_offsets, valid, key_spill)
-        centre = 1 << (27 if valid == -1 else lowest_bit(valid))
+        centre = 1 << (_CENTRAL_SLOT if valid == -1 else lowest_bit(valid))
         ceiling = ceilings[overall] if len(ceilings) else np.inf
 
         level, version, fitted_at = root, 0, work - _STALE_STEPS
@@ -220,8 +228,9 @@ def search_box(
                 if out_keys is not None and worst > numbers[NOTHING]:
                     worst_key = greatest(where(to_mask(valid) & (best == worst), keys, INT_MIN))
                 changed, stale = False, True
+            bar = worst, worst_key
             if stale and (work - fitted_at >= _STALE_STEPS or floor == -np.inf):
-                floor, least_score = fit_floor(best, targets, valid, state, shape, rules)
+                floor, least_score = fit_floor(best, targets, valid, state, grid, rules)
                 work += _FLOOR_STEPS
                 stale, fitted_at, version = False, work, version + 1
                 if least_score >= ceiling:
@@ -233,7 +242,7 @@ def search_box(
                     leaf[axis] = seed[axis] if seeds == 2 else leaf[axis]
                 leaf[rank - 1] -= 2 - seeds
                 seeds -= 1
-                node, window = _find_leaf(shape, leaf, walk)
+                node, window = _find_leaf(grid, leaf, walk)
                 first_seed, second_seed = node, first_seed
                 if node < 0:
                     continue
@@ -241,23 +250,16 @@ def search_box(
                 if pending[level] == 0:
                     level += 1
                     continue
-                position, slots = at(positions, level * rank), at(shape.slots, level * level_slots)
+                position, slots = at(positions, level * rank), at(grid.slots, level * level_slots)
                 if tested[level] != version:
-                    starts = _locate(shape, level, position, walk)
-                    tops = load(weights.top, starts[0], at(slots, OFFSET * SLOTS))
-                    tops = combine(
-                        rules.plus, tops, load(signal.top, starts[1], at(slots, (OFFSET + 1) * SLOTS))
+                    starts = _locate(grid, level, position, walk)
+                    pending[level] &= _may_gain(
+                        weights.top, signal.top, starts, slots, rules.plus, bar, out_keys
                     )
-                    open_ = tops > worst
-                    if out_keys is not None:
-                        open_ = open_ | (
-                            (tops == worst) & (load(slots, KEY * SLOTS, LANES) + starts[2] < worst_key)
-                        )
-                    pending[level] &= to_bits(open_ & (load(slots, USED * SLOTS, LANES) > 0))
                     tested[level] = version
                     work += _NODE_STEPS
                     if pending[level]:
-                        planes = child_planes(weights, signal, shape, level, starts, walk, state)
+                        planes = child_planes(weights, signal, grid, level, starts, walk, state)
                         pending[level] &= ~to_bits(planes < floor)
                         store(priorities, level * SLOTS, LANES, planes)
                     continue
@@ -267,31 +269,23 @@ def search_box(
                 slot = lowest_bit(leaders) if low_keys_first else highest_bit(leaders)
                 pending[level] ^= 1 << slot
                 for axis in range(rank):
-                    fan = at(shape.levels, (level * rank + axis) * LEVEL_FIELDS)[FAN]
+                    fan = at(grid.levels, (level * rank + axis) * LEVEL_FIELDS)[FAN]
                     position[axis - rank] = position[axis] * fan + slots[(PLACE + axis) * SLOTS + slot]
                 if level > 2:
                     level -= 1
                     pending[level], tested[level] = -1, -1
                     continue
-                node, window = _find_leaf(shape, leaf, walk)
+                node, window = _find_leaf(grid, leaf, walk)
                 if (node < 0) | (node == first_seed) | (node == second_seed):
                     continue
 
             # Evaluate those of its entries that pass both tests.
-            weight_at, signal_at, key = _locate(shape, np.int64(1), leaf, walk)
-            tops = combine(
-                rules.plus,
-                load(weights.top, weight_at, weight_rows),
-                load(tile_maxima, signal_at, signal_rows),
-            )
-            open_ = tops > worst
-            if out_keys is not None:
-                open_ = open_ | ((tops == worst) & (load(leaf_slots, KEY * SLOTS, LANES) + key < worst_key))
-            entries = to_bits(open_ & (load(leaf_slots, USED * SLOTS, LANES) > 0))
+            weight_at, signal_at, key = starts = _locate(grid, np.int64(1), leaf, walk)
+            entries = _may_gain(weights.top, tile_maxima, starts, leaf_slots, rules.plus, bar, out_keys)
             work += _LEAF_STEPS
             if count_bits(entries) > 2:
                 heights = load(weights.height, weight_at, weight_rows)
-                entries &= ~to_bits(entry_planes(heights, signal, window, shape, state) < floor)
+                entries &= ~to_bits(entry_planes(heights, signal, window, grid, state) < floor)
             if entries == 0:
                 continue
             work += _ENTRY_STEPS * count_bits(entries)
