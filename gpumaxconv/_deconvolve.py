@@ -132,15 +132,18 @@ def _divide_spectra(
     noise = NOISE_MARGIN * EPS * norms[0] * xp.sqrt((1 / damped).mean(axis=1, keepdims=True))
     signals = transform.inverse(spectra[0] * spectra[1].conj() / damped)
     powers = window(signals, item.a_shape, (0,) * len(item.shape), item.shape).reshape(-1, item.size)
-    drowned = (scaled[0] > -math.inf) & (p * scaled[0] < xp.log(noise))
-    if bool((noise > _TOLERABLE_NOISE * powers.max(axis=1, keepdims=True)).any() | drowned.any()):
+    real = scaled[0] > -math.inf
+    occupied = real.any(axis=1, keepdims=True)
+    drowned = real & (p * scaled[0] < xp.log(noise))
+    amplified = occupied & (noise > _TOLERABLE_NOISE * powers.max(axis=1, keepdims=True))
+    if bool(amplified.any() | drowned.any()):
         warnings.warn(
             f"the FFT division is ill-conditioned at p={p:g}, so parts of the result are noise; "
             "lower p, or use the exact default method",
             RuntimeWarning,
             stacklevel=5,
         )
-    logs = xp.log(xp.where(powers > noise, powers, 0.0)) / p + (tops[0] - tops[1])
+    logs = xp.log(xp.where(occupied & (powers > noise), powers, 0.0)) / p + (tops[0] - tops[1])
     return encoding.decode(from_rows(logs if semiring.plus else xp.exp(logs), frame, xp))
 
 

@@ -61,6 +61,12 @@ def test_fft_division_inverts_a_pnorm_convolution(backend, semiring, rng):
     )
 
 
+def test_fft_division_keeps_no_pair_exact(backend):
+    c = np.array([[0.0, 0, 0, 0], [2, 1, 4, 2]])
+    found = backend.maxdeconvolve(c, np.array([1, 0.5]), axes=-1, method=gmc.PNorm(2))
+    np.testing.assert_allclose(found, [[0, 0, 0], [2, 0, 4]])
+
+
 def test_fft_division_warns_where_it_is_ill_conditioned(backend, rng):
     b = np.exp(-(np.linspace(-6, 6, 61) ** 2))
     c = backend.maxconvolve(rng.random(100), b, method=gmc.PNorm(2))
