@@ -38,11 +38,14 @@ def spot_check(found, a, b, mode="full", semiring="max-times", rtol=0.0, atol=0.
         np.testing.assert_allclose(found[tuple(output)], exact, rtol=rtol, atol=atol)
 
 
-def peak_bytes(call):
-    """Of NumPy's allocations. Kernels make none, and SciPy's FFT scratch is small."""
+def traced(call):
+    """The result, and the peak of NumPy's allocations. Kernels make none; SciPy's FFT scratch is small."""
     tracemalloc.start()
     try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
+        return call(), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def peak_bytes(call):
+    return traced(call)[1]

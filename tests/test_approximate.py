@@ -1,7 +1,6 @@
 """The p-norm methods and the bounds."""
 
 import math
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from scipy import signal
 
 import gpumaxconv as gmc
 from benchmarks import workloads
+from benchmarks.cases import traced
 from gpumaxconv._backends import contours
 from gpumaxconv._backends.selection import choose_backend
 from gpumaxconv._cli.check import APPROXIMATION_TOLERANCE
@@ -204,8 +204,5 @@ def test_fft_noise_stays_well_within_its_allowance(backend, length, fill, rng):
 def test_peak_memory_is_twelve_padded_arrays_at_most(method, shape):
     a, b = workloads.workload(workloads.bimodal, shape)
     on_cpu(a, b, method=method)
-    tracemalloc.start()
-    on_cpu(a, b, method=method)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    _, peak = traced(lambda: on_cpu(a, b, method=method))
     assert peak <= 12 * a.nbytes * 2**a.ndim

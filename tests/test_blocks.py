@@ -1,7 +1,5 @@
 """Memory budgets, and the planner's account of them."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from hypothesis import assume, given
@@ -9,6 +7,7 @@ from hypothesis import strategies as st
 
 import gpumaxconv as gmc
 from benchmarks import workloads
+from benchmarks.cases import traced
 from gpumaxconv import _engine, _machine
 from gpumaxconv._scale import memory
 from gpumaxconv._scale.blocks import choose_blocks
@@ -75,10 +74,7 @@ def test_the_budget_is_kept(method, kernel, dtype, rng):
     budget = 6 << 20
     with gmc.config_context(max_memory=budget, backend="numpy", workers=2):
         gmc.maxconvolve(a[:200, :200], b[:99, :99], semiring="min-plus", method=method)
-        tracemalloc.start()
-        result = gmc.maxconvolve(a, b, "same", semiring="min-plus", method=method)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        result, peak = traced(lambda: gmc.maxconvolve(a, b, "same", semiring="min-plus", method=method))
     assert peak - result.nbytes <= budget
 
 

@@ -1,11 +1,10 @@
 """Small inputs of the kinds that have gone wrong in other libraries."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 
 import gpumaxconv as gmc
+from benchmarks.cases import traced
 from tests.conftest import assert_identical
 
 INF = np.inf
@@ -70,10 +69,7 @@ def test_memory_does_not_grow_with_the_kernel(method, rng):
     a, b = rng.random((400, 400)), rng.random((300, 300))
     with gmc.config_context(backend="numpy"):
         gmc.maxconvolve(a, b, semiring="max-plus", method=method)
-        tracemalloc.start()
-        result = gmc.maxconvolve(a, b, semiring="max-plus", method=method)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        result, peak = traced(lambda: gmc.maxconvolve(a, b, semiring="max-plus", method=method))
     assert peak < 8 * result.nbytes
 
 

@@ -1,11 +1,10 @@
-import tracemalloc
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import gpumaxconv as gmc
+from benchmarks.cases import traced
 from gpumaxconv._backends.selection import choose_backend
 from tests import oracle
 from tests.conftest import assert_identical, import_or_skip
@@ -148,10 +147,7 @@ def test_checkpoints_keep_to_the_budget(rng):
     model, symbols = random_model((2000,), (5,), 4, rng), rng.integers(0, 4, 2000)
     with gmc.config_context(max_memory=4 << 20, backend="numpy"):
         gmc.viterbi(*model, observations=symbols)
-        tracemalloc.start()
-        gmc.viterbi(*model, observations=symbols)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        _, peak = traced(lambda: gmc.viterbi(*model, observations=symbols))
     assert peak <= 4 << 20
 
 
