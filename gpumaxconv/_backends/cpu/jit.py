@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from gpumaxconv._backends.cpu.llvm.pipeline import LeanCompiler
 from gpumaxconv._types import Array
 
 # Kernels allocate nothing, so they can go without reference counts, which also shortens compiling.
@@ -18,6 +19,7 @@ _OPTIONS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
     "_nrt": False,
+    "pipeline_class": LeanCompiler,
 }
 
 
@@ -25,7 +27,7 @@ _OPTIONS = {
 def _sources_digest() -> int:
     """Of every file whose code or constants a kernel may contain."""
     backends = Path(__file__).parents[1]
-    paths = [*backends.glob("*.py"), *backends.glob("cpu/*.py"), *backends.parent.glob("_options.py")]
+    paths = [*backends.glob("*.py"), *backends.glob("cpu/**/*.py"), *backends.parent.glob("_options.py")]
     return zlib.crc32(b"".join(path.read_bytes() for path in sorted(paths)))
 
 

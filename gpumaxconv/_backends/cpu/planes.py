@@ -121,7 +121,8 @@ def _fit_nodes(
                 if reach[axis] > 0:
                     own = load(tables.slopes, axis * upper + children + offsets[group], rows)
                     inherited = inherited + where(real, own, 0.0)
-            scatter = total(xx) - total(x) ** 2 / count
+            moment = total(x)
+            scatter = total(xx) - moment * moment / count
             fitted = total(xy) / scatter if scatter > 0.25 else total(inherited) / count
             # Any slope gives a true bound, but a wild one would outgrow the slack. NaN fails too.
             slope[axis * upper] = fitted if abs(fitted) * levels[1, axis, WIDTH] <= 4 * magnitude else 0.0
