@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.inner_loop import absorb_four_rows, absorb_row
+from gpumaxconv._backends.cpu.llvm.inner_loop import absorb_eight_rows, absorb_four_rows, absorb_row
 from gpumaxconv._backends.cpu.llvm.scalars import at, copy, divide, parts
 from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
+    REGISTER_BYTES,
     ROWS,
     SLOTS,
     combine,
@@ -106,8 +107,13 @@ def _absorb_values(
     while row + 4 <= row_stop:
         first, stop = max(spans[4 * row + 2], column_first), min(spans[4 * row + 3], column_stop)
         weights, signal = at(chunk, row * columns + first), at(window, row * pitch + first)
-        tile = absorb_four_rows(tile, plus, weights, columns, signal, pitch, stop - first)
-        row += 4
+        deep = REGISTER_BYTES == 64 and row + 8 <= row_stop
+        if deep and spans[4 * row + 18] == spans[4 * row + 2] and spans[4 * row + 19] == spans[4 * row + 3]:
+            tile = absorb_eight_rows(tile, plus, weights, columns, signal, pitch, stop - first)
+            row += 8
+        else:
+            tile = absorb_four_rows(tile, plus, weights, columns, signal, pitch, stop - first)
+            row += 4
     while row < row_stop:
         first, stop = max(spans[4 * row], column_first), min(spans[4 * row + 1], column_stop)
         weights, signal = at(chunk, row * columns + first), at(window, row * pitch + first)

@@ -61,4 +61,4 @@ def _absorber(depth: int) -> Any:
     return absorb
 
 
-absorb_row, absorb_four_rows = _absorber(1), _absorber(4)
+absorb_row, absorb_four_rows, absorb_eight_rows = _absorber(1), _absorber(4), _absorber(8)
