@@ -11,7 +11,7 @@ import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
 from gpumaxconv._backends.cpu.llvm.inner_loop import absorb_eight_rows, absorb_four_rows, absorb_row
-from gpumaxconv._backends.cpu.llvm.scalars import at, copy, divide, parts
+from gpumaxconv._backends.cpu.llvm.scalars import at, copy, divide, larger, parts, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
     REGISTER_BYTES,
@@ -75,7 +75,7 @@ def _reach(axis: Any, first: int, count: int) -> tuple[int, int]:
     if axis[PAIRED]:
         return 0, 1
     position = axis[START] + first
-    return max(0, position - axis[SIGNAL] + 1), min(axis[WEIGHTS], position + count)
+    return larger(0, position - axis[SIGNAL] + 1), smaller(axis[WEIGHTS], position + count)
 
 
 @helper
@@ -92,10 +92,8 @@ def _trim_rows(chunk: Any, rows: int, columns: int, nothing: Any, spans: Any) ->
         found |= first < stop
         span[0], span[1] = first, stop if first < stop else 0
         if row + 4 <= rows:
-            span[2], span[3] = (
-                min(span[0], span[4], span[8], span[12]),
-                max(span[1], span[5], span[9], span[13]),
-            )
+            span[2] = smaller(smaller(span[0], span[4]), smaller(span[8], span[12]))
+            span[3] = larger(larger(span[1], span[5]), larger(span[9], span[13]))
     return found
 
 
@@ -105,7 +103,7 @@ def _absorb_values(
 ) -> Any:
     row, row_stop, column_first, column_stop = reach
     while row + 4 <= row_stop:
-        first, stop = max(spans[4 * row + 2], column_first), min(spans[4 * row + 3], column_stop)
+        first, stop = larger(spans[4 * row + 2], column_first), smaller(spans[4 * row + 3], column_stop)
         weights, signal = at(chunk, row * columns + first), at(window, row * pitch + first)
         deep = REGISTER_BYTES == 64 and row + 8 <= row_stop
         if deep and spans[4 * row + 18] == spans[4 * row + 2] and spans[4 * row + 19] == spans[4 * row + 3]:
@@ -115,7 +113,7 @@ def _absorb_values(
             tile = absorb_four_rows(tile, plus, weights, columns, signal, pitch, stop - first)
             row += 4
     while row < row_stop:
-        first, stop = max(spans[4 * row], column_first), min(spans[4 * row + 1], column_stop)
+        first, stop = larger(spans[4 * row], column_first), smaller(spans[4 * row + 1], column_stop)
         weights, signal = at(chunk, row * columns + first), at(window, row * pitch + first)
         tile = absorb_row(tile, plus, weights, columns, signal, pitch, stop - first)
         row += 1
@@ -144,7 +142,7 @@ def _absorb_with_keys(
 ) -> tuple[Any, Any]:
     chunk, columns, spans, key, row_key, column_key = source_rows
     for row in range(reach[0], reach[1]):
-        for column in range(max(reach[2], spans[4 * row]), min(reach[3], spans[4 * row + 1])):
+        for column in range(larger(reach[2], spans[4 * row]), smaller(reach[3], spans[4 * row + 1])):
             partners = load_registers(window, row * pitch + column, pitch)
             pairs = combine(plus, chunk[row * columns + column], partners)
             tile, keys = keep_better(tile, keys, pairs, key + row * row_key + column * column_key)
@@ -176,7 +174,7 @@ def convolve_boxes(
     window = at(chunk, chunk_y * chunk_x + SLOTS)
     position = at(integers, 0)
     spans = at(position, leading)
-    best_keys = at(spans, 4 * max(chunk_y, chunk_x))
+    best_keys = at(spans, 4 * larger(chunk_y, chunk_x))
     tile_y, tile_x = (1, ROWS * lanes) if folded else (ROWS, lanes)
     pitch, best_pitch = (lanes, lanes) if folded else (window_pitch, box_x)
     boxes_y, boxes_x = parts(y[COUNT], box_y), parts(x[COUNT], box_x)
@@ -185,7 +183,7 @@ def convolve_boxes(
         rest, left = divide(box, boxes_x)
         rest, top = divide(rest, boxes_y)
         top, left = top * box_y, left * box_x
-        height, width = min(box_y, y[COUNT] - top), min(box_x, x[COUNT] - left)
+        height, width = smaller(box_y, y[COUNT] - top), smaller(box_x, x[COUNT] - left)
         padded_height, padded_width = parts(height, tile_y) * tile_y, parts(width, tile_x) * tile_x
         out_at = top * y[OUT_STRIDE] + left * x[OUT_STRIDE]
         out_key = (y[START] + top) * y[OUT_KEY] + (x[START] + left) * x[OUT_KEY]
@@ -211,7 +209,7 @@ def convolve_boxes(
             rest, columns_from = divide(number, chunks_x)
             rest, rows_from = divide(rest, chunks_y)
             rows_from, columns_from = y_first + rows_from * chunk_y, x_first + columns_from * chunk_x
-            rows, columns = min(chunk_y, y_stop - rows_from), min(chunk_x, x_stop - columns_from)
+            rows, columns = smaller(chunk_y, y_stop - rows_from), smaller(chunk_x, x_stop - columns_from)
             last_y, last_x = rows_from + rows - 1, columns_from + columns - 1
             window_y, window_x = y[START] + top - last_y, x[START] + left - last_x
             weight_at = last_y * y[WEIGHT_STRIDE] + last_x * x[WEIGHT_STRIDE]
@@ -244,8 +242,8 @@ def convolve_boxes(
             if not narrow and not _trim_rows(chunk, rows, columns, nothing, spans):
                 continue
 
-            real_top, real_bottom = max(0, -window_y), min(window_rows, y[SIGNAL] - window_y)
-            real_left, real_right = max(0, -window_x), min(window_columns, x[SIGNAL] - window_x)
+            real_top, real_bottom = larger(0, -window_y), smaller(window_rows, y[SIGNAL] - window_y)
+            real_left, real_right = larger(0, -window_x), smaller(window_columns, x[SIGNAL] - window_x)
             for row in range(window_rows):
                 line = at(window, row * window_pitch)
                 real = real_top <= row < real_bottom
@@ -261,16 +259,21 @@ def convolve_boxes(
                 continue
             for i in range(0, height, tile_y):
                 for j in range(0, width, tile_x):
-                    first, last = max(0, real_left - j - tile_x + 1), real_right - j
+                    first, last = larger(0, real_left - j - tile_x + 1), real_right - j
                     if folded:
                         reach = (
                             divide(first, lanes)[0],
-                            min(rows, parts(max(last, 0), lanes)),
+                            smaller(rows, parts(larger(last, 0), lanes)),
                             0,
                             lanes,
                         )
                     else:
-                        reach = max(0, real_top - i - tile_y + 1), min(rows, real_bottom - i), first, last
+                        reach = (
+                            larger(0, real_top - i - tile_y + 1),
+                            smaller(rows, real_bottom - i),
+                            first,
+                            last,
+                        )
                     corner = at(window, i * window_pitch + j)
                     tile = load_registers(best, i * box_x + j, best_pitch)
                     if indices is None:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from gpumaxconv._backends.cpu.jit import kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at
+from gpumaxconv._backends.cpu.llvm.scalars import at, smaller
 from gpumaxconv._backends.cpu.pool import run_ranges
 from gpumaxconv._machine import worker_count
 from gpumaxconv._types import Array
@@ -28,7 +28,7 @@ def _twiddle(rows: Array, coarse: Array, fine: Array, first: int, stop: int) -> 
         factors = at(fine, frequency * _RUN)
         for run in range(coarse.shape[1]):
             values, shared = at(rows, row * length + run * _RUN), coarse[frequency, run]
-            for i in range(min(_RUN, length - run * _RUN)):
+            for i in range(smaller(_RUN, length - run * _RUN)):
                 values[i] *= shared * factors[i]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, divide
+from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, divide, larger
 from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
     SLOTS,
@@ -130,7 +130,7 @@ def _fit_nodes(
         flat = sloped = 0.0
         for scale in 0.0, 1.0:
             flat, sloped = sloped, _greatest_height(tables, children, groups, rows, reach, slope, scale)
-        if flat - sloped > SLOPE_GAIN * max(flat - mean, 0.0):
+        if flat - sloped > SLOPE_GAIN * larger(flat - mean, 0.0):
             tables.height[node] = sloped
         else:
             tables.height[node] = flat
@@ -159,8 +159,8 @@ def _widen(values: Array, distances: Array) -> None:
         count = values.size - distance
         for i in range(0, count - SLOTS + 1, SLOTS):
             store(values, i, LANES, maximum(load(values, i, LANES), load(values, i + distance, LANES)))
-        for i in range(max(0, count - count % SLOTS), count):
-            values[i] = max(values[i], values[i + distance])
+        for i in range(larger(0, count - count % SLOTS), count):
+            values[i] = larger(values[i], values[i + distance])
 
 
 def tile_maxima(search: Search) -> Array:

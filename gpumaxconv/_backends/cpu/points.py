@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import as_input, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide
+from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import LANES, SLOTS, greatest, load, maximum, reverse, spread
 from gpumaxconv._backends.cpu.pool import run_ranges
 from gpumaxconv._backends.tiling import (
@@ -34,8 +34,8 @@ def _evaluate(
                 axis = at(axes, k * FIELDS)
                 item, position = divide(item, axis[COUNT])
                 position += axis[START]
-                i = max(0, position - axis[SIGNAL] + 1)
-                reach = min(axis[WEIGHTS], position + 1) - i
+                i = larger(0, position - axis[SIGNAL] + 1)
+                reach = smaller(axis[WEIGHTS], position + 1) - i
                 if k == len(axes) - 1:
                     length = reach
                 else:
@@ -50,7 +50,7 @@ def _evaluate(
                 done += SLOTS
             best = greatest(tile)
             for i in range(done, length):
-                best = max(best, x[i] + y[-i])
+                best = larger(best, x[i] + y[-i])
             values[point], line = best, line + 1
 
 

@@ -27,6 +27,8 @@ _BOXES = 32
 _MOST_TILES = 4096
 # The share of a box that is searched before the search has to show that it pays.
 _TRIAL_SHARE = 0.025
+# The lightest boxes, up to this share of the pairs, have no trial if all the others have passed theirs.
+_TRUSTED_SHARE = 0.1
 
 
 def _box_step(grid: Shape) -> Shape:
@@ -83,7 +85,8 @@ def search_tiles(search: Search, start: HeadStart, may_give_way: bool) -> list[B
 
     work = [(direct_steps(box), box) for box in boxes(layout.tile_grid, _box_step(layout.tile_grid))]
     work.sort(key=lambda job: -job[0])
-    abandoned = []
+    abandoned: list[Box] = []
+    steps_left = np.cumsum([steps for steps, _ in reversed(work)])[::-1]
 
     def task(number: int, stop: Array) -> None:
         steps, box = work[number]
@@ -93,11 +96,12 @@ def search_tiles(search: Search, start: HeadStart, may_give_way: bool) -> list[B
             np.zeros(STATE_ROWS * rank + depth * SLOTS),
             np.zeros((WALK_ROWS + depth) * rank + 2 * depth, np.int64),
         )
-        own_rules = rules._replace(patience=max(_TRIAL_SHARE * steps, 2e4)) if may_give_way else rules
+        on_trial = may_give_way and (abandoned or steps_left[number] > _TRUSTED_SHARE * steps_left[0])
+        own_rules = rules._replace(patience=max(_TRIAL_SHARE * steps, 2e4)) if on_trial else rules
         span = np.array([(part.start, part.stop - part.start) for part in box])
         tables = search.weights, search.signal, maxima
         if not search_box(*tables, shape, own_rules, numbers, span, ceilings, *outputs, scratch, stop):
             abandoned.append(outputs_of(box))
 
-    run_tasks(task, len(work), sum(steps for steps, _ in work) * 4e-9, "pruned")
+    run_tasks(task, len(work), steps_left[0] * 4e-9, "pruned")
     return abandoned

@@ -9,7 +9,15 @@ import numpy as np
 
 from gpumaxconv._backends.cpu.direct_kernel import keep_better
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, divide, highest_bit, lowest_bit
+from gpumaxconv._backends.cpu.llvm.scalars import (
+    at,
+    count_bits,
+    divide,
+    highest_bit,
+    larger,
+    lowest_bit,
+    smaller,
+)
 from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
     SLOTS,
@@ -136,7 +144,7 @@ def _place_tile(number: int, box: Any, grid: Grid, walk: Any, state: Any) -> Any
         number, place = divide(number, at(box, 2 * axis)[1])
         place += at(box, 2 * axis)[0]
         corner = place * width
-        extent = min(width, row[COUNT] - corner)
+        extent = smaller(width, row[COUNT] - corner)
         walk[TILE * rank + axis] = corner
         state[REACH * rank + axis] = (extent - 1) / 2
         state[CENTRE * rank + axis] = corner + (extent - 1) / 2
@@ -145,7 +153,7 @@ def _place_tile(number: int, box: Any, grid: Grid, walk: Any, state: Any) -> Any
         overall += place * grid_stride
         grid_stride *= divide(row[COUNT] + width - 1, width)[0]
         position = row[START] + corner
-        reaching *= min(row[WEIGHTS], position + extent) - max(0, position - row[SIGNAL] + 1)
+        reaching *= smaller(row[WEIGHTS], position + extent) - larger(0, position - row[SIGNAL] + 1)
     return out_at, overall, to_bits(valid), reaching
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at
+from gpumaxconv._backends.cpu.llvm.scalars import at, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import LANES, SLOTS, combine, load, maximum, spread, store
 from gpumaxconv._backends.cpu.pool import run_ranges
 from gpumaxconv._frame import Frame
@@ -55,7 +55,7 @@ def _convolve_items(
     a_lanes = at(best, out_size * SLOTS)
     b_lanes = at(a_lanes, a_size * SLOTS)
     for first in range(0, items, SLOTS):
-        count = min(SLOTS, items - first)
+        count = smaller(SLOTS, items - first)
         _transpose(at(a, first * a_size), a_lanes, count, a_size)
         _transpose(at(b, first * b_size), b_lanes, count, b_size)
         for output in range(out_size):

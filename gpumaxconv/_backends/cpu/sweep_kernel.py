@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide
+from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, smaller
 from gpumaxconv._backends.tiling import COUNT, FIELDS, OUT_STRIDE, START
 from gpumaxconv._types import Array
 
@@ -28,7 +28,10 @@ def _list_pairs(diagonal: Any, grids: Any, rank: int, pairs: Any) -> int:
     """The pairs of cells on a diagonal."""
     count, pairs[0], pairs[1] = 1, 0, 0
     for axis in range(rank):
-        first, stop = max(0, diagonal[axis] - grids[rank + axis] + 1), min(grids[axis], diagonal[axis] + 1)
+        first, stop = (
+            larger(0, diagonal[axis] - grids[rank + axis] + 1),
+            smaller(grids[axis], diagonal[axis] + 1),
+        )
         old = count
         while old:
             old -= 1
@@ -62,7 +65,7 @@ def _count_above(threshold: float, lists: Any, pairs: Any, count: int, most: flo
         k, partners = 0, _partners(second, signal_filled[j], threshold - first[0])
         # Walk the staircase of pairs above the threshold, without a branch to mispredict.
         while partners and k < weight_filled[i]:
-            above = int(second[partners - 1] > threshold - first[k])
+            above = second[partners - 1] > threshold - first[k]
             found, k, partners = found + above * partners, k + above, partners - 1 + above
         pair += 1
     return found
@@ -75,7 +78,7 @@ def _choose_threshold(lists: Any, pairs: Any, count: int, wanted: float, guess: 
     best, real = -np.inf, 0.0
     for pair in range(count):
         i, j = pairs[2 * pair], pairs[2 * pair + 1]
-        best = max(best, weight_scores[i * size] + signal_scores[j * size])
+        best = larger(best, weight_scores[i * size] + signal_scores[j * size])
         real += weight_filled[i] * signal_filled[j]
     if real <= 2 * wanted:
         return -np.inf
@@ -88,7 +91,7 @@ def _choose_threshold(lists: Any, pairs: Any, count: int, wanted: float, guess: 
         low, high = gap if miss < 0 else low, high if miss < 0 else gap
         # The count grows as some power of the gap: the square, for scores with a hard upper edge.
         if last_gap and miss != last_miss:
-            power = min(max((miss - last_miss) / math.log(gap / last_gap), 1.0), 30.0)
+            power = smaller(larger((miss - last_miss) / math.log(gap / last_gap), 1.0), 30.0)
         last_gap, last_miss, gap = gap, miss, gap * math.exp(-miss / power)
         gap = gap if low < gap < high and miss < 2 else (low + high) / 2
     return best - low
@@ -150,7 +153,7 @@ def sweep_diagonals(
         last, length = at(axes, (rank - 1) * FIELDS), 2 * cell[rank - 1] - 1
         left = diagonal[rank - 1] * cell[rank - 1] - last[START]
         for line in range(divide(area, length)[0]):
-            out_at, rest, stop = left, line, min(length, last[COUNT] - left)
+            out_at, rest, stop = left, line, smaller(length, last[COUNT] - left)
             for back in range(rank - 1):
                 axis = rank - 2 - back
                 row = at(axes, axis * FIELDS)
@@ -159,7 +162,7 @@ def sweep_diagonals(
                 stop = stop if 0 <= place < row[COUNT] else 0
                 out_at += place * row[OUT_STRIDE]
             target, source = at(out, out_at), at(footprint, line * length)
-            for x in range(max(0, -left), stop):
+            for x in range(larger(0, -left), stop):
                 if out_keys is not None:
                     key, old_key = footprint_keys[line * length + x], at(out_keys, out_at)[x]
                     wins = (source[x] > target[x]) | ((source[x] == target[x]) & (key < old_key))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, parts, prefetch
+from gpumaxconv._backends.cpu.llvm.scalars import at, larger, parts, prefetch, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import (
     REGISTER_BYTES,
     ROWS,
@@ -40,10 +40,13 @@ def _bound_groups(
     """Bound what each group of moves can bring to the tile at `position`. Returns the best group."""
     offsets, leader = at(moves.offsets, 0), first // _GROUP
     for group in range(first // _GROUP, parts(stop, _GROUP)):
-        nearest, farthest = offsets[max(first, group * _GROUP)], offsets[min(stop, (group + 1) * _GROUP) - 1]
+        nearest, farthest = (
+            offsets[larger(first, group * _GROUP)],
+            offsets[smaller(stop, (group + 1) * _GROUP) - 1],
+        )
         peak = -np.inf
         for tile in range((position - farthest) // _TILE, parts(position - nearest + _TILE, _TILE)):
-            peak = max(peak, peaks[tile])
+            peak = larger(peak, peaks[tile])
         bounds[group] = tops[group] + peak
         leader = group if bounds[group] > bounds[leader] else leader
     return leader
@@ -91,7 +94,7 @@ def _advance_item(
         for position in range(begin, end, _TILE):
             # With a narrow band, waiting for the next step's scores would take as long as this step.
             for i in range(0, _TILE, 8):
-                prefetch(at(scores, (step + 1) * states + min(position - begin, states) + i))
+                prefetch(at(scores, (step + 1) * states + smaller(position - begin, states) + i))
             while first < count and offsets[first] <= position - end:
                 first += 1
             while last < count and offsets[last] < position + _TILE - begin:
@@ -102,10 +105,10 @@ def _advance_item(
             elif first < last:
                 leader = _bound_groups(moves, position, first, last, at(tops, 0), peaks, bounds)
                 low, high, worst = first // _GROUP, parts(last, _GROUP), -np.inf
-                for turn in range(2 * max(leader - low, high - leader) + 1):
+                for turn in range(2 * larger(leader - low, high - leader) + 1):
                     group = leader + (turn + 1) // 2 * (1 if turn & 1 else -1)
                     if low <= group < high and bounds[group] > worst:
-                        span = max(first, group * _GROUP), min(last, (group + 1) * _GROUP)
+                        span = larger(first, group * _GROUP), smaller(last, (group + 1) * _GROUP)
                         best = _take_moves(best, moves, at(line, position), span[0], span[1])
                         worst = least(best)
             store(messages, position, _LANES, best)

@@ -3,14 +3,18 @@
 Should Numba rename a pass or a method that is named here, it will merely do that work again.
 """
 
+import gc
 from typing import Any, ClassVar
 
-from llvmlite.binding import Linkage
+from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 # So kernels may have no closures, and each of a function's variables must keep one type.
-_SKIPPED_PASSES = "inline_closure_likes", "nopython_rewrites", "reconstruct_ssa"
+_SKIPPED_PASSES = {
+    *("inline_closure_likes", "inline_overloads", "nopython_rewrites"),
+    *("reconstruct_ssa", "strip_phis", "ir_legalization"),
+}
 
 
 class _KernelLibrary(JITCodeLibrary):
@@ -18,13 +22,20 @@ class _KernelLibrary(JITCodeLibrary):
         """Left to the passes over the whole module, which would repeat it."""
         module.data_layout = self._final_module.data_layout
 
+    def _optimize_final_module(self) -> None:
+        """Tiles come unrolled and vectorised, so higher levels only take longer."""
+        tuning = binding.create_pipeline_tuning_options(speed_level=1)
+        tuning.loop_vectorization, tuning.loop_unrolling = True, False
+        builder = binding.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
+
 
 class _HelperLibrary(_KernelLibrary):
     def _optimize_final_module(self) -> None:
         """A helper is optimised, and becomes machine code, only inside the kernels that inline it."""
         for function in self._final_module.functions:
-            if not function.is_declaration and function.linkage == Linkage.external:
-                function.linkage = Linkage.available_externally
+            if not function.is_declaration and function.linkage == binding.Linkage.external:
+                function.linkage = binding.Linkage.available_externally
 
 
 class _RememberedTyping:
@@ -46,6 +57,16 @@ class _RememberedTyping:
 
 
 class LeanCompiler(Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        # Compiling makes millions of objects that all live until it ends.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(func)
+        finally:
+            if collecting:
+                gc.enable()
+
     def define_pipelines(self) -> list[Any]:
         state = self.state
         state.typingctx = _RememberedTyping(state.typingctx)

@@ -46,6 +46,24 @@ def parts(_: Any, count: Any, size: Any) -> Any:
     return types.int64(types.int64, types.int64), emit
 
 
+def _chooser(symbol: str) -> Any:
+    @intrinsic
+    def choose(context: Any, x: Any, y: Any) -> Any:
+        kind = context.unify_types(types.unliteral(x), types.unliteral(y))
+
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            compare = builder.fcmp_ordered if isinstance(kind, types.Float) else builder.icmp_signed
+            return builder.select(compare(symbol, args[1], args[0]), args[1], args[0])
+
+        return kind(kind, kind), emit
+
+    return choose
+
+
+# `max` and `min` of two signed numbers. Numba's own are compiled anew for each pair of argument types.
+larger, smaller = _chooser(">"), _chooser("<")
+
+
 @intrinsic
 def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
