@@ -30,6 +30,10 @@ def test_time_and_memory(bench, place, shape, family):
         "bounds": partial(gmc.maxconvolve_bounds, *operands),
         "exact": partial(gmc.maxconvolve, *operands),
     }
+    exact, (lower, upper) = others["exact"](), others["bounds"]()
+    spot_check(place.get(exact), a, b)
+    assert ((lower <= exact) & (exact <= upper)).all()
+    del exact, lower, upper
     best = bench.race(
         calls["projection"],
         rounds=1 + 2 * (a.size < 1e5),
@@ -91,13 +95,15 @@ def test_bounds(bench, family, quick):
 
 
 def test_fft_noise(bench, quick):
-    def worst(length, fill):
-        masks = np.random.default_rng(0).random((2, 1, length)) < fill
-        masks[:, 0, length // 3] = True
-        sums, frame = np.empty((1, 2 * length - 1)), make_frame((length,), (length,), "full", None)
+    def worst(shape, fill):
+        masks = np.random.default_rng(0).random((2, 1, np.prod(shape))) < fill
+        masks[:, 0, masks.size // 6] = True
+        frame = make_frame(shape, shape, "full", None)
+        sums = np.empty((1, frame.size))
         allowance = PowerSums(list(np.where(masks, 0.0, -np.inf)), frame, cpu()).compute(1.0, sums)
         return NOISE_MARGIN * abs(sums - sums.round()).max() / allowance[0]
 
-    lengths = [1000, 3**9, 1 << 16] + [10**6, 1 << 21] * (not quick)
-    noise = bench.once(lambda: max(worst(length, fill) for length in lengths for fill in (0, 1e-3, 0.5, 1)))
+    shapes = [(1000,), (3**9,), (1 << 16,), (243, 300), (20, 30, 40)]
+    shapes += [(10**6,), (1 << 21,), (1000, 1024)] * (not quick)
+    noise = bench.once(lambda: max(worst(shape, fill) for shape in shapes for fill in (0, 1e-3, 0.5, 1)))
     bench.target("Largest FFT error, in eps times the two 2-norms", noise, at_most=NOISE_MARGIN)

@@ -13,9 +13,9 @@ from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._backends.selection import choose_backend, run_on
 from gpumaxconv._encoding import FLOAT64, INT64, INT_MAX, Encoding, result_dtype
 from gpumaxconv._engine import run
-from gpumaxconv._frame import Frame
+from gpumaxconv._frame import Frame, whole
 from gpumaxconv._job import describe, public_frame
-from gpumaxconv._methods.power_sums import Embedding, as_rows, from_rows, scaled_logs, window
+from gpumaxconv._methods.power_sums import as_rows, from_rows, scaled_logs
 from gpumaxconv._options import Method, PNorm
 from gpumaxconv._problem import Goal
 from gpumaxconv._scale.memory import budget, too_little
@@ -113,16 +113,14 @@ def _divide_spectra(
     if needed > (allowed := budget(backend, needed)):
         raise too_little(needed, allowed)
     encoding = Encoding(FLOAT64, result_dtype(c.dtype, b.dtype, exact=False), semiring.negated)
-    transform = backend.transform(math.prod(item.a_shape))
+    transform = backend.transform(item.a_shape, math.prod(item.a_shape))
     spectra, tops, norms, scaled = [], [], [], []
     for operand, shape in (c, item.a_shape), (b, item.b_shape):
         logs, top = scaled_logs(
             as_rows(encoding.encode(backend.take(operand), 0), frame, xp), semiring.plus, xp
         )
         powers, norm = backend.powers(logs, p)
-        embedding = Embedding(len(logs), shape, item.a_shape, transform, xp)
-        embedding.fill(powers)
-        spectra.append(embedding.spectra())
+        spectra.append(transform.forward(powers.reshape(-1, *shape)))
         tops.append(top)
         norms.append(norm[:, None])
         scaled.append(logs)
@@ -130,8 +128,8 @@ def _divide_spectra(
     # Tikhonov regularisation, at the level of b's own rounding errors.
     damped = xp.abs(spectra[1]) ** 2 + (NOISE_MARGIN * EPS * norms[1]) ** 2
     noise = NOISE_MARGIN * EPS * norms[0] * xp.sqrt((1 / damped).mean(axis=1, keepdims=True))
-    signals = transform.inverse(spectra[0] * spectra[1].conj() / damped)
-    powers = window(signals, item.a_shape, (0,) * len(item.shape), item.shape).reshape(-1, item.size)
+    quotient = spectra[0] * spectra[1].conj() / damped
+    powers = transform.inverse(quotient, whole(item.shape)).reshape(-1, item.size)
     real = scaled[0] > -math.inf
     occupied = real.any(axis=1, keepdims=True)
     drowned = real & (p * scaled[0] < xp.log(noise))

@@ -16,7 +16,7 @@ class Goal(NamedTuple):
     bounds: bool = False
     rtol: float = 0.0
     atol: float = 0.0
-    may_wait: bool = True  # Whether an exact method may wait for a device in order to choose its course.
+    may_wait: bool = True  # Whether a method may wait for a device in order to choose its course.
 
 
 class Result(NamedTuple):

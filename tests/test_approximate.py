@@ -14,7 +14,7 @@ from gpumaxconv._backends import contours
 from gpumaxconv._backends.selection import choose_backend
 from gpumaxconv._cli.check import APPROXIMATION_TOLERANCE
 from gpumaxconv._frame import make_frame
-from gpumaxconv._methods import pnorm
+from gpumaxconv._methods import pnorm, power_sums
 from gpumaxconv._methods.power_sums import PowerSums
 from tests import oracle
 from tests.conftest import assert_identical
@@ -43,9 +43,10 @@ def test_never_nan_and_no_pair_is_exact(backend, approximation, call):
     assert np.isfinite(found[paired]).all()
 
 
-@pytest.mark.parametrize("thin_pairs", [0, 16])
+@pytest.mark.parametrize(("thin_pairs", "least_cropped"), [(0, 0), (0, math.inf), (16, 0)])
 @given(call=calls(longest=(60, 10, 5, 3)))
-def test_bounds_enclose_the_exact_result(backend, thin_pairs, call, monkeypatch):
+def test_bounds_enclose_the_exact_result(backend, thin_pairs, least_cropped, call, monkeypatch):
+    monkeypatch.setattr(power_sums, "LEAST_CROPPED", least_cropped)
     assume(not flushes(backend, call))
     monkeypatch.setattr(pnorm, "THIN_PAIRS", thin_pairs)
     exact = oracle.maxconvolve(call.a, call.b, **call.options)
@@ -185,18 +186,44 @@ def test_back_ends_agree(backend, approximation, family):
     assert np.median(error) <= 1e-5
 
 
-@pytest.mark.parametrize("length", [100, 3000, 70001])
+@pytest.mark.parametrize("shape", [(100,), (3000,), (70001,), (90, 131), (9, 20, 14)])
 @pytest.mark.parametrize("fill", [0.0, 1e-3, 0.5, 1.0])
-def test_fft_noise_stays_well_within_its_allowance(backend, length, fill, rng):
+def test_fft_noise_stays_well_within_its_allowance(backend, shape, fill, rng):
     """Sums of zeros and ones are whole numbers, so the error is known."""
-    masks = rng.random((2, 1, length)) < fill
-    masks[:, 0, length // 3] = True
+    frame, masks = make_frame(shape, shape, "full", None), rng.random((2, 1, math.prod(shape))) < fill
+    masks[:, 0, math.prod(shape) // 3] = True
     chosen = choose_backend(False, float, 0).backend
     logs = [backend.put(np.where(mask, 0.0, -np.inf)) for mask in masks]
-    sums = backend.xp.empty((1, 2 * length - 1), "float64")
-    allowance = PowerSums(logs, make_frame((length,), (length,), "full", None), chosen).compute(1.0, sums)
+    sums = backend.xp.empty((1, frame.size), "float64")
+    allowance = PowerSums(logs, frame, chosen).compute(1.0, sums)
     sums = backend.get(sums)
     assert abs(sums - sums.round()).max() <= backend.get(allowance)[0] * 5 / contours.NOISE_MARGIN
+
+
+@pytest.mark.parametrize("mode", oracle.MODES)
+@pytest.mark.parametrize("shapes", [((9000,), (2500,)), ((90, 120), (70, 50))])
+def test_cropped_sums_are_within_the_allowance_of_the_true_ones(backend, shapes, mode, monkeypatch):
+    chosen, lengths = choose_backend(False, float, 0).backend, []
+    transform = chosen.transform
+    monkeypatch.setattr(chosen, "transform", lambda shape, n: lengths.append(n) or transform(shape, n))
+    a, b = (workloads.make(workloads.bimodal, shape, seed) for seed, shape in enumerate(shapes))
+    a, b, frame = a / a.max(), b / b.max(), make_frame(*shapes, mode, None)
+    sums = PowerSums([backend.put(np.log(x).reshape(1, -1)) for x in (a, b)], frame, chosen)
+    for exponent in 4096.0, 300.0, 100.0, 33.0, 2.0:
+        found = backend.xp.full((1, frame.size), np.nan)
+        allowance = backend.get(sums.compute(exponent, found))[0]
+        expected = signal.fftconvolve(*(x.astype(np.longdouble) ** exponent for x in (a, b)), mode).ravel()
+        assert (abs(backend.get(found)[0] - expected) <= allowance + contours.POWER_ERROR * expected).all()
+    assert min(lengths) < lengths[-1] / 2
+
+
+@pytest.mark.parametrize("depth", [30, 1e7])
+def test_viterbis_descent_without_waiting_agrees_with_the_usual_one(backend, depth, rng):
+    """At the greater depth, the ladder ends before most outputs are stable."""
+    prior, transition = -depth * rng.random((2, 201)) - depth * np.linspace(0, 1, 201)
+    found = backend.max_marginals(prior, np.zeros((3, 2, 201)), transition, log=True, method="projection")
+    exact = on_cpu(prior, transition, "same", semiring="max-plus")
+    assert abs(found[:, 1] - exact).max() <= 0.1 * depth
 
 
 @pytest.mark.parametrize("method", [gmc.Projection(2**16), gmc.Piecewise(2**16)])

@@ -125,15 +125,13 @@ def test_the_host_neither_waits_nor_reads_more_for_larger_input(emulated, method
 
 
 @pytest.mark.parametrize("trellis_pairs", [1e9, -1])
-def test_viterbi_does_not_wait_at_each_step(
-    emulated, exact_method, trellis_pairs, always_search, monkeypatch, rng
-):
+def test_viterbi_does_not_wait_at_each_step(emulated, method, trellis_pairs, always_search, monkeypatch, rng):
     gpu, waits = selection.require_gpu(), []
     monkeypatch.setattr(gpu, "costs", gpu.costs._replace(trellis_pairs=trellis_pairs))
     for steps in 3, 12:
         model = [emulated.asarray(rng.random(shape)) for shape in (70, (steps, 70), 21)]
         machine.reset()
-        gmc.viterbi(*model, method=exact_method)
+        gmc.viterbi(*model, method=method)
         waits.append(machine.synchronisations)
     assert waits[0] == waits[1]
 

@@ -9,7 +9,7 @@ from gpumaxconv._backends.pyramid import HeadStart, Layout, Search
 from gpumaxconv._backends.trellis import Moves
 from gpumaxconv._frame import Frame
 from gpumaxconv._problem import Problem, Result
-from gpumaxconv._types import Array, Box
+from gpumaxconv._types import Array, Box, Shape
 
 
 class Costs(NamedTuple):
@@ -33,15 +33,13 @@ class Sight(Enum):
 
 
 class Transform(Protocol):
-    """Real FFTs of one length along the last axis of a (rows, length) array. It owns its plans."""
+    """Real FFTs of zero-padded tensors, for convolution. It owns its plans."""
 
-    length: int
+    def forward(self, tensors: Array) -> Array:
+        """From (rows, *shape) to (rows, n) spectra, in an order that only `inverse` understands."""
 
-    def forward(self, signals: Array) -> Array:
-        """Spectra in an order that only `inverse` understands. `signals` is left as it was."""
-
-    def inverse(self, spectra: Array) -> Array:
-        """Signals, valid until the next call. It uses up `spectra`."""
+    def inverse(self, spectra: Array, window: Box) -> Array:
+        """That box of each row's tensor. It uses up `spectra`."""
 
 
 class Backend(Protocol):
@@ -83,7 +81,8 @@ class Backend(Protocol):
     def search(self, search: Search, start: HeadStart, may_give_way: bool) -> list[Box]:
         """Complete `start.result`, but for the returned boxes, where searching does not pay."""
 
-    def transform(self, least_length: int) -> Transform: ...
+    def transform(self, padded: Shape, least_length: int) -> Transform:
+        """Its period is at least `padded` on each axis, or at least `least_length` if it is flattened."""
 
     def powers(self, logs: Array, exponent: float) -> tuple[Array, Array]:
         """exp(exponent * logs) for (rows, n) logs <= 0, and each row's 2-norm."""

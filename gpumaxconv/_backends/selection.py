@@ -64,9 +64,11 @@ def _self_test(gpu: Backend) -> None:
     found = gpu.direct(Problem(gpu.take(a), gpu.take(b), frame, Goal(plus=False))).values.get()
     if not np.array_equal(found, expected):
         raise RuntimeError("a test kernel disagrees with the CPU")
-    transform = gpu.transform(48)
-    spectrum = transform.forward(gpu.take(np.pad(a, (0, transform.length - 48))[None]))
-    if not np.allclose(spectrum.get()[0], np.fft.rfft(a, transform.length), rtol=0, atol=1e-12):
+    transform = gpu.transform((95,), 95)
+    product = transform.forward(gpu.take(a[None])) * transform.forward(gpu.take(b[None]))
+    if not np.allclose(
+        transform.inverse(product, (slice(0, 95),)).get(), np.convolve(a, b), rtol=0, atol=1e-12
+    ):
         raise RuntimeError("a test FFT disagrees with the CPU")
 
 

@@ -24,6 +24,9 @@ PAPER_THRESHOLD = 1e-12
 # An item's pending outputs are evaluated exactly once they have at most this many pairs per padded
 # entry, which costs less than one more FFT convolution.
 THIN_PAIRS = 16
+# A descent that may not ask the device whether it is done takes every rung down to this exponent, where
+# outputs some 25,000 below the peak's logarithm are stable, and evaluates the rest exactly.
+LAST_BLIND_EXPONENT = 2.0**-10
 _HUGE = 1e300
 _TINY = float(np.finfo(np.float64).tiny)
 
@@ -78,9 +81,9 @@ def _contour_lines(contour: Contour, rung: Rung, logs: list[Array], item: Frame,
     return xp.stack([x[::2], y[::2], (y[1::2] - y[::2]) / xp.where(run > 0, run, 1.0)], axis=1)
 
 
-def _finish_exactly(rung: Rung, thin: Array, logs: list[Array], item: Frame, backend: Backend) -> None:
-    xp = backend.xp
-    outputs = xp.flatnonzero((rung.state == PENDING) & xp.asarray(thin)[:, None])
+def _finish_exactly(rung: Rung, chosen: Array, logs: list[Array], item: Frame, backend: Backend) -> None:
+    """Evaluate the chosen outputs, whose number the host waits to learn."""
+    outputs = backend.xp.flatnonzero(chosen)
     values = backend.exact_at(logs[0], logs[1], item, outputs)
     rung.state.reshape(-1)[outputs] = DONE
     for target in rung.estimates, rung.upper:
@@ -88,13 +91,41 @@ def _finish_exactly(rung: Rung, thin: Array, logs: list[Array], item: Frame, bac
             target.reshape(-1)[outputs] = values
 
 
+def _finish_blindly(rung: Rung, chosen: Array, logs: list[Array], item: Frame, backend: Backend) -> None:
+    """`_finish_exactly` without waiting: every output gets a thread, and most have nothing to do."""
+    xp = backend.xp
+    outputs = xp.where(chosen.reshape(-1), xp.arange(chosen.size), -1)
+    values = backend.exact_at(logs[0], logs[1], item, outputs).reshape(chosen.shape)
+    xp.copyto(rung.state, DONE, where=chosen)
+    for target in rung.estimates, rung.upper:
+        if target.size:
+            xp.copyto(target, values, where=chosen)
+
+
+def _finish_thin_items(
+    rung: Rung, contour: Contour, logs: list[Array], item: Frame, backend: Backend, may_wait: bool
+) -> bool:
+    """Returns whether the descent is over."""
+    pending, most = contour.pending.sum(axis=1), THIN_PAIRS * least_length(item)
+    if not may_wait:
+        last = rung.exponent <= LAST_BLIND_EXPONENT
+        thin = pending <= (math.inf if last else most)
+        _finish_blindly(rung, (rung.state == PENDING) & thin[:, None], logs, item, backend)
+        return last
+    pending = to_host(pending)
+    thin = pending <= most
+    if (pending[thin] > 0).any():
+        _finish_exactly(rung, (rung.state == PENDING) & backend.take(thin)[:, None], logs, item, backend)
+    return bool(thin.all())
+
+
 def _descend(
-    method: Approximation, logs: list[Array], item: Frame, backend: Backend, bounds: bool
+    method: Approximation, logs: list[Array], item: Frame, backend: Backend, bounds: bool, may_wait: bool
 ) -> list[Array]:
     """The logarithms of the scaled estimates, or of the lower and the upper bounds."""
     xp, items = backend.xp, max(len(logs[0]), len(logs[1]))
     exponent, order, count, steps = _ladder(method, item)
-    pairs, power_sums = _pair_counts(item, xp), PowerSums(logs, item, backend)
+    pairs, power_sums = _pair_counts(item, xp), PowerSums(logs, item, backend, may_wait)
     unpaired = power_sums.unpaired()
     sums, noise = xp.empty((count, items, item.size), "float64"), xp.empty((count, items), "float64")
     if isinstance(method, PNorm):
@@ -112,7 +143,7 @@ def _descend(
         while True:
             wanted = [exponent * k / steps for k in range(steps - count + 1, steps + 1)]
             held = {power: slot for power, slot in held.items() if power in wanted}
-            for power in set(wanted) - held.keys():
+            for power in sorted(set(wanted) - held.keys(), reverse=True):
                 held[power] = min(set(range(count)) - set(held.values()))
                 noise[held[power]] = power_sums.compute(power, sums[held[power]])
             slots = np.array([held[power] for power in wanted])
@@ -121,13 +152,10 @@ def _descend(
             affine = method.affine and not bounds
             backend.settle(rung, _contour_lines(contour, rung, logs, item, backend) if affine else identity)
 
-            pending = to_host(contour.pending.sum(axis=1))
-            thin = pending <= THIN_PAIRS * least_length(item)
-            if (pending[thin] > 0).any():
-                _finish_exactly(rung, thin, logs, item, backend)
+            over = _finish_thin_items(rung, contour, logs, item, backend, may_wait)
             # The number of rungs is not known ahead, so each takes a share of what is left.
-            advance(left if thin.all() else left / 6)
-            if thin.all():
+            advance(left if over else left / 6)
+            if over:
                 return [estimates, upper] if bounds else [estimates]
             exponent, left = exponent / 2, left * 5 / 6
 
@@ -143,13 +171,15 @@ def approximate(problem: Problem, backend: Backend, method: Approximation) -> Re
     """The operands are float64."""
     xp, frame, goal = backend.xp, problem.frame, problem.goal
     rows = [as_rows(operand, frame, xp) for operand in (problem.a, problem.b)]
-    unit = 1.0
-    if goal.plus and bool(xp.stack([((xp.abs(x) > _HUGE) & (x > -math.inf)).any() for x in rows]).any()):
-        unit = 16.0  # Differences of such values could overflow.
+    may_wait, unit = goal.may_wait or xp is np, None
+    if goal.plus:
+        # Differences of such values could overflow.
+        huge = xp.stack([((xp.abs(x) > _HUGE) & (x > -math.inf)).any() for x in rows]).any()
+        unit = xp.where(huge, 16.0, 1.0)
     logs, tops = map(list, zip(*(scaled_logs(x, goal.plus, xp, unit) for x in rows), strict=True))
     del rows
     with np.errstate(over="ignore", under="ignore"):
-        results = _descend(method, logs, frame.item, backend, goal.bounds)
+        results = _descend(method, logs, frame.item, backend, goal.bounds, may_wait)
         for sign, result in zip((-1, 1), results, strict=False):
             if goal.bounds:
                 _widen(result, tops, sign, goal.plus, xp)

@@ -1,8 +1,4 @@
-"""FFT convolutions of the operands' powers, each with an allowance for its noise.
-
-A tensor is transformed as one long vector whose rows are padded so far that what wraps around, or
-carries into the next row, lands outside the window. One 1-D transform then serves every rank.
-"""
+"""FFT convolutions of the operands' powers, each with an allowance for its noise."""
 
 import math
 from collections.abc import Callable
@@ -12,10 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.contours import EPS, NOISE_MARGIN
-from gpumaxconv._backends.protocol import Backend, Transform
-from gpumaxconv._frame import Frame, contiguous_strides, whole
+from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._frame import Frame, contiguous_strides
+from gpumaxconv._methods.crops import Crop, crop_at, no_crop, profiles
 from gpumaxconv._methods.pruned import scores
 from gpumaxconv._types import Array, Shape
+
+LEAST_CROPPED = 1 << 13  # Padded entries. Tests lower it.
+_LARGEST_CROP = 0.7  # As a share of the whole. A larger one would not repay its new buffers and plans.
 
 
 def _batch_first(frame: Frame) -> list[int]:
@@ -45,9 +45,9 @@ class Scaled(NamedTuple):
     top: Array
 
 
-def scaled_logs(rows: Array, plus: bool, xp: Any, unit: float = 1.0) -> Scaled:
+def scaled_logs(rows: Array, plus: bool, xp: Any, unit: Array | None = None) -> Scaled:
     logs = scores(rows, plus, xp)
-    if unit != 1:
+    if unit is not None:
         logs /= unit
     top = logs.max(axis=1, keepdims=True)
     top = xp.where(top > -math.inf, top, 0.0)
@@ -61,72 +61,80 @@ def padded_shape(item: Frame) -> Shape:
 
 
 def least_length(item: Frame) -> int:
+    """Of a flattened transform."""
     padded = padded_shape(item)
     axes = zip(item.a_shape, item.b_shape, item.start, contiguous_strides(padded), strict=True)
     return max(math.prod(padded), 1 + sum((a + b - 2 - start) * stride for a, b, start, stride in axes))
 
 
-def _tensors(rows: Array, padded: Shape) -> Array:
-    return rows[:, : math.prod(padded)].reshape(len(rows), *padded)
+class _Convolver:
+    """FFT convolutions of functions of the cropped logarithms."""
 
-
-class Embedding:
-    """A reusable zero-padded buffer that takes rows of tensors of one shape to their spectra."""
-
-    def __init__(self, rows: int, shape: Shape, padded: Shape, transform: Transform, xp: Any) -> None:
-        self._transform = transform
-        self._buffer = xp.zeros((rows, transform.length), "float64")
-        self._content = _tensors(self._buffer, padded)[(slice(None), *whole(shape))]
-
-    def fill(self, rows: Array) -> None:
-        self._content[...] = rows.reshape(self._content.shape)
-
-    def spectra(self) -> Array:
-        return self._transform.forward(self._buffer)
-
-
-def window(signals: Array, padded: Shape, start: Shape, shape: Shape) -> Array:
-    box = (slice(first, first + count) for first, count in zip(start, shape, strict=True))
-    return _tensors(signals, padded)[(slice(None), *box)]
-
-
-class PowerSums:
-    def __init__(self, logs: list[Array], item: Frame, backend: Backend) -> None:
-        self._logs, self._item, self._backend = logs, item, backend
-        self._padded, self._transform = padded_shape(item), backend.transform(least_length(item))
-        self._embeddings = [
-            Embedding(len(rows), shape, self._padded, self._transform, backend.xp)
-            for rows, shape in zip(logs, (item.a_shape, item.b_shape), strict=True)
+    def __init__(self, logs: list[Array], item: Frame, crop: Crop, backend: Backend) -> None:
+        self.crop, self._backend, frame = crop, backend, crop.frame
+        self._transform = backend.transform(padded_shape(frame), least_length(frame))
+        self._logs = [
+            backend.xp.ascontiguousarray(rows.reshape(-1, *shape)[(slice(None), *box)])
+            for rows, shape, box in zip(logs, (item.a_shape, item.b_shape), crop.operands, strict=True)
         ]
+        self._window = tuple(slice(x, x + n) for x, n in zip(frame.start, frame.shape, strict=True))
+        self._seconds = max(map(len, logs)) * least_length(frame) * 3e-8
 
-    def _convolve(self, fill: Callable[[int], None]) -> Array:
+    def __call__(self, function: Callable[[int, Array], Array]) -> Array:
         def spectra(operand: int) -> Array:
-            fill(operand)
-            return self._embeddings[operand].spectra()
+            logs = self._logs[operand]
+            return self._transform.forward(function(operand, logs.reshape(len(logs), -1)).reshape(logs.shape))
 
-        seconds = max(map(len, self._logs)) * self._transform.length * 3e-8
-        both = self._backend.concurrently([partial(spectra, 0), partial(spectra, 1)], seconds)
+        both = self._backend.concurrently([partial(spectra, 0), partial(spectra, 1)], self._seconds)
         both.sort(key=len)
         both[1] *= both[0]
         del both[0]
-        signals = self._transform.inverse(both.pop())
-        return window(signals, self._padded, self._item.start, self._item.shape)
+        return self._transform.inverse(both.pop(), self._window)
+
+
+class PowerSums:
+    """Exponents should come in roughly falling order. Cropping waits for a device at each new power of 2."""
+
+    def __init__(self, logs: list[Array], item: Frame, backend: Backend, may_wait: bool = True) -> None:
+        self._logs, self._item, self._backend, self._may_wait = logs, item, backend, may_wait
+        self._convolver: _Convolver | None = None
+        crops = may_wait and max(map(len, logs)) * least_length(item) >= LEAST_CROPPED
+        self._profiles = profiles(logs, item) if crops else []
+        self._crop, self._crop_serves_from = no_crop(item), math.inf if crops else 0.0
+
+    def _convolver_for(self, crop: Crop) -> _Convolver:
+        if self._convolver is None or self._convolver.crop != crop:
+            self._convolver = None  # Its buffers go before the new ones come.
+            self._convolver = _Convolver(self._logs, self._item, crop, self._backend)
+        return self._convolver
+
+    def _widen_crop(self, exponent: float) -> None:
+        self._crop_serves_from = 2.0 ** math.floor(math.log2(exponent))
+        self._crop = crop_at(self._crop_serves_from, self._profiles, self._item, self._backend.xp)
+        if least_length(self._crop.frame) > _LARGEST_CROP * least_length(self._item):
+            self._crop, self._crop_serves_from = no_crop(self._item), 0.0
 
     def compute(self, exponent: float, out: Array) -> Array:
         """Fill (items, outputs) `out`. Returns each item's allowance for noise."""
         norms = {}
 
-        def fill(operand: int) -> None:
-            powers, norms[operand] = self._backend.powers(self._logs[operand], exponent)
-            self._embeddings[operand].fill(powers)
+        def powers(operand: int, logs: Array) -> Array:
+            values, norms[operand] = self._backend.powers(logs, exponent)
+            return values
 
-        out.reshape(-1, *self._item.shape)[...] = self._convolve(fill)
+        if exponent < self._crop_serves_from:
+            self._widen_crop(exponent)
+        if self._crop.frame.shape != self._item.shape:
+            out[...] = 0.0
+        sums = self._convolver_for(self._crop)(powers)
+        out.reshape(-1, *self._item.shape)[(slice(None), *self._crop.outputs)] = sums
         return NOISE_MARGIN * EPS * norms[0] * norms[1]
 
     def unpaired(self) -> Array | None:
-        """Which outputs have no pair at all, or None if every one has."""
-        real = [logs > -math.inf for logs in self._logs]
-        if bool(real[0].all() & real[1].all()):
+        """Which outputs have no pair at all. It may be None if every one has."""
+        if self._may_wait and bool((self._logs[0].min() > -math.inf) & (self._logs[1].min() > -math.inf)):
             return None
-        counts = self._convolve(lambda operand: self._embeddings[operand].fill(real[operand]))
+        counts = self._convolver_for(no_crop(self._item))(
+            lambda _, logs: (logs > -math.inf).astype("float64")
+        )
         return (counts < 0.5).reshape(-1, self._item.size)

@@ -9,6 +9,7 @@ from gpumaxconv._backends import protocol
 from gpumaxconv._backends.cpu import contours, direct, head_start, look, planes, points, pool, search, trellis
 from gpumaxconv._frame import Frame
 from gpumaxconv._machine import UNLIMITED, free_memory, worker_count
+from gpumaxconv._types import Shape
 
 
 class NumpyBackend:
@@ -42,8 +43,8 @@ class NumpyBackend:
     def direct_seconds(self, frame: Frame, dtype: Any, indices: bool) -> float:
         return direct.core_seconds(frame, dtype, indices) / worker_count()
 
-    def transform(self, least_length: int) -> protocol.Transform:
+    def transform(self, padded: Shape, least_length: int) -> protocol.Transform:
         # Importing scipy.fft takes longer than most exact calls.
-        from gpumaxconv._backends.cpu.fft import Transform
+        from gpumaxconv._backends.cpu.fft import choose_transform
 
-        return Transform(least_length)
+        return choose_transform(padded, least_length)

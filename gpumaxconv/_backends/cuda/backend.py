@@ -10,13 +10,14 @@ import numpy as np
 from gpumaxconv._arrays import on_device
 from gpumaxconv._backends import protocol
 from gpumaxconv._backends.cuda import contours, direct, search, trellis
-from gpumaxconv._backends.cuda.fft import Transform
+from gpumaxconv._backends.cuda.fft import Vectors
 from gpumaxconv._backends.cuda.kernels import Launcher
+from gpumaxconv._backends.flattened import Flattened
 from gpumaxconv._backends.pyramid import HeadStart, Layout
 from gpumaxconv._config import current
 from gpumaxconv._frame import Frame
 from gpumaxconv._problem import Problem, Result, blank_result
-from gpumaxconv._types import Array
+from gpumaxconv._types import Array, Shape
 
 # Seconds per pair, estimated like the costs below.
 _PAIR_SECONDS = {"float32": 3e-13, "float64": 6e-12, "int64": 3e-12}
@@ -92,5 +93,5 @@ class CupyBackend:
         blank = blank_result(self.xp, problem.frame.shape, problem.a.dtype, problem.goal)
         return HeadStart(blank, np.zeros(len(layout.axes)))
 
-    def transform(self, least_length: int) -> protocol.Transform:
-        return Transform(self.xp, least_length)
+    def transform(self, padded: Shape, least_length: int) -> protocol.Transform:
+        return Flattened(Vectors(self.xp, least_length), padded, self.xp)

@@ -11,13 +11,12 @@ from scipy.fft import next_fast_len
 from gpumaxconv._types import Array
 
 
-class Transform:
+class Vectors:
     def __init__(self, cupy: Any, least_length: int) -> None:
         # An even length keeps every row of a batch aligned for cuFFT's complex loads.
         self.length = 2 * next_fast_len(-(-least_length // 2), real=True)
         self._xp, self._cufft = cupy, cupy.cuda.cufft
         self._plans: dict[tuple[int, int], Any] = {}
-        self._signals: Array = None
 
     def _run(self, kind: int, source: Array, target: Array, direction: int) -> None:
         key = kind, len(source)
@@ -36,13 +35,8 @@ class Transform:
         return spectra
 
     def inverse(self, spectra: Array) -> Array:
-        if self._signals is None or len(self._signals) != len(spectra):
-            self._signals = self._xp.empty((len(spectra), self.length), "float64")
-        self._run(
-            self._cufft.CUFFT_Z2D,
-            self._xp.ascontiguousarray(spectra),
-            self._signals,
-            self._cufft.CUFFT_INVERSE,
-        )
-        self._signals /= self.length
-        return self._signals
+        signals = self._xp.empty((len(spectra), self.length), "float64")
+        spectra = self._xp.ascontiguousarray(spectra)
+        self._run(self._cufft.CUFFT_Z2D, spectra, signals, self._cufft.CUFFT_INVERSE)
+        signals /= self.length
+        return signals
