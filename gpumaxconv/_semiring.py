@@ -86,14 +86,3 @@ def checked_extremes(
     position = [int(i) + base for i, base in zip(index, origin or (0,) * array.ndim, strict=True)]
     shown = position[0] if len(position) == 1 else tuple(position)
     raise ValueError(f"{name}{position} (index {shown}) is {fault}")
-
-
-def check_entries(array: Array, name: str, semiring: Semiring, negative_mend: str) -> None:
-    """`checked_extremes` without the extremes, which valid host floats pass in half the time."""
-    if isinstance(array, np.ndarray) and array.dtype == np.float64 and array.size <= 64 * _SLAB:
-        # As unsigned integers, the finite floats from +0 up come before all others.
-        if semiring is MAX_TIMES and array.view(np.uint64).max() < np.float64(np.inf).view(np.uint64):
-            return
-        if semiring is MAX_PLUS and array.max() < np.inf:
-            return
-    checked_extremes(array, name, semiring, negative_mend=negative_mend)

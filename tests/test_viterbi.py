@@ -196,3 +196,27 @@ def test_bad_input(backend, changes, error, message):
     for function in backend.viterbi, backend.max_marginals:
         with pytest.raises(error, match=message):
             function(*model, **given)
+
+
+@pytest.mark.parametrize("width", [5, 301])
+@pytest.mark.parametrize("tabular", [False, True])
+def test_scores_written_in_runs_give_the_same_result(backend, width, tabular, monkeypatch, rng):
+    prior, table, transition = random_model((160,), (width,), 7, rng)
+    symbols = rng.integers(0, 7, 50)
+    model = prior, table if tabular else table[symbols], transition
+    options = {"observations": symbols if tabular else None, "normalize": True}
+    expected = *backend.viterbi(*model, **options), backend.max_marginals(*model, **options)
+    monkeypatch.setattr("gpumaxconv._inference.viterbi._LEAST_RUN", 100)
+    found = *backend.viterbi(*model, **options), backend.max_marginals(*model, **options)
+    for pair in zip(found, expected, strict=True):
+        assert_identical(*pair)
+
+
+@pytest.mark.parametrize(("bad", "log"), [(np.nan, True), (np.inf, True), (np.inf, False), (-0.5, False)])
+@pytest.mark.parametrize("width", [5, 301])
+def test_a_late_bad_likelihood_is_named(backend, bad, log, width, rng):
+    likelihood = rng.random((2000, 200))
+    likelihood[0, 0], likelihood[1990, 7] = -0.0, bad
+    for function in gmc.viterbi, gmc.max_marginals:
+        with pytest.raises(ValueError, match=r"likelihood\[1990, 7\]"):
+            function(np.ones(200), likelihood, np.ones(width), log=log)

@@ -1,6 +1,6 @@
 """What a method may ask of a back end. Beyond this it uses `xp`, the NumPy-like namespace."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from enum import Enum
 from typing import Any, NamedTuple, Protocol
 
@@ -57,6 +57,9 @@ class Backend(Protocol):
 
     def concurrently(self, tasks: Sequence[Callable[[], Any]], seconds: float) -> list[Any]:
         """The results of independent tasks, which may take `seconds` in all on one CPU core."""
+
+    def ahead(self, tasks: Sequence[Callable[[], object]]) -> Iterator[int]:
+        """Each task's number once it is done, in order. Later ones may run while the caller works."""
 
     def direct_seconds(self, frame: Frame, dtype: Any, indices: bool) -> float: ...
 

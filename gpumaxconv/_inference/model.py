@@ -1,7 +1,6 @@
 """A hidden Markov model's arguments, checked, and its likelihoods a stretch of steps at a time."""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +8,26 @@ import numpy as np
 from gpumaxconv._arrays import Home, namespace, take_in, to_host
 from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._options import check_flag
-from gpumaxconv._semiring import MAX_PLUS, MAX_TIMES, check_entries, checked_extremes
+from gpumaxconv._semiring import MAX_PLUS, MAX_TIMES, checked_extremes
 from gpumaxconv._types import Array, Shape
 
-_LEAST_SHARE = 1 << 17
+# A separate pass over the likelihood would add a sixth to a narrow band's time. Beyond this many entries
+# it is made all the same, so that a fault is not found only at the end of a long job.
+_MOST_UNCHECKED = 1 << 23
+
+
+def _are_valid(floats: Array, is_log: bool) -> bool:
+    """In one pass over host float64."""
+    if is_log:
+        return bool(floats.max() < np.inf)
+    # As unsigned integers, the finite floats from +0 up come before all others. That leaves out -0.
+    all_finite_and_positive = floats.view(np.uint64).max() < np.float64(np.inf).view(np.uint64)
+    return bool(all_finite_and_positive or (floats.min() >= 0 and floats.max() < np.inf))
+
+
+def _check_entries(array: Array, name: str, is_log: bool) -> None:
+    mend = "probabilities are >= 0, so pass log=True if these are logarithms"
+    checked_extremes(array, name, MAX_PLUS if is_log else MAX_TIMES, negative_mend=mend)
 
 
 def _logarithm(array: Array, is_log: bool, out: Array | None = None) -> Array:
@@ -61,11 +76,12 @@ class Model(NamedTuple):
     steps: int
     log_prior: Array  # [state]
     log_transition: Array  # On the host.
-    log_totals: Array | None  # [state], on the host: what leaving a state is divided by.
+    log_totals: Array | None  # [state]: what leaving a state is divided by.
     likelihood: Array  # [item, step, state], or a table of logarithms [symbol, state].
     is_log: bool
     observations: Array | None  # [item, step]
     home: Home
+    unchecked: Array | None  # The user's likelihood, if its entries are checked only as they are read.
 
     @property
     def states(self) -> int:
@@ -75,19 +91,20 @@ class Model(NamedTuple):
     def items(self) -> int:
         return math.prod(self.batch)
 
-    def log_likelihoods(self, items: slice, steps: slice, backend: Backend) -> Array:
-        """A new (items, steps, states) array on the back end."""
-        if self.observations is not None:
+    def write_scores(self, items: slice, steps: slice, out: Array, backend: Backend) -> None:
+        """Fill (items, steps, states) `out` with log likelihoods, normalised for the move that follows."""
+        if self.observations is None:
+            source = self.likelihood[items, steps]
+            if self.unchecked is not None and not _are_valid(source, self.is_log):
+                _check_entries(self.unchecked, "likelihood", self.is_log)
+            _logarithm(backend.take(source), self.is_log, out)
+        else:
             symbols = backend.take(self.observations[items, steps]).astype("int64")
-            return backend.take(self.likelihood).take(symbols, axis=0)
-        source = backend.take(self.likelihood[items, steps])
-        out, length = backend.xp.empty(source.shape, "float64"), source.shape[1]
-        # With a narrow band this takes as long as the recursion, so threads share it.
-        step = max(-(-length // 8), _LEAST_SHARE * length // source.size, 1)
-        parts = [np.s_[:, first : first + step] for first in range(0, length, step)]
-        tasks = [partial(_logarithm, source[part], self.is_log, out[part]) for part in parts]
-        backend.concurrently(tasks, source.size * 3e-9)
-        return out
+            # The symbols are in range. To check them again, NumPy would copy the result; CuPy never checks.
+            unchecked = {"mode": "clip"} if backend.xp is np else {}
+            backend.take(self.likelihood).take(symbols, axis=0, out=out, **unchecked)
+        if self.log_totals is not None:
+            out[:, : self.steps - 1 - steps.start] -= backend.take(self.log_totals)
 
     def score(self, path: Array) -> Array:
         """The log probability of each item's path of flat states."""
@@ -159,10 +176,14 @@ def make_model(
     arrays, home = take_in(named if observations is None else {**named, "observations": observations})
     prior, likelihood, transition = arrays[:3]
     _check_shapes(prior, likelihood, transition, tabular=observations is not None)
+    dense_floats = (
+        observations is None and isinstance(likelihood, np.ndarray) and likelihood.dtype == np.float64
+    )
+    unchecked = likelihood if dense_floats and likelihood.size <= _MOST_UNCHECKED else None
     with home.activate():
-        mend = "probabilities are >= 0, so pass log=True if these are logarithms"
         for name, array in zip(named, arrays, strict=False):
-            check_entries(array, name, MAX_PLUS if log else MAX_TIMES, mend)
+            if name != "likelihood" or unchecked is None:
+                _check_entries(array, name, log)
         grid = prior.shape
         if observations is None:
             *batch, steps = likelihood.shape[: -len(grid)]
@@ -175,6 +196,5 @@ def make_model(
         log_transition = _trimmed(_logarithm(to_host(transition), log), grid)
         log_totals = _log_totals(log_transition, grid) if normalize else None
         log_prior = _logarithm(prior, log).reshape(-1)
-    return Model(
-        grid, tuple(batch), steps, log_prior, log_transition, log_totals, likelihood, log, observations, home
-    )
+    moves = log_transition, log_totals
+    return Model(grid, tuple(batch), steps, log_prior, *moves, likelihood, log, observations, home, unchecked)

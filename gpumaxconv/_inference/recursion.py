@@ -17,6 +17,7 @@ from gpumaxconv._types import Array, Shape
 
 # The most scores in a stretch. It bounds the time between two looks at Ctrl-C.
 _LONGEST_STRETCH = 1 << 25
+_NARROW_MOVES = 128
 
 
 def step_frame(items: int, grid: Shape, kernel: Shape) -> Frame:
@@ -32,6 +33,7 @@ class Recursion:
         self.moves = make_moves(log_transition, grid).on(backend.xp)
         pairs = math.prod(grid) * len(self.moves.weights)
         self._in_kernel = isinstance(method, str) and pairs <= backend.costs.trellis_pairs
+        self.is_narrow = self._in_kernel and len(self.moves.weights) <= _NARROW_MOVES
 
     def run(self, scores: Array, carry: Array, keep_messages: bool = False, is_last: bool = False) -> None:
         """As in _backends/trellis.py. After the last stretch, `carry` is undefined."""

@@ -1,8 +1,10 @@
 """The best path, and the max-marginals, of a hidden Markov model whose transitions are additive."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,36 +20,65 @@ from gpumaxconv._progress import progress
 from gpumaxconv._scale.memory import require_room
 from gpumaxconv._types import Array
 
+_MOST_RUNS, _LEAST_RUN = 32, 1 << 17  # Of a stretch's scores, for threads to share.
+
 
 class ViterbiResult(NamedTuple):
     path: Any
     log_prob: Any
 
 
+def _runs(steps: int, scores: int) -> list[slice]:
+    """The first run is short, because nothing else can start until it is written."""
+    count = min(scores // _LEAST_RUN, _MOST_RUNS)
+    if count == 0:
+        return [slice(0, steps)]
+    ends = sorted({0, steps, *(steps * (4 * k + 1) // (4 * count + 1) for k in range(count))})
+    return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+
 class _Decoder:
     def __init__(self, model: Model, method: Method, backend: Backend, reserved: int = 0) -> None:
         if model.observations is not None:
             model = model._replace(likelihood=backend.take(model.likelihood))
+        if model.log_totals is not None:
+            model = model._replace(log_totals=backend.take(model.log_totals))
         self.model, self.method, self.backend = model, method, backend
         self.forward = Recursion(model.log_transition, model.grid, method, backend)
         self.stretches: Stretches = plan_stretches(model, backend, reserved)
-        self._log_totals = None if model.log_totals is None else backend.take(model.log_totals)
 
     def progress(self) -> AbstractContextManager[Callable[[float], object]]:
         """Counts stretches. A single one shows its own progress."""
         count = len(self.stretches.groups) * len(self.stretches.steps)
         return progress(2 * count, "viterbi") if count > 1 else nullcontext(lambda _: None)
 
+    def _unwritten_scores(self, group: slice, steps: slice) -> tuple[Array, list[slice], list[Any]]:
+        """An array, runs of its steps, and the task that writes each run."""
+        length = steps.stop - steps.start
+        scores = self.backend.xp.empty((group.stop - group.start, length, self.model.states), "float64")
+        runs = _runs(length, scores.size) if self.backend.xp is np else [slice(0, length)]
+        own = [slice(steps.start + run.start, steps.start + run.stop) for run in runs]
+        write = partial(self.model.write_scores, group, backend=self.backend)
+        return (
+            scores,
+            runs,
+            [partial(write, part, scores[:, run]) for part, run in zip(own, runs, strict=True)],
+        )
+
     def own_scores(self, group: slice, steps: slice) -> Array:
-        """Log likelihoods, with the normalisation of the move that follows each step folded in."""
-        scores = self.model.log_likelihoods(group, steps, self.backend)
-        if self._log_totals is not None:
-            scores[:, : self.model.steps - 1 - steps.start] -= self._log_totals
+        scores, _, tasks = self._unwritten_scores(group, steps)
+        self.backend.concurrently(tasks, scores.size * 3e-9)
         return scores
 
     def advance(self, group: slice, steps: slice, carry: Array) -> Array:
-        scores = self.own_scores(group, steps)
-        self.forward.run(scores, carry, is_last=steps.stop == self.model.steps)
+        if not (self.forward.is_narrow and len(carry) == 1):
+            scores = self.own_scores(group, steps)
+            self.forward.run(scores, carry, is_last=steps.stop == self.model.steps)
+            return scores
+        # The logarithms take as long as this recursion, which leaves the other cores idle.
+        scores, runs, tasks = self._unwritten_scores(group, steps)
+        for number in self.backend.ahead(tasks):
+            self.forward.run(scores[:, runs[number]], carry)
         return scores
 
     def _sweep(self, group: slice) -> Iterator[tuple[slice, Array, Array]]:

@@ -27,6 +27,7 @@ class NumpyBackend:
     take = staticmethod(to_host)
     free_memory = staticmethod(free_memory)
     concurrently = staticmethod(pool.concurrently)
+    ahead = staticmethod(pool.ahead)
     search_seconds = staticmethod(look.search_seconds)
     look: Any = staticmethod(look.look)
     direct = staticmethod(direct.direct)

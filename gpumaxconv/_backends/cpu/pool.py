@@ -5,7 +5,7 @@ Numba's own parallel layers are unsafe under threads or fork; a plain pool is sa
 
 import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import Any, TypeAlias
@@ -49,7 +49,7 @@ def _start(work: Callable[[], None], threads: int) -> list[Future[None]]:
 
 def run_tasks(task: Task, count: int, seconds: float, label: str = "gpumaxconv") -> None:
     """Run tasks 0 to `count` - 1, which may take `seconds` in all on one core."""
-    workers = min(worker_count(), count) if seconds > WORTH_THREADS_SECONDS else 1
+    workers = min(worker_count(), count) if count > 1 and seconds > WORTH_THREADS_SECONDS else 1
     long = seconds > _LONG_SECONDS
     if workers == 1 and not long:
         for number in range(count):
@@ -106,3 +106,34 @@ def concurrently(tasks: Sequence[Callable[[], Any]], seconds: float) -> list[Any
 
     run_tasks(run, len(tasks), min(seconds, _LONG_SECONDS))
     return results
+
+
+def ahead(tasks: Sequence[Callable[[], object]]) -> Iterator[int]:
+    """Yield each task's number once it is done, in order. Another thread works through the later ones."""
+    numbers, abandoned = itertools.count(), False
+    futures: list[Future[object]] = [Future() for _ in tasks]
+
+    def run_next() -> bool:
+        number = next(numbers)
+        if abandoned or number >= len(tasks):
+            return False
+        try:
+            futures[number].set_result(tasks[number]())
+        except BaseException as error:
+            futures[number].set_exception(error)
+            raise
+        return True
+
+    def drain() -> None:
+        while run_next():
+            pass
+
+    try:
+        _start(drain, min(1, worker_count() - 1, len(tasks) - 1))
+        for number, future in enumerate(futures):
+            while not future.done() and run_next():
+                pass
+            future.result()
+            yield number
+    finally:
+        abandoned = True

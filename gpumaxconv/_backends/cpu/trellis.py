@@ -23,6 +23,7 @@ from gpumaxconv._types import Array
 _LANES = REGISTER_BYTES // 8
 _TILE = ROWS * _LANES
 _GROUP = 32  # Moves that share one bound.
+_PREFETCHED_STEPS = 3
 
 
 @helper
@@ -125,6 +126,9 @@ def _backtrack_items(moves: Moves, scores: Array, path: Array, following: Array)
         state = following[item]
         for step in range(steps - 1, -1, -1):
             own, best, chosen = at(scores, (item * steps + step) * states), -np.inf, 0
+            # A path seldom strays far in a few steps, and each step's scores would miss the cache.
+            for i in range(-16, 17, 8):
+                prefetch(at(own, state + i - _PREFETCHED_STEPS * states))
             if state < 0:
                 for source in range(states):
                     if own[source] > best:
@@ -142,7 +146,7 @@ def advance(moves: Moves, scores: Array, carry: Array, keep_messages: bool, prun
     items, count, length = len(scores), len(moves.weights), len(moves.states)
     prune = prune and count > 3 * _GROUP
     tops = np.maximum.reduceat(moves.weights, np.arange(0, count, _GROUP)) if prune else np.empty(0)
-    shares = min(items, 8 * worker_count())
+    shares = 1 if items == 1 else min(items, 8 * worker_count())
 
     def task(share: int, stop: Array) -> None:
         scratch = np.full(2 * length + length // _TILE + 1 + len(tops), -np.inf)

@@ -1,7 +1,7 @@
 """The GPU's kernels, behind the back-end protocol. All work goes to the current device and stream."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -69,6 +69,11 @@ class CupyBackend:
 
     def concurrently(self, tasks: Sequence[Callable[[], Any]], seconds: float) -> list[Any]:
         return [task() for task in tasks]
+
+    def ahead(self, tasks: Sequence[Callable[[], object]]) -> Iterator[int]:
+        for number, task in enumerate(tasks):
+            task()
+            yield number
 
     def direct_seconds(self, frame: Frame, dtype: Any, indices: bool) -> float:
         return direct.choose_layout(frame).cost * _PAIR_SECONDS[dtype.name] * (3 if indices else 1)
