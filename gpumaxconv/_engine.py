@@ -17,7 +17,8 @@ from gpumaxconv._progress import progress
 from gpumaxconv._scale.blocks import Blocks, solve_box
 from gpumaxconv._types import Array, Box
 
-_TINY_PAIRS = 1 << 17
+# Up to this many pairs only a constant operand can beat `direct`, and up to a sixteenth of it nothing can.
+_TINY_PAIRS = 1 << 21
 
 
 def _load(job: Job, backend: Backend) -> Problem:
@@ -90,7 +91,8 @@ def execute(job: Job, backend: Backend, out: Array | None = None) -> Result:
 
 def run(job: Job, out: Array | None = None) -> Result:
     """`execute` on the back end that suits the job."""
-    if job.method == "auto" and job.a.size * job.b.size <= _TINY_PAIRS and out is None and not job.on_device:
+    tiny = job.a.size * job.b.size * (1 if job.constant is None else 16) <= _TINY_PAIRS
+    if tiny and job.method == "auto" and out is None and not job.on_device:
         config = current()
         # Planning a tiny job would take longer than running it, and could only come to this.
         if config.backend != "cupy" and config.max_memory is None:

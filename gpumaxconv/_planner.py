@@ -21,7 +21,7 @@ from gpumaxconv._scale.memory import budget
 # Where evaluating every pair would take this many times as long as an easy search, the search is tried
 # unseen: giving way then costs little. Nearer than that, a look at the data decides.
 _CLEAR_ADVANTAGE = 14.0
-_SPARSE_DIRECT_SHARE = 0.2  # The direct kernel skips most absent weights.
+_LOOK_SECONDS = 1e-3
 _TOO_SHORT_TO_SEARCH_SECONDS = 1e-3
 _MOST_LOOK_BYTES = 1 << 25
 
@@ -105,15 +105,15 @@ def choose_algorithm(job: Job, backend: Backend, may_look: bool = True) -> Algor
     if seconds < _TOO_SHORT_TO_SEARCH_SECONDS:
         return direct
     search = _pruned(job, backend, "most pairs can usually be ruled out; where they cannot, it gives way")
-    advantage = seconds / search.seconds(job.frame)
-    if advantage <= 1:
+    easy = search.seconds(job.frame)
+    if seconds <= easy + _LOOK_SECONDS:
         return direct
-    may_look = may_look and advantage < _CLEAR_ADVANTAGE and _is_cheap_to_look(job.frame)
+    may_look = may_look and seconds < _CLEAR_ADVANTAGE * easy and _is_cheap_to_look(job.frame)
     if backend.look is None or not may_look:
         return search
-    sight = backend.look(_central_row(job, backend))
+    sight, direct_share = backend.look(_central_row(job, backend))
     search = _pruned(job, backend, f"a look at the data shows pairs that are {sight.value}", sight)
-    seconds *= _SPARSE_DIRECT_SHARE if sight is Sight.SPARSE else 1
+    seconds *= direct_share
     return search if search.seconds(job.frame) < seconds else direct._replace(reason=search.reason)
 
 

@@ -22,6 +22,7 @@ A, B = np.random.default_rng(0).random((2, 600))
 @pytest.fixture
 def any_job_repays_a_transfer(monkeypatch):
     monkeypatch.setattr(selection, "_LEAST_CPU_SECONDS", -1)
+    monkeypatch.setattr("gpumaxconv._engine._TINY_PAIRS", 0)
     with gmc.config_context(backend="auto"):
         yield
 

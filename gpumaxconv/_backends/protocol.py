@@ -47,8 +47,9 @@ class Backend(Protocol):
     xp: Any
     costs: Costs
     longest_transform: int
-    # Judges a row of three outputs. None where reading the data would cost more than it can save.
-    look: Callable[[Problem], Sight] | None
+    # Judges a row of three outputs, and gives the share of its usual time that `direct` would take.
+    # None where reading the data would cost more than it can save.
+    look: Callable[[Problem], tuple[Sight, float]] | None
 
     def take(self, array: Array) -> Array:
         """A host or device array as one of this back end's."""

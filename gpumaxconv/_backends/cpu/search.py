@@ -29,6 +29,7 @@ _MOST_TILES = 4096
 _TRIAL_SHARE = 0.025
 # The lightest boxes, up to this share of the pairs, have no trial if all the others have passed theirs.
 _TRUSTED_SHARE = 0.1
+_DIRECT_WASTE = 1.0, 1.1, 1.5  # By rank: shorter rows leave more of the direct kernel's tiles idle.
 
 
 def _box_step(grid: Shape) -> Shape:
@@ -48,7 +49,8 @@ def _rules(search: Search) -> tuple[Rules, Array]:
     numbers = np.array(
         [search.nothing, np.inf if dtype.kind == "f" else INT_MAX, atol, rtol, floats.tiny], dtype
     )
-    slowdown = 2 if goal.indices else 1  # Relative to the search's own slowdown.
+    slowdown = 2.0 if goal.indices else 1.0  # Relative to the search's own slowdown.
+    slowdown *= _DIRECT_WASTE[min(len(search.layout.axes), len(_DIRECT_WASTE)) - 1]
     rules = Rules(
         plus=goal.plus,
         tolerant=atol + rtol > 0,
