@@ -6,12 +6,12 @@ those above some threshold, so an output that ends up above every threshold arou
 """
 
 import math
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.pool import concurrently, run_tasks
+from gpumaxconv._backends.cpu.pool import run_tasks
 from gpumaxconv._backends.cpu.sweep_kernel import Cells, sweep_diagonals
 from gpumaxconv._backends.pyramid import Layout
 from gpumaxconv._backends.tiling import COUNT, SIGNAL, START, WEIGHT_KEY, WEIGHTS
@@ -23,6 +23,7 @@ from gpumaxconv._types import Array, Shape
 # If pairs land at random, they miss exp(-this) of the outputs. A tensor has more border, where fewer land.
 _VECTOR_PAIRS_PER_OUTPUT, _TENSOR_PAIRS_PER_OUTPUT = 12.0, 18.0
 _CELLS, _LEAST_CELL, _LARGEST_CELL = 64, 256, 1 << 15
+_SLAB = 1 << 16
 _EMPTY = -np.finfo(np.float64).max
 
 
@@ -51,20 +52,37 @@ def _by_cell(array: Array, cell: Shape, fill: Any) -> Array:
     return split.transpose([*range(0, 2 * rank, 2), *range(1, 2 * rank, 2)]).reshape(-1, math.prod(cell))
 
 
-def _sorted_cells(values: Array, scores: Array, cell: Shape, spots: Array) -> Cells:
-    size = math.prod(cell)
+def _sort_cells(values: Array, scores: Array, spots: Array, out: Cells) -> None:
+    size = scores.shape[1]
     # A position rides in its score's last bits, so that a plain sort, which is vectorised, will do.
-    keys = np.maximum(_by_cell(scores, cell, -np.inf), _EMPTY, order="C")
-    filled = (keys > _EMPTY).sum(axis=1)
+    keys = np.maximum(scores, _EMPTY, out=out.scores)
+    out.filled[...] = (keys > _EMPTY).sum(axis=1)
     np.negative(keys, out=keys)
     bits = keys.view(np.int64)
     bits &= -size
     bits |= np.arange(size)
     keys.sort()
-    members = bits & (size - 1)
+    out.members[...] = members = bits & (size - 1)
     np.negative(keys, out=keys)
-    ordered = _by_cell(values, cell, 0).reshape(-1).take(members + np.arange(0, keys.size, size)[:, None])
-    return Cells(keys, ordered, spots.take(members), members.astype(np.uint16), filled)
+    spots.take(members, out=out.spots, mode="clip")
+    members += np.arange(0, keys.size, size)[:, None]
+    values.reshape(-1).take(members, out=out.values, mode="clip")
+
+
+def _sorted_cells(
+    operands: Sequence[Array], scores: Sequence[Array], cell: Shape, spots: Array
+) -> list[Cells]:
+    """A slab of cells at a time: it stays in the cache, and Ctrl-C gets in between."""
+    both, slabs, step = [], [], max(1, _SLAB // math.prod(cell))
+    for operand, own_scores in zip(operands, scores, strict=True):
+        values, keys = _by_cell(operand, cell, 0), _by_cell(own_scores, cell, -np.inf)
+        columns = (np.empty(keys.shape, dtype) for dtype in (np.float64, values.dtype, np.int32, np.uint16))
+        both.append(Cells._make([*columns, np.empty(len(keys), np.int64)]))
+        for first in range(0, len(keys), step):
+            part = slice(first, first + step)
+            slabs.append((values[part], keys[part], spots, Cells._make(column[part] for column in both[-1])))
+    run_tasks(lambda number, _: _sort_cells(*slabs[number]), len(slabs), operands[1].size * 5e-8, "sort")
+    return both
 
 
 def _tile_ceilings(thresholds: Array, layout: Layout, cell: Shape) -> Array:
@@ -86,8 +104,7 @@ def sweep(
     size, footprint = math.prod(cell), tuple(2 * side - 1 for side in cell)
     members = np.indices(cell).reshape(len(cell), -1)
     spots = (np.array(contiguous_strides(footprint)) @ members).astype(np.int32)
-    sorts = [partial(_sorted_cells, operands[side], scores[side], cell, spots) for side in range(2)]
-    cells = concurrently(sorts, operands[1].size * 5e-8)
+    cells = _sorted_cells(operands, scores, cell, spots)
     grids = np.array([_grid(operands[0].shape, cell), _grid(operands[1].shape, cell), cell])
     key_strides = axes[:, WEIGHT_KEY]
     corners = np.indices(grids[0]).reshape(len(cell), -1) * grids[2][:, None]
