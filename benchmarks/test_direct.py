@@ -150,18 +150,31 @@ def test_import(bench):
     bench.target("Import, as a share of `import scipy.signal`", best["ours"] / best["peer"], at_most=1)
 
 
-@pytest.mark.parametrize("method", sampled(["direct", "projection", "pruned"], 3))
-def test_first_call(bench, method, tmp_path):
+FIRST_CALLS = [
+    ("direct", (1 << 16,)),
+    ("projection", (1 << 16,)),
+    ("pruned", (1 << 16,)),
+    ("auto", (256, 256)),
+]
+
+
+@pytest.mark.parametrize(("method", "shape"), sampled(FIRST_CALLS, 4))
+def test_first_call(bench, method, shape, quick, tmp_path):
     code = f"""
 import time, numpy, gpumaxconv
-a, b = numpy.random.default_rng(0).random((2, 1 << 16))
+a, b = numpy.random.default_rng(0).random((2, *{shape}))
 start = time.perf_counter()
 gpumaxconv.maxconvolve(a, b, method={method!r})
 print(time.perf_counter() - start)
 """
-    environment = {"NUMBA_CACHE_DIR": str(tmp_path), "GPUMAXCONV_BACKEND": "numpy"}
-    first, later = bench.once(lambda: [float(_python(code, **environment)) for _ in range(2)])
-    bench.row(
-        "first call", {"method": f"`{method}`", "first ever, s": first, "first of a later process, s": later}
-    )
+
+    def two_processes(cache):
+        return [
+            float(_python(code, NUMBA_CACHE_DIR=str(cache), GPUMAXCONV_BACKEND="numpy")) for _ in range(2)
+        ]
+
+    trials = bench.once(lambda: [two_processes(tmp_path / str(k)) for k in range(1 if quick else 3)])
+    first, later = np.median(trials, axis=0)
+    times = {"first ever, s": first, "slowest": np.max(trials), "first of a later process, s": later}
+    bench.row("first call", {"method": f"`{method}`", "shape": shape_name(shape), **times})
     bench.target(f"First call ever, `{method}`, seconds", first, at_most=10)

@@ -122,7 +122,9 @@ def test_cost_of_blocks(bench, name):
 @pytest.mark.parametrize("method", sampled(["direct", "auto", "projection"], 3))
 def test_ctrl_c(bench, method, tmp_path):
     np.save(tmp_path / "kernel.npy", make(ramp, (1 << 23,), 1))
-    gmc.maxconvolve(*[make(ramp, (1 << 16,), 1)] * 2, method=method)
+    # At this length `auto` would not search, as it does on the long vectors.
+    for compiled in ("direct", "pruned") if method == "auto" else (method,):
+        gmc.maxconvolve(*[make(ramp, (1 << 16,), 1)] * 2, method=compiled)
 
     def measure():
         with subprocess.Popen(

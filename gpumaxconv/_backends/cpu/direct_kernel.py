@@ -1,32 +1,24 @@
-"""The direct method's kernel: register tiles over cache-sized copies of both operands.
+"""The direct method's kernel: cache-sized copies of both operands, for direct_tiles.py to work on.
 
 A *box* of outputs meets a *chunk* of weights in a *window* of the signal. The chunk is copied reversed
 and the window is padded with "no pair", so the inner loop is a correlation without bounds checks.
-A tile is eight rows of a box, or, when folded, eight consecutive stretches of one row.
 """
 
 from typing import Any
 
 import numpy as np
 
+from gpumaxconv._backends.cpu.direct_tiles import Box, Chunk, Window, absorb_narrow, absorb_tiles, trim_rows
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.inner_loop import absorb_eight_rows, absorb_four_rows, absorb_row
 from gpumaxconv._backends.cpu.llvm.scalars import at, copy, divide, larger, parts, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
-    REGISTER_BYTES,
     ROWS,
     SLOTS,
-    combine,
-    greatest,
     load,
-    load_like,
-    load_registers,
-    maximum,
     reverse,
     spread,
     store,
-    where,
 )
 from gpumaxconv._backends.tiling import (
     COUNT,
@@ -79,74 +71,14 @@ def _reach(axis: Any, first: int, count: int) -> tuple[int, int]:
 
 
 @helper
-def _trim_rows(chunk: Any, rows: int, columns: int, nothing: Any, spans: Any) -> bool:
-    """Note where real weights begin and end in each row, and in the four from it on. False if nowhere."""
-    found = False
-    for row in range(rows - 1, -1, -1):
-        line, span = at(chunk, row * columns), at(spans, 4 * row)
-        first, stop = 0, columns
-        while first < stop and line[first] == nothing:
-            first += 1
-        while first < stop and line[stop - 1] == nothing:
-            stop -= 1
-        found |= first < stop
-        span[0], span[1] = first, stop if first < stop else 0
-        if row + 4 <= rows:
-            span[2] = smaller(smaller(span[0], span[4]), smaller(span[8], span[12]))
-            span[3] = larger(larger(span[1], span[5]), larger(span[9], span[13]))
-    return found
-
-
-@helper
-def _absorb_values(
-    tile: Any, plus: bool, chunk: Any, columns: int, spans: Any, window: Any, pitch: int, reach: Any
-) -> Any:
-    row, row_stop, column_first, column_stop = reach
-    while row + 4 <= row_stop:
-        first, stop = larger(spans[4 * row + 2], column_first), smaller(spans[4 * row + 3], column_stop)
-        weights, signal = at(chunk, row * columns + first), at(window, row * pitch + first)
-        deep = REGISTER_BYTES == 64 and row + 8 <= row_stop
-        if deep and spans[4 * row + 18] == spans[4 * row + 2] and spans[4 * row + 19] == spans[4 * row + 3]:
-            tile = absorb_eight_rows(tile, plus, weights, columns, signal, pitch, stop - first)
-            row += 8
-        else:
-            tile = absorb_four_rows(tile, plus, weights, columns, signal, pitch, stop - first)
-            row += 4
-    while row < row_stop:
-        first, stop = larger(spans[4 * row], column_first), smaller(spans[4 * row + 1], column_stop)
-        weights, signal = at(chunk, row * columns + first), at(window, row * pitch + first)
-        tile = absorb_row(tile, plus, weights, columns, signal, pitch, stop - first)
-        row += 1
-    return tile
-
-
-@helper
-def _absorb_narrow(best: Any, width: int, plus: bool, chunk: Any, count: int, window: Any) -> None:
-    for output in range(width):
-        tile = spread(best[output])
-        for i in range(0, count, SLOTS):
-            tile = maximum(tile, combine(plus, load(chunk, i, LANES), load(window, output + i, LANES)))
-        best[output] = greatest(tile)
-
-
-@helper
-def keep_better(best: Any, keys: Any, pairs: Any, key: int) -> tuple[Any, Any]:
-    """Absorb a tile of pairs that share `key`. The lower key wins a tie."""
-    better = (pairs > best) | ((pairs == best) & (key < keys))
-    return maximum(best, pairs), where(better, key, keys)
-
-
-@helper
-def _absorb_with_keys(
-    tile: Any, keys: Any, plus: bool, source_rows: Any, window: Any, pitch: int, reach: Any
-) -> tuple[Any, Any]:
-    chunk, columns, spans, key, row_key, column_key = source_rows
-    for row in range(reach[0], reach[1]):
-        for column in range(larger(reach[2], spans[4 * row]), smaller(reach[3], spans[4 * row + 1])):
-            partners = load_registers(window, row * pitch + column, pitch)
-            pairs = combine(plus, chunk[row * columns + column], partners)
-            tile, keys = keep_better(tile, keys, pairs, key + row * row_key + column * column_key)
-    return tile, keys
+def _pad_window(window: Window, rows: int, columns: int, source: Any, y: Any, x: Any, nothing: Any) -> None:
+    for row in range(rows):
+        line, real = at(window.signal, row * window.pitch), window.top <= row < window.bottom
+        _fill(line, window.left if real else columns, nothing)
+        if real:
+            first = at(source, row * y[SIGNAL_STRIDE] + window.left * x[SIGNAL_STRIDE])
+            _copy(at(line, window.left), np.int64(1), first, x[SIGNAL_STRIDE], window.right - window.left)
+            _fill(at(line, window.right), columns - window.right, nothing)
 
 
 @kernel
@@ -176,7 +108,6 @@ def convolve_boxes(
     spans = at(position, leading)
     best_keys = at(spans, 4 * larger(chunk_y, chunk_x))
     tile_y, tile_x = (1, ROWS * lanes) if folded else (ROWS, lanes)
-    pitch, best_pitch = (lanes, lanes) if folded else (window_pitch, box_x)
     boxes_y, boxes_x = parts(y[COUNT], box_y), parts(x[COUNT], box_x)
 
     for box in range(first_box, stop_box):
@@ -239,51 +170,19 @@ def convolve_boxes(
             narrow = folded != 0 and width <= NARROW and rows * columns >= SLOTS and indices is None
             if narrow:
                 window_columns += SLOTS
-            if not narrow and not _trim_rows(chunk, rows, columns, nothing, spans):
+            if not narrow and not trim_rows(chunk, rows, columns, nothing, spans):
                 continue
 
             real_top, real_bottom = larger(0, -window_y), smaller(window_rows, y[SIGNAL] - window_y)
             real_left, real_right = larger(0, -window_x), smaller(window_columns, x[SIGNAL] - window_x)
-            for row in range(window_rows):
-                line = at(window, row * window_pitch)
-                real = real_top <= row < real_bottom
-                _fill(line, real_left if real else window_columns, nothing)
-                if real:
-                    stride = x[SIGNAL_STRIDE]
-                    source = at(signal, signal_at + row * y[SIGNAL_STRIDE] + real_left * stride)
-                    _copy(at(line, real_left), np.int64(1), source, stride, real_right - real_left)
-                    _fill(at(line, real_right), window_columns - real_right, nothing)
-
+            padded = Window(window, window_pitch, real_top, real_bottom, real_left, real_right)
+            _pad_window(padded, window_rows, window_columns, at(signal, signal_at), y, x, nothing)
             if narrow:
-                _absorb_narrow(best, width, plus, chunk, rows * columns, window)
-                continue
-            for i in range(0, height, tile_y):
-                for j in range(0, width, tile_x):
-                    first, last = larger(0, real_left - j - tile_x + 1), real_right - j
-                    if folded:
-                        reach = (
-                            divide(first, lanes)[0],
-                            smaller(rows, parts(larger(last, 0), lanes)),
-                            0,
-                            lanes,
-                        )
-                    else:
-                        reach = (
-                            larger(0, real_top - i - tile_y + 1),
-                            smaller(rows, real_bottom - i),
-                            first,
-                            last,
-                        )
-                    corner = at(window, i * window_pitch + j)
-                    tile = load_registers(best, i * box_x + j, best_pitch)
-                    if indices is None:
-                        tile = _absorb_values(tile, plus, chunk, columns, spans, corner, pitch, reach)
-                    else:
-                        keys = load_like(tile, best_keys, i * box_x + j, best_pitch)
-                        source_rows = chunk, columns, spans, key, row_key, column_key
-                        tile, keys = _absorb_with_keys(tile, keys, plus, source_rows, corner, pitch, reach)
-                        store(best_keys, i * box_x + j, best_pitch, keys)
-                    store(best, i * box_x + j, best_pitch, tile)
+                absorb_narrow(best, width, plus, chunk, rows * columns, window)
+            else:
+                outputs = Box(best, best_keys, height, width, box_x, lanes, folded != 0)
+                reversed_weights = Chunk(chunk, rows, columns, spans, (key, row_key, column_key))
+                absorb_tiles(outputs, plus, reversed_weights, padded, indices)
 
         for row in range(height):
             row_at = out_at + row * y[OUT_STRIDE]

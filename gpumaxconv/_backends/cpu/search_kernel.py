@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.direct_kernel import keep_better
+from gpumaxconv._backends.cpu.direct_tiles import keep_better
 from gpumaxconv._backends.cpu.jit import helper, kernel
 from gpumaxconv._backends.cpu.llvm.scalars import (
     at,
@@ -172,6 +172,44 @@ def _find_leaf(grid: Grid, leaf: Any, walk: Any) -> tuple[int, int]:
     return node, window
 
 
+@helper
+def _choose_child(grid: Grid, level: int, position: Any, slots: Any, priorities: Any, pending: int) -> int:
+    """The pending slot with the highest plane, and then the lowest key. Its position goes a level down."""
+    promise = where(to_mask(pending), load(priorities, level * SLOTS, LANES), -np.inf)
+    leaders = to_bits(promise == greatest(promise)) & pending
+    leaders = leaders if leaders else pending
+    slot = lowest_bit(leaders) if grid.axes[WEIGHT_KEY] < 0 else highest_bit(leaders)
+    for axis in range(grid.rank):
+        fan = at(grid.levels, (level * grid.rank + axis) * LEVEL_FIELDS)[FAN]
+        position[axis - grid.rank] = position[axis] * fan + slots[(PLACE + axis) * SLOTS + slot]
+    return slot
+
+
+@helper
+def _absorb_entries(
+    best: Any,
+    keys: Any,
+    entries: int,
+    weights: Any,
+    signal: Any,
+    starts: Any,
+    slots: Any,
+    plus: bool,
+    out_keys: Any,
+) -> tuple[Any, Any]:
+    weight_rows, signal_rows = at(slots, OFFSET * SLOTS), at(slots, (OFFSET + 1) * SLOTS)
+    while entries:
+        slot = lowest_bit(entries)
+        entries ^= 1 << slot
+        partners = load(signal, starts[1] + signal_rows[slot], signal_rows)
+        pairs = combine(plus, weights[starts[0] + weight_rows[slot]], partners)
+        if out_keys is None:
+            best = maximum(best, pairs)
+        else:
+            best, keys = keep_better(best, keys, pairs, starts[2] + slots[KEY * SLOTS + slot])
+    return best, keys
+
+
 @kernel
 def search_box(
     weight_tables: Tables,
@@ -201,9 +239,7 @@ def search_box(
     seed, row_seed, leaf = at(walk, SEED * rank), at(walk, ROW_SEED * rank), at(positions, rank)
     level_slots = (PLACE + rank) * SLOTS
     leaf_slots, out_offsets = at(grid.slots, level_slots), at(offsets, 0)
-    weight_rows, signal_rows = at(leaf_slots, OFFSET * SLOTS), at(leaf_slots, (OFFSET + 1) * SLOTS)
     tile_maxima = at(maxima, -signal.upper)
-    low_keys_first = grid.axes[WEIGHT_KEY] < 0
     tiles = 1
     for axis in range(rank):
         tiles *= box[2 * axis + 1]
@@ -271,14 +307,7 @@ def search_box(
                         pending[level] &= ~to_bits(planes < floor)
                         store(priorities, level * SLOTS, LANES, planes)
                     continue
-                promise = where(to_mask(pending[level]), load(priorities, level * SLOTS, LANES), -np.inf)
-                leaders = to_bits(promise == greatest(promise)) & pending[level]
-                leaders = leaders if leaders else pending[level]
-                slot = lowest_bit(leaders) if low_keys_first else highest_bit(leaders)
-                pending[level] ^= 1 << slot
-                for axis in range(rank):
-                    fan = at(grid.levels, (level * rank + axis) * LEVEL_FIELDS)[FAN]
-                    position[axis - rank] = position[axis] * fan + slots[(PLACE + axis) * SLOTS + slot]
+                pending[level] ^= 1 << _choose_child(grid, level, position, slots, priorities, pending[level])
                 if level > 2:
                     level -= 1
                     pending[level], tested[level] = -1, -1
@@ -288,25 +317,19 @@ def search_box(
                     continue
 
             # Evaluate those of its entries that pass both tests.
-            weight_at, signal_at, key = starts = _locate(grid, np.int64(1), leaf, walk)
+            starts = _locate(grid, np.int64(1), leaf, walk)
             entries = _may_gain(weights.top, tile_maxima, starts, leaf_slots, rules.plus, bar, out_keys)
             work += _LEAF_STEPS
             if count_bits(entries) > 2:
-                heights = load(weights.height, weight_at, weight_rows)
+                heights = load(weights.height, starts[0], at(leaf_slots, OFFSET * SLOTS))
                 entries &= ~to_bits(entry_planes(heights, signal, window, grid, state) < floor)
             if entries == 0:
                 continue
             work += _ENTRY_STEPS * count_bits(entries)
-            before, weight_values = best, at(weights.top, weight_at)
-            while entries:
-                slot = lowest_bit(entries)
-                entries ^= 1 << slot
-                partners = load(signal.top, signal_at + signal_rows[slot], signal_rows)
-                pairs = combine(rules.plus, weight_values[weight_rows[slot]], partners)
-                if out_keys is None:
-                    best = maximum(best, pairs)
-                else:
-                    best, keys = keep_better(best, keys, pairs, key + leaf_slots[KEY * SLOTS + slot])
+            before = best
+            best, keys = _absorb_entries(
+                best, keys, entries, weights.top, signal.top, starts, leaf_slots, rules.plus, out_keys
+            )
             gains = to_bits(best > before) & valid
             changed = gains != 0 or out_keys is not None
             for axis in range(rank if gains & centre else 0):

@@ -1,0 +1,152 @@
+"""The direct method's register tiles: a box of outputs absorbs the pairs of a chunk and its window.
+
+A tile is eight rows of a box, or, when folded, eight consecutive stretches of one row.
+"""
+
+from typing import Any, NamedTuple
+
+from gpumaxconv._backends.cpu.jit import helper
+from gpumaxconv._backends.cpu.llvm.inner_loop import absorb_eight_rows, absorb_four_rows, absorb_row
+from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, parts, smaller
+from gpumaxconv._backends.cpu.llvm.tiles import (
+    LANES,
+    REGISTER_BYTES,
+    ROWS,
+    SLOTS,
+    combine,
+    greatest,
+    load,
+    load_like,
+    load_registers,
+    maximum,
+    spread,
+    store,
+    where,
+)
+
+
+class Box(NamedTuple):
+    values: Any
+    keys: Any
+    height: int
+    width: int
+    pitch: int
+    lanes: int
+    folded: bool
+
+
+class Chunk(NamedTuple):
+    weights: Any
+    rows: int
+    columns: int
+    spans: Any  # As `trim_rows` leaves them.
+    keys: tuple[int, int, int]  # Of the first weight, and their steps along a column and along a row.
+
+
+class Window(NamedTuple):
+    """The signal is real between these edges, and "no pair" outside them."""
+
+    signal: Any
+    pitch: int
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+
+@helper
+def trim_rows(chunk: Any, rows: int, columns: int, nothing: Any, spans: Any) -> bool:
+    """Note where real weights begin and end in each row, and in the four from it on. False if nowhere."""
+    found = False
+    for row in range(rows - 1, -1, -1):
+        line, span = at(chunk, row * columns), at(spans, 4 * row)
+        first, stop = 0, columns
+        while first < stop and line[first] == nothing:
+            first += 1
+        while first < stop and line[stop - 1] == nothing:
+            stop -= 1
+        found |= first < stop
+        span[0], span[1] = first, stop if first < stop else 0
+        if row + 4 <= rows:
+            span[2] = smaller(smaller(span[0], span[4]), smaller(span[8], span[12]))
+            span[3] = larger(larger(span[1], span[5]), larger(span[9], span[13]))
+    return found
+
+
+@helper
+def absorb_narrow(best: Any, width: int, plus: bool, chunk: Any, count: int, window: Any) -> None:
+    for output in range(width):
+        tile = spread(best[output])
+        for i in range(0, count, SLOTS):
+            tile = maximum(tile, combine(plus, load(chunk, i, LANES), load(window, output + i, LANES)))
+        best[output] = greatest(tile)
+
+
+@helper
+def keep_better(best: Any, keys: Any, pairs: Any, key: int) -> tuple[Any, Any]:
+    """Absorb a tile of pairs that share `key`. The lower key wins a tie."""
+    better = (pairs > best) | ((pairs == best) & (key < keys))
+    return maximum(best, pairs), where(better, key, keys)
+
+
+@helper
+def _absorb_values(tile: Any, plus: bool, chunk: Chunk, corner: Any, pitch: int, reach: Any) -> Any:
+    row, row_stop, column_first, column_stop = reach
+    while row + 4 <= row_stop:
+        span = at(chunk.spans, 4 * row + 2)
+        first, stop = larger(span[0], column_first), smaller(span[1], column_stop)
+        weights, signal = at(chunk.weights, row * chunk.columns + first), at(corner, row * pitch + first)
+        # Only AVX-512 has the registers for eight rows.
+        if REGISTER_BYTES == 64 and row + 8 <= row_stop and span[16] == span[0] and span[17] == span[1]:
+            tile = absorb_eight_rows(tile, plus, weights, chunk.columns, signal, pitch, stop - first)
+            row += 8
+        else:
+            tile = absorb_four_rows(tile, plus, weights, chunk.columns, signal, pitch, stop - first)
+            row += 4
+    while row < row_stop:
+        span = at(chunk.spans, 4 * row)
+        first, stop = larger(span[0], column_first), smaller(span[1], column_stop)
+        weights, signal = at(chunk.weights, row * chunk.columns + first), at(corner, row * pitch + first)
+        tile = absorb_row(tile, plus, weights, chunk.columns, signal, pitch, stop - first)
+        row += 1
+    return tile
+
+
+@helper
+def _absorb_with_keys(
+    tile: Any, keys: Any, plus: bool, chunk: Chunk, corner: Any, pitch: int, reach: Any
+) -> tuple[Any, Any]:
+    key, row_key, column_key = chunk.keys
+    for row in range(reach[0], reach[1]):
+        span = at(chunk.spans, 4 * row)
+        for column in range(larger(reach[2], span[0]), smaller(reach[3], span[1])):
+            partners = load_registers(corner, row * pitch + column, pitch)
+            pairs = combine(plus, chunk.weights[row * chunk.columns + column], partners)
+            tile, keys = keep_better(tile, keys, pairs, key + row * row_key + column * column_key)
+    return tile, keys
+
+
+@helper
+def absorb_tiles(box: Box, plus: bool, chunk: Chunk, window: Window, indices: Any) -> None:
+    """Keys are kept unless `indices` is None."""
+    lanes = box.lanes
+    tile_y, tile_x = (1, ROWS * lanes) if box.folded else (ROWS, lanes)
+    pitch, box_pitch = (lanes, lanes) if box.folded else (window.pitch, box.pitch)
+    for i in range(0, box.height, tile_y):
+        for j in range(0, box.width, tile_x):
+            # The rows and columns of the chunk that bring any of the tile a real pair.
+            first, stop = larger(0, window.left - j - tile_x + 1), larger(0, window.right - j)
+            if box.folded:
+                reach = divide(first, lanes)[0], smaller(chunk.rows, parts(stop, lanes)), 0, lanes
+            else:
+                first_row = larger(0, window.top - i - tile_y + 1)
+                reach = first_row, smaller(chunk.rows, window.bottom - i), first, stop
+            corner, place = at(window.signal, i * window.pitch + j), i * box.pitch + j
+            tile = load_registers(box.values, place, box_pitch)
+            if indices is None:
+                tile = _absorb_values(tile, plus, chunk, corner, pitch, reach)
+            else:
+                keys = load_like(tile, box.keys, place, box_pitch)
+                tile, keys = _absorb_with_keys(tile, keys, plus, chunk, corner, pitch, reach)
+                store(box.keys, place, box_pitch, keys)
+            store(box.values, place, box_pitch, tile)
