@@ -17,6 +17,11 @@ def sampled(cases, every):
     ]
 
 
+def full(*cases):
+    """Parameters that --quick leaves out."""
+    return [pytest.param(case, marks=pytest.mark.full) for case in cases]
+
+
 def shape_name(shape):
     if len(shape) == 1 and shape[0] > 64 and math.log2(shape[0]).is_integer():
         return f"2^{shape[0].bit_length() - 1}"

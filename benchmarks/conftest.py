@@ -109,4 +109,4 @@ class Bench:
 @pytest.fixture
 def bench(benchmark, quick, request):
     chosen = request.getfixturevalue("place") if "place" in request.fixturenames else Place("numpy")
-    return Bench(benchmark, 2 if quick else 3, chosen)
+    return Bench(benchmark, 1 if quick else 3, chosen)

@@ -35,7 +35,7 @@ LARGER = [
 
 
 @pytest.mark.parametrize(
-    ("shapes", "family"), sampled([(s, f) for s in SMALL + LARGER for f in TYPICAL + HARD], 13)
+    ("shapes", "family"), sampled([(s, f) for s in SMALL + LARGER for f in TYPICAL + HARD], 23)
 )
 def test_regret(bench, shapes, family):
     a, b = make(family, shapes[0], 1), make(family, shapes[1], 2)

@@ -49,8 +49,9 @@ def _watch(command):
 
 
 @linux_only
-def test_a_file_eight_times_its_budget(bench, quick, tmp_path):
-    shape = (128, 256, 256) if quick else (512, 512, 1024)
+@pytest.mark.full
+def test_a_file_eight_times_its_budget(bench, tmp_path):
+    shape = 512, 512, 1024
     rng = np.random.default_rng(0)
     tensor, kernel = (
         np.lib.format.open_memmap(tmp_path / "large.npy", "w+", float, shape),
@@ -119,7 +120,8 @@ def test_cost_of_blocks(bench, name):
 
 
 @linux_only
-@pytest.mark.parametrize("method", sampled(["direct", "auto", "projection"], 3))
+@pytest.mark.full
+@pytest.mark.parametrize("method", ["direct", "auto", "projection"])
 def test_ctrl_c(bench, method, tmp_path):
     np.save(tmp_path / "kernel.npy", make(ramp, (1 << 23,), 1))
     # At this length `auto` would not search, as it does on the long vectors.

@@ -8,7 +8,7 @@ import pytest
 
 import gpumaxconv as gmc
 from benchmarks.baselines import plain_loop
-from benchmarks.cases import peak_bytes, sampled, shape_name, spot_check
+from benchmarks.cases import full, peak_bytes, sampled, shape_name, spot_check
 from benchmarks.other_inputs import LIBRARY_CHECKER, OTHERS
 from benchmarks.workloads import HARD, SHAPES, TYPICAL, ramp, terrain, uniform, workload
 
@@ -23,7 +23,7 @@ def checked(place, a, b, semiring, **options):
 
 
 @pytest.mark.parametrize(
-    ("shape", "family"), sampled([(shape, family) for shape in SHAPES for family in TYPICAL], 4)
+    ("shape", "family"), sampled([(shape, family) for shape in SHAPES for family in TYPICAL], 9)
 )
 def test_typical(bench, place, shape, family):
     (times, unit), (plus, _) = (checked(place, *workload(family, shape, form), form) for form in FORMS)
@@ -83,7 +83,8 @@ def test_library_checker(bench, place, name):
     bench.target(f"Library Checker at 2^19, {problem}: units", best["ours"] / best["unit"], at_most=10)
 
 
-@pytest.mark.parametrize("name", sampled(OTHERS, 4))
+@pytest.mark.full
+@pytest.mark.parametrize("name", OTHERS)
 def test_other_inputs(bench, place, name):
     a, b, semiring = OTHERS[name]()
     call, unit = checked(place, a, b, semiring)
@@ -99,7 +100,9 @@ def test_other_inputs(bench, place, name):
     )
 
 
-@pytest.mark.parametrize("size", sampled([1 << power for power in range(6, 23, 2)], 3))
+@pytest.mark.parametrize(
+    "size", [*sampled([1 << power for power in range(6, 17, 2)], 2), *full(1 << 18, 1 << 20, 1 << 22)]
+)
 def test_time_against_size(bench, place, size):
     a, b = workload(uniform, (size,))
     auto, unit = checked(place, a, b, "max-times")

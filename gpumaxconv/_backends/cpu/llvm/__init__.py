@@ -1,1 +1,1 @@
-"""Numba intrinsics. They are all here, so that kernels read as plain loops."""
+"""Intrinsics, and all else that touches LLVM. They are here, so that kernels read as plain loops."""

@@ -1,4 +1,4 @@
-"""Numba's compiler without the work that these kernels do not need, which cuts a first call by a third.
+"""Numba's compiler without the work that these kernels do not need, for a shorter first call.
 
 Should Numba rename a pass or a method that is named here, it will merely do that work again.
 """
@@ -11,10 +11,14 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 # So kernels may have no closures, and each of a function's variables must keep one type.
-_SKIPPED_PASSES = {
-    *("inline_closure_likes", "inline_overloads", "nopython_rewrites"),
-    *("reconstruct_ssa", "strip_phis", "ir_legalization"),
-}
+_SKIPPED_PASSES = (
+    "inline_closure_likes",
+    "inline_overloads",
+    "nopython_rewrites",
+    "reconstruct_ssa",
+    "strip_phis",
+    "ir_legalization",  # It inserts the deletions that reference counts would need.
+)
 
 
 class _KernelLibrary(JITCodeLibrary):
