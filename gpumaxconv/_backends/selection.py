@@ -66,9 +66,8 @@ def _self_test(gpu: Backend) -> None:
         raise RuntimeError("a test kernel disagrees with the CPU")
     transform = gpu.transform((95,), 95)
     product = transform.forward(gpu.take(a[None])) * transform.forward(gpu.take(b[None]))
-    if not np.allclose(
-        transform.inverse(product, (slice(0, 95),)).get(), np.convolve(a, b), rtol=0, atol=1e-12
-    ):
+    found = transform.inverse(product, (slice(0, 95),)).get()
+    if not np.allclose(found, np.convolve(a, b), rtol=0, atol=1e-12):
         raise RuntimeError("a test FFT disagrees with the CPU")
 
 

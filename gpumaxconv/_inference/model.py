@@ -101,8 +101,8 @@ class Model(NamedTuple):
         else:
             symbols = backend.take(self.observations[items, steps]).astype("int64")
             # The symbols are in range. To check them again, NumPy would copy the result; CuPy never checks.
-            unchecked = {"mode": "clip"} if backend.xp is np else {}
-            backend.take(self.likelihood).take(symbols, axis=0, out=out, **unchecked)
+            options = {"mode": "clip"} if backend.xp is np else {}
+            backend.take(self.likelihood).take(symbols, axis=0, out=out, **options)
         if self.log_totals is not None:
             out[:, : self.steps - 1 - steps.start] -= backend.take(self.log_totals)
 
@@ -176,13 +176,12 @@ def make_model(
     arrays, home = take_in(named if observations is None else {**named, "observations": observations})
     prior, likelihood, transition = arrays[:3]
     _check_shapes(prior, likelihood, transition, tabular=observations is not None)
-    dense_floats = (
-        observations is None and isinstance(likelihood, np.ndarray) and likelihood.dtype == np.float64
-    )
-    unchecked = likelihood if dense_floats and likelihood.size <= _MOST_UNCHECKED else None
+    host_floats = isinstance(likelihood, np.ndarray) and likelihood.dtype == np.float64
+    check_later = host_floats and observations is None and likelihood.size <= _MOST_UNCHECKED
+    unchecked = likelihood if check_later else None
     with home.activate():
         for name, array in zip(named, arrays, strict=False):
-            if name != "likelihood" or unchecked is None:
+            if name != "likelihood" or not check_later:
                 _check_entries(array, name, log)
         grid = prior.shape
         if observations is None:

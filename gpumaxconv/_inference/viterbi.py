@@ -59,11 +59,8 @@ class _Decoder:
         runs = _runs(length, scores.size) if self.backend.xp is np else [slice(0, length)]
         own = [slice(steps.start + run.start, steps.start + run.stop) for run in runs]
         write = partial(self.model.write_scores, group, backend=self.backend)
-        return (
-            scores,
-            runs,
-            [partial(write, part, scores[:, run]) for part, run in zip(own, runs, strict=True)],
-        )
+        tasks = [partial(write, part, scores[:, run]) for part, run in zip(own, runs, strict=True)]
+        return scores, runs, tasks
 
     def own_scores(self, group: slice, steps: slice) -> Array:
         scores, _, tasks = self._unwritten_scores(group, steps)

@@ -96,7 +96,7 @@ def _finish_blindly(rung: Rung, chosen: Array, logs: list[Array], item: Frame, b
     xp = backend.xp
     outputs = xp.where(chosen.reshape(-1), xp.arange(chosen.size), -1)
     values = backend.exact_at(logs[0], logs[1], item, outputs).reshape(chosen.shape)
-    xp.copyto(rung.state, DONE, where=chosen)
+    xp.copyto(rung.state, xp.full_like(rung.state, DONE), where=chosen)
     for target in rung.estimates, rung.upper:
         if target.size:
             xp.copyto(target, values, where=chosen)
