@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,8 @@ class Blocking(NamedTuple):
 
 
 BLOCKING = Blocking()
+# Longer rows gain a few per cent on a long job, but leave less to skip among sparse weights.
+_DENSE_BLOCKING, _DENSE_FROM_SECONDS = Blocking(box=(4, 24), chunk=(32, 128)), 0.05
 
 
 class Layout(NamedTuple):
@@ -114,12 +116,19 @@ def core_seconds(frame: Frame, dtype: np.dtype[np.generic], indices: bool) -> fl
     return choose_layout(frame, dtype.itemsize, BLOCKING).seconds * slowdown
 
 
+def _is_wide_and_dense(weights: Array, layout: Layout, nothing: Any) -> bool:
+    sample = weights[:: weights.size // 1000 | 1]
+    return layout.axes[-1, WEIGHTS] > BLOCKING.chunk[1] and np.mean(sample != nothing) > 0.5
+
+
 def direct(problem: Problem) -> Result:
     a, b, frame, goal = problem
     if frame.batch[0] and small_items.suits(problem):
         return small_items.convolve(problem)
     layout = choose_layout(frame, a.itemsize, BLOCKING)
     weights, signal = (as_input(b), as_input(a)) if layout.weights_are_b else (as_input(a), as_input(b))
+    if layout.seconds > _DENSE_FROM_SECONDS and _is_wide_and_dense(weights, layout, problem.nothing):
+        layout = choose_layout(frame, a.itemsize, _DENSE_BLOCKING)
     seconds = layout.seconds * (INDEX_SLOWDOWN if goal.indices else 1)
     workers = worker_count() if seconds > WORTH_THREADS_SECONDS else 1
     # With too few boxes to go round, threads share out the weights instead.

@@ -6,7 +6,13 @@ A tile is eight rows of a box, or, when folded, eight consecutive stretches of o
 from typing import Any, NamedTuple
 
 from gpumaxconv._backends.cpu.jit import helper
-from gpumaxconv._backends.cpu.llvm.inner_loop import absorb_eight_rows, absorb_four_rows, absorb_row
+from gpumaxconv._backends.cpu.llvm.inner_loop import (
+    absorb_bottom_rows,
+    absorb_eight_rows,
+    absorb_four_rows,
+    absorb_row,
+    absorb_top_rows,
+)
 from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, parts, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
@@ -90,7 +96,10 @@ def keep_better(best: Any, keys: Any, pairs: Any, key: int) -> tuple[Any, Any]:
 
 
 @helper
-def _absorb_values(tile: Any, plus: bool, chunk: Chunk, corner: Any, pitch: int, reach: Any) -> Any:
+def _absorb_values(
+    tile: Any, plus: bool, chunk: Chunk, corner: Any, pitch: int, reach: Any, edges: Any
+) -> Any:
+    """The window is real from line edges[0] to edges[1] below the corner."""
     row, row_stop, column_first, column_stop = reach
     while row + 4 <= row_stop:
         span = at(chunk.spans, 4 * row + 2)
@@ -98,7 +107,12 @@ def _absorb_values(tile: Any, plus: bool, chunk: Chunk, corner: Any, pitch: int,
         weights, signal = at(chunk.weights, row * chunk.columns + first), at(corner, row * pitch + first)
         # Only AVX-512 has the registers for eight rows.
         if REGISTER_BYTES == 64 and row + 8 <= row_stop and span[16] == span[0] and span[17] == span[1]:
-            tile = absorb_eight_rows(tile, plus, weights, chunk.columns, signal, pitch, stop - first)
+            if row + 7 <= edges[0]:
+                tile = absorb_top_rows(tile, plus, weights, chunk.columns, signal, pitch, stop - first)
+            elif row + 8 >= edges[1]:
+                tile = absorb_bottom_rows(tile, plus, weights, chunk.columns, signal, pitch, stop - first)
+            else:
+                tile = absorb_eight_rows(tile, plus, weights, chunk.columns, signal, pitch, stop - first)
             row += 8
         else:
             tile = absorb_four_rows(tile, plus, weights, chunk.columns, signal, pitch, stop - first)
@@ -138,13 +152,14 @@ def absorb_tiles(box: Box, plus: bool, chunk: Chunk, window: Window, indices: An
             first, stop = larger(0, window.left - j - tile_x + 1), larger(0, window.right - j)
             if box.folded:
                 reach = divide(first, lanes)[0], smaller(chunk.rows, parts(stop, lanes)), 0, lanes
+                edges = 0, chunk.rows + ROWS
             else:
-                first_row = larger(0, window.top - i - tile_y + 1)
-                reach = first_row, smaller(chunk.rows, window.bottom - i), first, stop
+                edges = window.top - i, window.bottom - i
+                reach = larger(0, edges[0] - tile_y + 1), smaller(chunk.rows, edges[1]), first, stop
             corner, place = at(window.signal, i * window.pitch + j), i * box.pitch + j
             tile = load_registers(box.values, place, box_pitch)
             if indices is None:
-                tile = _absorb_values(tile, plus, chunk, corner, pitch, reach)
+                tile = _absorb_values(tile, plus, chunk, corner, pitch, reach, edges)
             else:
                 keys = load_like(tile, box.keys, place, box_pitch)
                 tile, keys = _absorb_with_keys(tile, keys, plus, chunk, corner, pitch, reach)

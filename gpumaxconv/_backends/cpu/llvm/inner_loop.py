@@ -13,11 +13,12 @@ from gpumaxconv._backends.cpu.llvm.tiles import ROWS, choice, row_address, rows_
 WINDOW_PITCH_BYTES = 41 * 64
 
 
-def _absorber(depth: int) -> Any:
+def _absorber(depth: int, lines: range | None = None) -> Any:
     """The loop over `depth` rows of weights at once.
 
     Weight row r meets tile row t in window row r + t, so one load serves up to `depth` pairs of
     vectors. Most loads straddle two cache lines, and one per pair holds the loop below the ceiling.
+    If only some `lines` of the window are named, the tile must not be folded.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -30,7 +31,7 @@ def _absorber(depth: int) -> Any:
         def step(adds: bool, column: Any, pitch: Any) -> None:
             offsets = [builder.add(column, builder.mul(weight_pitch, I64(r))) for r in range(depth)]
             scalars = [splat(builder, builder.load(builder.gep(weights, [x])), kind.lanes) for x in offsets]
-            for line in range(ROWS + depth - 1):
+            for line in lines or range(ROWS + depth - 1):
                 offset = builder.add(column, builder.mul(pitch, I64(line)))
                 loaded = builder.load(row_address(builder, window, offset, tile.type.element), align=1)
                 for r in range(max(0, line - ROWS + 1), min(depth, line + 1)):
@@ -43,11 +44,13 @@ def _absorber(depth: int) -> Any:
                     with branch, cgutils.for_range(builder, count) as loop:
                         step(adds, loop.index, pitch)
 
+        # The pitch is one of two constants. Folding it in spares the additions that steal vector slots.
+        pitches = I64(kind.lanes), I64(8 * WINDOW_PITCH_BYTES // kind.dtype.bitwidth)
         if depth == 1:
             loops(pitch)
+        elif lines:
+            loops(pitches[1])
         else:
-            # The pitch is one of two constants. Folding it in spares the additions that steal vector slots.
-            pitches = I64(kind.lanes), I64(8 * WINDOW_PITCH_BYTES // kind.dtype.bitwidth)
             with builder.if_else(builder.icmp_signed("==", pitch, pitches[0])) as branches:
                 for branch, constant in zip(branches, pitches, strict=True):
                     with branch:
@@ -62,3 +65,5 @@ def _absorber(depth: int) -> Any:
 
 
 absorb_row, absorb_four_rows, absorb_eight_rows = _absorber(1), _absorber(4), _absorber(8)
+# Eight rows at the top and at the bottom of the signal, where seven lines of the window are padding.
+absorb_top_rows, absorb_bottom_rows = _absorber(8, range(7, 15)), _absorber(8, range(8))
