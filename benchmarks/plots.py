@@ -59,7 +59,9 @@ def error_against_time(figure: Figure, records: list) -> None:
         own = [point[1:] for point in points if point[0] == method]
         axes.plot([seconds for _, seconds, _ in own], [error for _, _, error in own], "o", label=method)
         for note, *position in own:
-            axes.annotate(note, position, xytext=(5, 3), textcoords="offset points", fontsize="small")
+            # The two Piecewise points lie side by side.
+            offset, side = ((-5, 3), "right") if note == "p_max 64" else ((5, 3), "left")
+            axes.annotate(note, position, offset, textcoords="offset points", fontsize="small", ha=side)
     axes.set_yscale("symlog", linthresh=1e-3, linscale=0.5)
     axes.set(
         title="bimodal, 256 x 256",
