@@ -48,7 +48,7 @@ def _experiment(shape: Shape, beside_paper: bool) -> None:
 
 def run(_: argparse.Namespace) -> int:
     print(
-        "The first run compiles kernels, which takes about half a minute. The times leave that out.",
+        "The first run compiles kernels, which takes up to half a minute. The times leave that out.",
         flush=True,
     )
     _experiment((256, 256), beside_paper=True)
