@@ -43,7 +43,8 @@ def test_never_nan_and_no_pair_is_exact(backend, approximation, call):
     assert np.isfinite(found[paired]).all()
 
 
-@pytest.mark.parametrize(("thin_pairs", "least_cropped"), [(0, 0), (0, math.inf), (16, 0)])
+@pytest.mark.parametrize("least_cropped", [0, math.inf])
+@pytest.mark.parametrize("thin_pairs", [0, 16])
 @given(call=calls(longest=(60, 10, 5, 3)))
 def test_bounds_enclose_the_exact_result(backend, thin_pairs, least_cropped, call, monkeypatch):
     monkeypatch.setattr(power_sums, "LEAST_CROPPED", least_cropped)
@@ -218,8 +219,8 @@ def test_cropped_sums_are_within_the_allowance_of_the_true_ones(backend, shapes,
 
 
 @pytest.mark.parametrize("depth", [30, 1e7])
-def test_viterbis_descent_without_waiting_agrees_with_the_usual_one(backend, depth, rng):
-    """At the greater depth, the ladder ends before most outputs are stable."""
+def test_an_approximate_viterbi_step_is_near_the_exact_one(backend, depth, rng):
+    """At the greater depth, a ladder that may not wait ends before most outputs are stable."""
     prior, transition = -depth * rng.random((2, 201)) - depth * np.linspace(0, 1, 201)
     found = backend.max_marginals(prior, np.zeros((3, 2, 201)), transition, log=True, method="projection")
     exact = on_cpu(prior, transition, "same", semiring="max-plus")

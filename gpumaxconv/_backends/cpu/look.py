@@ -50,7 +50,7 @@ def _pairs(row: Problem, step: int) -> Array:
     """The pairs of one of the row's outputs. On the other axes, the operands hold just those that meet."""
     total = row.frame.start[-1] + step
     first, stop = max(0, total - row.b.shape[-1] + 1), min(row.a.shape[-1], total + 1)
-    partners = row.b[..., total - stop + 1 : total - first + 1][(slice(None, None, -1),) * row.b.ndim]
+    partners = np.flip(row.b[..., total - stop + 1 : total - first + 1])
     combine = np.add if row.goal.plus else np.multiply
     return combine(row.a[..., first:stop], partners, dtype=np.float64).reshape(-1)
 

@@ -6,8 +6,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gpumaxconv._backends.cpu.llvm.scalars import I64
-from gpumaxconv._backends.cpu.llvm.tiles import ROWS, choice, row_address, rows_of, semiring_product, splat
+from gpumaxconv._backends.cpu.llvm.scalars import I64, choice
+from gpumaxconv._backends.cpu.llvm.tiles import ROWS, row_address, rows_of, semiring_product, splat
 
 # Between the rows of the direct method's window. An odd number of cache lines spreads them over the sets.
 WINDOW_PITCH_BYTES = 41 * 64

@@ -1,6 +1,6 @@
 """Numba's compiler without the work that these kernels do not need, for a shorter first call.
 
-Should Numba rename a pass or a method that is named here, it will merely do that work again.
+It relies on private parts of Numba. A renamed pass or method only costs time; a renamed attribute fails.
 """
 
 import gc

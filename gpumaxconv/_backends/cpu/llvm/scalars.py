@@ -1,4 +1,4 @@
-"""Pointers, and integer operations without Python's rules for signs."""
+"""Pointers, comparisons, and integer operations without Python's rules for signs."""
 
 from collections.abc import Callable
 from typing import Any
@@ -46,16 +46,24 @@ def parts(_: Any, count: Any, size: Any) -> Any:
     return types.int64(types.int64, types.int64), emit
 
 
+def is_float(vector: Any) -> bool:
+    return not isinstance(getattr(vector.type, "element", vector.type), ir.IntType)
+
+
+def comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, x, y: (builder.fcmp_ordered if is_float(x) else builder.icmp_signed)(symbol, x, y)
+
+
+def choice(symbol: str) -> Callable[..., Any]:
+    # Compare-and-select becomes one max or min instruction, and needs no fast-math flag.
+    return lambda builder, x, y: builder.select(comparison(symbol)(builder, x, y), x, y)
+
+
 def _chooser(symbol: str) -> Any:
     @intrinsic
     def choose(context: Any, x: Any, y: Any) -> Any:
         kind = context.unify_types(types.unliteral(x), types.unliteral(y))
-
-        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            compare = builder.fcmp_ordered if isinstance(kind, types.Float) else builder.icmp_signed
-            return builder.select(compare(symbol, args[1], args[0]), args[1], args[0])
-
-        return kind(kind, kind), emit
+        return kind(kind, kind), lambda _, builder, signature, args: choice(symbol)(builder, args[1], args[0])
 
     return choose
 

@@ -13,7 +13,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from gpumaxconv._backends.cpu.llvm.scalars import I32, I64, data_of
+from gpumaxconv._backends.cpu.llvm.scalars import I32, I64, choice, comparison, data_of, is_float
 
 ROWS = 8
 LANES = 8  # Of the tiles that `load` gives, so that a mask fits in one int64.
@@ -56,26 +56,13 @@ def rows_of(context: Any, builder: Any, value: Any, kind: Any, tile: Tile) -> li
     return [splat(builder, context.cast(builder, value, kind, tile.dtype), tile.lanes)] * ROWS
 
 
-def _is_float(vector: Any) -> bool:
-    return not isinstance(getattr(vector.type, "element", vector.type), ir.IntType)
-
-
 def _arithmetic(name: str) -> Callable[..., Any]:
-    return lambda builder, x, y: getattr(builder, "f" + name if _is_float(x) else name)(x, y)
-
-
-def _comparison(symbol: str) -> Callable[..., Any]:
-    return lambda builder, x, y: (builder.fcmp_ordered if _is_float(x) else builder.icmp_signed)(symbol, x, y)
-
-
-def choice(symbol: str) -> Callable[..., Any]:
-    # Compare-and-select becomes one max or min instruction, and needs no fast-math flag.
-    return lambda builder, x, y: builder.select(_comparison(symbol)(builder, x, y), x, y)
+    return lambda builder, x, y: getattr(builder, "f" + name if is_float(x) else name)(x, y)
 
 
 def semiring_product(builder: Any, plus: bool, x: Any, y: Any) -> Any:
     result = _arithmetic("add" if plus else "mul")(builder, x, y)
-    if not plus or _is_float(x):
+    if not plus or is_float(x):
         return result
     nothing = x.type([-(1 << 63)] * x.type.count)
     for operand in x, y:
@@ -122,7 +109,7 @@ for _name in "add", "sub", "mul":
 for _name in "and_", "or_":
     _define(getattr(operator, _name), _arithmetic(_name))
 for _name, _symbol in ("gt", ">"), ("ge", ">="), ("lt", "<"), ("eq", "=="):
-    _define(getattr(operator, _name), _comparison(_symbol), gives_mask=True)
+    _define(getattr(operator, _name), comparison(_symbol), gives_mask=True)
 
 
 def _map_rows(tile: Tile, result: Any, operation: Callable[..., Any]) -> Any:
@@ -280,7 +267,7 @@ def to_mask(_: Any, bits: Any) -> Any:
 @intrinsic
 def absolute(_: Any, tile: Any) -> Any:
     def operation(builder: Any, row: Any) -> Any:
-        if not _is_float(row):
+        if not is_float(row):
             return choice(">")(builder, row, builder.sub(row.type(None), row))
         name = f"llvm.fabs.v{tile.lanes}f{tile.dtype.bitwidth}"
         signature = ir.FunctionType(row.type, [row.type])
@@ -292,7 +279,7 @@ def absolute(_: Any, tile: Any) -> Any:
 @intrinsic
 def to_float64(_: Any, tile: Any) -> Any:
     def operation(builder: Any, row: Any) -> Any:
-        convert = builder.fpext if _is_float(row) else builder.sitofp
+        convert = builder.fpext if is_float(row) else builder.sitofp
         return convert(row, ir.VectorType(ir.DoubleType(), tile.lanes))
 
     return _map_rows(tile, Tile(types.float64, tile.lanes), operation)
