@@ -44,7 +44,11 @@ def spot_check(found, a, b, mode="full", semiring="max-times", rtol=0.0, atol=0.
 
 
 def traced(call):
-    """The result, and the peak of NumPy's allocations. Kernels make none; SciPy's FFT scratch is small."""
+    """The result, and the peak of NumPy's allocations. Kernels make none; SciPy's FFT scratch is small.
+
+    The call runs twice, since a compile in the first would be counted too.
+    """
+    call()
     tracemalloc.start()
     try:
         return call(), tracemalloc.get_traced_memory()[1]

@@ -1,5 +1,6 @@
 """Compile every CUDA kernel with the real NVRTC, which needs no GPU, and read what it made."""
 
+import math
 import re
 import subprocess
 import tempfile
@@ -8,7 +9,9 @@ from functools import cache
 from importlib import metadata
 from typing import NamedTuple
 
+from gpumaxconv._backends.cuda import direct, small_kernels
 from gpumaxconv._backends.cuda.kernels import KERNELS, OPTIONS, source
+from gpumaxconv._core.frame import make_frame
 
 ARCHITECTURES = (75, 80, 90, 120)
 
@@ -56,20 +59,59 @@ def compile_all(architecture: int) -> dict[str, Compiled]:
     }
 
 
-def arithmetic_share(name: str, architecture: int) -> float:
-    """The share of a float32 direct kernel's inner loop that adds, multiplies or takes a maximum."""
+@cache
+def _listing(file: str, name: str, architecture: int) -> str:
     (tool,) = (
-        file.locate() for file in metadata.files("nvidia-cuda-nvdisasm") or () if file.name == "nvdisasm"
+        entry.locate() for entry in metadata.files("nvidia-cuda-nvdisasm") or () if entry.name == "nvdisasm"
     )
     with tempfile.NamedTemporaryFile(suffix=".cubin") as cubin:
         # CuPy drops the cubin's last byte.
-        cubin.write(compile_kernels("direct", (name,), architecture)[name].cubin + b"\0")
+        cubin.write(compile_kernels(file, (name,), architecture)[name].cubin + b"\0")
         cubin.flush()
-        listing = subprocess.check_output([tool, "-c", cubin.name], text=True)
+        return subprocess.check_output([tool, "-c", cubin.name], text=True)
+
+
+def _main_loop(listing: str) -> str:
     # An innermost loop runs from a label to a branch back to it, with no label between.
-    loops = re.findall(r"^(\.L_x_\d+):\n((?:(?!\.L_x_\d+:).*\n)*?.*BRA.*\(\1\))", listing, re.MULTILINE)
-    body = max((body for _, body in loops), key=lambda text: text.count("FMNMX"))
-    return len(re.findall(r"\b(?:FADD|FMUL|FMNMX)", body)) / (body.count(";") + 1)
+    loops = re.findall(r"^(\.L_x_\d+):\n((?:(?!\.L_x_\d+:).*\n)*?.*BRA.*\(\1\).*)", listing, re.MULTILINE)
+    return max((body for _, body in loops), key=lambda text: text.count("FMNMX"))
+
+
+def _instructions(text: str) -> int:
+    return len(re.findall(r"^\s+/\*[0-9a-f]+\*/\s+(?!NOP)\S", text, re.MULTILINE))
+
+
+def arithmetic_share(name: str, architecture: int) -> float:
+    """The share of a float32 direct kernel's inner loop that adds, multiplies or takes a maximum."""
+    body = _main_loop(_listing("direct", name, architecture))
+    return len(re.findall(r"\b(?:FADD|FMUL|FMNMX)", body)) / _instructions(body)
+
+
+def _executed(listing: str, turns: int) -> int:
+    """By a thread of a kernel with one loop. All else is counted once, whether or not it is reached."""
+    return _instructions(listing) + (turns - 1) * _instructions(_main_loop(listing))
+
+
+def stencil_share(width: int, architecture: int, side: int = 4096) -> float:
+    """Two instructions a pair, over all that the threads execute on a square float32 image, edges included."""
+    patch = small_kernels.stencil_side(width, width)
+    listing = _listing("stencil", f"stencil<float, true, {patch}>", architecture)
+    inside, _, edge = re.split(r"^(\$\S*convolve_edge\S*):\n", listing, maxsplit=1, flags=re.MULTILINE)
+    turns, at_edges = math.ceil(width / patch) ** 2, 2 * (small_kernels.COLUMN + 32) / side
+    outside_loop = _instructions(inside) - _instructions(_main_loop(inside))
+    executed = (1 - at_edges) * _executed(inside, turns) + at_edges * (outside_loop + _executed(edge, turns))
+    return 2 * small_kernels.COLUMN * width**2 / executed
+
+
+def item_cost(length: int, architecture: int) -> float:
+    """Instructions for a batch of float32 vectors, over what their pairs take in the direct kernel's inner loop."""
+    frame = make_frame((1000, length), (1000, length), "full", (1,))
+    assert direct.choose_layout(frame).special is small_kernels.convolve_items
+    listing = _listing("small_items", "small_items<float, true, false>", architecture)
+    executed = math.ceil(frame.shape[1] / small_kernels.ITEM_RUN) * _executed(
+        listing, small_kernels.item_turns(frame)
+    )
+    return executed / (length**2 * 2 / arithmetic_share("direct<float, true, false>", architecture))
 
 
 def kernel_rows() -> list[dict[str, object]]:

@@ -10,7 +10,8 @@ from hypothesis import HealthCheck, settings
 
 import gpumaxconv as gmc
 from gpumaxconv._backends import pyramid, selection
-from gpumaxconv._backends.cpu import direct, head_start
+from gpumaxconv._backends.cpu import direct, flat
+from gpumaxconv._methods.search import sweep
 from tests.emulation import stand_in
 from tests.emulation.machine import machine
 
@@ -23,6 +24,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Or the first small calls would test the plain kernels, which the `plain` fixture does on purpose.
+selection.compiled()
 
 EXACT = ["auto", "direct", "pruned"]
 APPROXIMATE = [
@@ -108,6 +111,18 @@ def backend(request):
         yield Backend(request.param, xp[request.param]())
 
 
+@pytest.fixture
+def plain(monkeypatch):
+    """The plain NumPy kernels, as under NUMBA_DISABLE_JIT."""
+    monkeypatch.setattr(selection, "jit_is_disabled", lambda: True)
+    with gmc.config_context(backend="numpy"):
+        yield Backend("plain", np)
+
+
+def configured_backend():
+    return selection.cpu() if gmc.get_config()["backend"] == "numpy" else selection.require_gpu()
+
+
 @pytest.fixture(params=EXACT)
 def exact_method(request):
     return request.param
@@ -128,8 +143,10 @@ def shrunk(fan_out=4):
     """Tiny tiles, boxes and chunks, so that small inputs cross every edge and use every level."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pyramid, "FAN_OUT", fan_out)
-        patch.setattr(head_start, "LEAST_SWEPT", 8)
+        patch.setattr(sweep, "LEAST_WEIGHTS", 8)
         patch.setattr(direct, "BLOCKING", direct.Blocking((1, 1), (5, 8), 1, 72))
+        patch.setattr(flat, "TABLE_BYTES", (512, 512))
+        patch.setattr("gpumaxconv._backends.cuda.flat.TABLE_BYTES", 2048)
         yield
 
 

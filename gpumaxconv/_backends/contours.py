@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpumaxconv._types import Array
+from gpumaxconv._core.types import Array
 
 EPS = float(np.finfo(np.float64).eps)
 # The largest FFT error seen is a few times eps * |x|_2 * |y|_2. Bounds allow for this many.

@@ -7,8 +7,8 @@ the next row, lands outside the window.
 import math
 from typing import Any, Protocol
 
-from gpumaxconv._frame import whole
-from gpumaxconv._types import Array, Box, Shape
+from gpumaxconv._core.frame import whole
+from gpumaxconv._core.types import Array, Box, Shape
 
 
 class VectorTransform(Protocol):

@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterator, Sequence
 from enum import Enum
 from typing import Any, NamedTuple, Protocol
 
+from gpumaxconv._backends.cells import Sweep
 from gpumaxconv._backends.contours import Contour, Rung
-from gpumaxconv._backends.pyramid import HeadStart, Layout, Search
-from gpumaxconv._backends.trellis import Moves
-from gpumaxconv._frame import Frame
-from gpumaxconv._problem import Problem, Result
-from gpumaxconv._types import Array, Box, Shape
+from gpumaxconv._backends.pyramid import Groups, Search
+from gpumaxconv._backends.shifts import Entries, FlatFilter
+from gpumaxconv._backends.trellis import Moves, Stretch
+from gpumaxconv._core.frame import Frame
+from gpumaxconv._core.problem import Problem, Result
+from gpumaxconv._core.semiring import Extremes
+from gpumaxconv._core.types import Array, Box, Shape
 
 
 class Costs(NamedTuple):
@@ -18,13 +21,15 @@ class Costs(NamedTuple):
     pass_call: float  # An elementwise pass over an array,
     pass_entry: float  # plus this for each entry.
     fft_entry: float  # One FFT convolution, per padded entry.
-    trellis_pairs: (
-        float  # Not seconds: up to this many pairs a step, Viterbi's time loop stays in one kernel.
-    )
+    shifted_byte: float  # Per byte of each shifted copy that `filter_flat` or `fold_sparse` reads.
+    sample: float  # Reading a few entries on the host, and judging them.
+    move: float  # Per state and move of a Viterbi step.
+    sequences: int  # Not seconds: how many Viterbi sequences it takes to keep the back end busy.
+    trellis_pairs: float  # Not seconds: up to this many pairs a step, Viterbi uses `advance`.
 
 
-class Sight(Enum):
-    """What a look at the pairs of a few outputs shows."""
+class Pattern(Enum):
+    """How the pairs of a few outputs are distributed."""
 
     CLUSTERED = "best in one place"
     SCATTERED = "best in scattered places"
@@ -47,14 +52,16 @@ class Backend(Protocol):
     xp: Any
     costs: Costs
     longest_transform: int
-    # Judges a row of three outputs, and gives the share of its usual time that `direct` would take.
-    # None where reading the data would cost more than it can save.
-    look: Callable[[Problem], tuple[Sight, float]] | None
 
-    def take(self, array: Array) -> Array:
-        """A host or device array as one of this back end's."""
+    # Arrays and tasks
+
+    def take(self, array: Array, dtype: Any = None) -> Array:
+        """A host or device array as one of this back end's. It may convert to `dtype` on the way."""
 
     def free_memory(self) -> int: ...
+
+    def extremes(self, arrays: Sequence[Array]) -> list[Extremes]:
+        """Of arrays with any strides and dtype. One of an array's two is NaN if any entry is."""
 
     def concurrently(self, tasks: Sequence[Callable[[], Any]], seconds: float) -> list[Any]:
         """The results of independent tasks, which may take `seconds` in all on one CPU core."""
@@ -62,28 +69,45 @@ class Backend(Protocol):
     def ahead(self, tasks: Sequence[Callable[[], object]]) -> Iterator[int]:
         """Each task's number once it is done, in order. Later ones may run while the caller works."""
 
-    def direct_seconds(self, frame: Frame, dtype: Any, indices: bool) -> float: ...
+    # Every pair
 
-    def search_seconds(self, item: Frame, indices: bool, sight: Sight) -> float: ...
+    def direct_seconds(self, frame: Frame, dtype: Any, indices: bool, density: float = 1.0) -> float:
+        """`density` is the share of the operands' entries that are real."""
 
-    def direct(self, problem: Problem) -> Result:
-        """Evaluate every pair."""
+    def direct_bytes(self, frame: Frame, dtype: Any, indices: bool) -> int: ...
 
-    def head_start(
-        self,
-        problem: Problem,
-        operands: tuple[Array, Array],
-        scores: list[Array],
-        layout: Layout,
-        limits: Array,
-    ) -> HeadStart:
-        """Any steps before the search that pay here. They may tilt `scores` and widen `limits`."""
+    def direct(self, problem: Problem) -> Result: ...
 
-    def fit_pyramids(self, search: Search) -> None:
-        """Fill in the upper levels from the entries."""
+    # Flat and sparse operands. See shifts.py.
 
-    def search(self, search: Search, start: HeadStart, may_give_way: bool) -> list[Box]:
-        """Complete `start.result`, but for the returned boxes, where searching does not pay."""
+    def filter_bytes(self, shape: Shape, span: Shape, itemsize: int) -> int: ...
+
+    def filter_flat(self, job: FlatFilter) -> Any:
+        """Returns whether it read a NaN, as something that `bool` may have to wait for."""
+
+    def fold_sparse(self, source: Array, states: Array, entries: Entries, plus: bool) -> None:
+        """Convolve with each factor in turn. After factor f, the total so far is in states[f % len(states)]."""
+
+    # The pruned search. See cells.py and pyramid.py.
+
+    def search_seconds(self, item: Frame, indices: bool, pattern: Pattern) -> float: ...
+
+    def steps_per_pair(self, dtype: Any, indices: bool, rank: int) -> float:
+        """The search's steps that take as long as one pair does in `direct`."""
+
+    def count_pairs(self, sweep: Sweep, thresholds: Array) -> tuple[Array, Array]:
+        """Per diagonal whose threshold is below infinity: the pairs above it, and the best score."""
+
+    def scatter_pairs(self, sweep: Sweep, thresholds: Array, result: Result) -> None:
+        """Improve `result` by those pairs."""
+
+    def fit_pyramids(self, search: Search) -> Array:
+        """Fill in the upper levels. Returns each signal entry's greatest value under a tile that starts there."""
+
+    def search_tiles(self, search: Search, maxima: Array, groups: Groups) -> Array:
+        """Improve the search's result. Returns each group's tally."""
+
+    # The p-norm methods. See contours.py.
 
     def transform(self, padded: Shape, least_length: int) -> Transform:
         """Its period is at least `padded` on each axis, or at least `least_length` if it is flattened."""
@@ -103,8 +127,13 @@ class Backend(Protocol):
     def exact_at(self, a: Array, b: Array, item: Frame, outputs: Array) -> Array:
         """Max-plus values of (1 or items, n) float64 operands at flat outputs of the batch; -inf at -1."""
 
-    def advance(self, moves: Moves, scores: Array, carry: Array, keep_messages: bool, prune: bool) -> None:
-        """Run the Viterbi recursion in place over (items, steps, states). See trellis.py."""
+    # Viterbi. See trellis.py.
 
-    def backtrack(self, moves: Moves, scores: Array, path: Array, following: Array) -> None:
+    def logarithms(self, values: Array, out: Array) -> None:
+        """Of valid probabilities, into float64 `out`, whose items are each contiguous."""
+
+    def advance(self, moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, prune: bool) -> None:
+        """Run the recursion in place."""
+
+    def backtrack(self, moves: Moves, stretch: Stretch, path: Array, following: Array) -> None:
         """Fill (items, steps) `path` with the best states before `following`, or before the end at -1."""

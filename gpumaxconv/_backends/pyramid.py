@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.tiling import COUNT, SIGNAL, START, WEIGHT_KEY, WEIGHTS, axis_rows
-from gpumaxconv._frame import Frame, contiguous_strides
-from gpumaxconv._problem import Goal, Result
-from gpumaxconv._types import Array, Box, Shape
+from gpumaxconv._core.frame import Frame, contiguous_strides
+from gpumaxconv._core.problem import Objective, Result
+from gpumaxconv._core.types import Array, Box, Shape
 
 SLOTS, LANES = 64, 8
 # The most children of a node, and so the most outputs in a tile. Tests shrink it.
@@ -27,10 +27,26 @@ FAN_OUT = SLOTS
 WEIGHT_SIDE, SIGNAL_SIDE = 0, 1
 # Fields of Layout.levels[level, axis]. Add a side to the last three. cuda/pyramid.cuh repeats them.
 FAN, WIDTH, FIRST, EXTENT, STRIDE, LEVEL_FIELDS = 0, 1, 2, 4, 6, 8
-# Rows of Layout.slots[level], which describe a node's children. Add a side to OFFSET, an axis to PLACE.
-USED, KEY, OFFSET, PLACE = 0, 1, 2, 4
+LEVEL = np.dtype(
+    [
+        (name, np.int64)
+        for name in [
+            "fan",
+            "width",
+            "weight_first",
+            "signal_first",
+            "weight_extent",
+            "signal_extent",
+            "weight_stride",
+            "signal_stride",
+        ]
+    ]
+)
 # Entries of Search.limits.
 SLACK, MAGNITUDE, QUANTUM = range(3)
+# A search's work is counted in steps of the direct kernel: one weight against one tile.
+ENTRY_STEPS, LEAF_STEPS, NODE_STEPS, FLOOR_STEPS = 2, 16, 30, 45
+STALE_STEPS = 300  # Work between two fits of a tile's floor. Fitting more often measured slower.
 # A node keeps a sloped plane only if its centre comes down this share of the way from the top to the
 # mean. Slopes fitted to noise would loosen every bound that they enter.
 SLOPE_GAIN = 0.25
@@ -53,10 +69,20 @@ class Store(NamedTuple):
         return table[self.upper : self.size - SLOTS].reshape(self.entries)[self.padded_box]
 
 
+class Slots(NamedTuple):
+    """[level, slot]: the children of a node. Each eighth slot starts a row of consecutive ones."""
+
+    used: Array
+    keys: Array  # The least within the child, relative to the node's corner.
+    weight_offsets: Array
+    signal_offsets: Array
+    places: Array  # [level, axis, slot]
+
+
 class Layout(NamedTuple):
     axes: Array  # As in tiling.py.
     levels: Array
-    slots: Array
+    slots: Slots
     bases: Array  # [level, side]: a node is at this plus the dot product of its position and STRIDE.
     stores: tuple[Store, Store]
 
@@ -68,6 +94,12 @@ class Layout(NamedTuple):
     def tile_grid(self) -> Shape:
         return tuple((-(-self.axes[:, COUNT] // self.levels[1, :, FAN])).tolist())
 
+    @property
+    def tile_doublings(self) -> list[int]:
+        """Distances in the signal's table by which a maximum doubles its reach until it covers a tile."""
+        axes = zip(self.levels[0, :, STRIDE + SIGNAL_SIDE].tolist(), self.tile, strict=True)
+        return [stride << k for stride, extent in axes for k in range(extent.bit_length() - 1)]
+
     def node_count(self, level: int, side: int) -> int:
         return int(self.levels[level, :, EXTENT + side].prod())
 
@@ -78,21 +110,29 @@ class Tables(NamedTuple):
     slopes: Array  # [axis, node], for the upper levels.
 
 
-class HeadStart(NamedTuple):
-    """What a back end has found out before the search."""
-
-    result: Result  # True pairs or "no pair". Indices are keys: -WEIGHT_KEY times reversed positions.
-    tilt: Array  # Per axis, on the host: the slope taken out of both operands' scores.
-    ceilings: Array | None = None  # Per tile: no pair that is still unseen scores more than this.
-
-
 class Search(NamedTuple):
     layout: Layout
     weights: Tables
     signal: Tables
     limits: Array
-    goal: Goal
+    tilt: Array  # The slope per axis, and then the offset, that were taken out of the pairs' scores.
+    ceilings: Array  # Per tile: no pair that is still unseen scores more than this. It may be empty.
+    result: Result  # True pairs or "no pair". Indices are keys: -WEIGHT_KEY times reversed positions.
+    objective: Objective
     nothing: Any
+
+
+class Groups(NamedTuple):
+    """Tiles to search, on the host. A group is left unfinished once its steps exceed its allowance."""
+
+    tiles: Array  # Numbered in C order, group after group.
+    ends: Array
+    allowances: Array  # float64, and infinite where there is no limit.
+    direct_steps: float  # Of all these tiles.
+
+
+# Columns of the tally that a search keeps per group. Tests are of a bound, or of a pair.
+STEPS, TESTS = range(2)
 
 
 def _choose_fan(width: list[int], lengths: list[Shape], fan_out: int) -> list[int]:
@@ -112,22 +152,29 @@ def _choose_fan(width: list[int], lengths: list[Shape], fan_out: int) -> list[in
     return fan
 
 
-def tile_shape(weights: Shape, outputs: Shape, fan_out: int) -> list[int]:
+def without_phases(shape: Shape, phases: int) -> Shape:
+    """Neighbours along the leading `phases` axes are unlike, so nodes should not span them."""
+    return (1,) * phases + tuple(shape[phases:])
+
+
+def tile_shape(weights: Shape, outputs: Shape, fan_out: int, phases: int = 0) -> list[int]:
     useful = tuple(min(length, 2 * count) for length, count in zip(weights, outputs, strict=True))
-    return _choose_fan([1] * len(weights), [useful, weights, outputs], fan_out)
+    lengths = [without_phases(shape, phases) for shape in (useful, weights, outputs)]
+    return _choose_fan([1] * len(weights), lengths, fan_out)
 
 
-def _slot_table(fan: list[int], strides: list[Shape], child_width: Array, key_strides: Array) -> Array:
+def _slot_table(fan: list[int], strides: list[Shape], child_width: Array, key_strides: Array) -> Slots:
     places = np.zeros((len(fan), SLOTS), np.int64)
     grid = np.indices((*fan[:-1], max(fan[-1], LANES))).reshape(len(fan), -1)
     places[:, : grid.shape[1]] = grid
     used = (np.arange(SLOTS) < grid.shape[1]) & (places[-1] < fan[-1])
     least_key = (key_strides * child_width) @ places + np.minimum(key_strides * (child_width - 1), 0).sum()
-    return np.vstack([used, least_key, np.array(strides) @ places, places])
+    weight_offsets, signal_offsets = np.array(strides) @ places
+    return Slots(used, least_key, weight_offsets, signal_offsets, places)
 
 
-@lru_cache(maxsize=128)
-def make_layout(frame: Frame, weights_are_b: bool, fan_out: int) -> Layout:
+@lru_cache(maxsize=16)
+def make_layout(frame: Frame, weights_are_b: bool, fan_out: int, phases: int = 0) -> Layout:
     """The layout for a frame without batch axes."""
     axes = np.array(axis_rows(frame, weights_are_b), np.int64)
     lengths, counts = axes[:, WEIGHTS], axes[:, COUNT]
@@ -135,10 +182,14 @@ def make_layout(frame: Frame, weights_are_b: bool, fan_out: int) -> Layout:
     low, high = np.maximum(0, -shift), np.minimum(counts + lengths - 1, axes[:, SIGNAL] - shift)
 
     fans, widths = [[1] * len(axes)], [np.ones(len(axes), np.int64)]
-    fans.append(tile_shape(tuple(lengths), tuple(counts), fan_out))
+    fans.append(tile_shape(tuple(lengths), tuple(counts), fan_out, phases))
     widths.append(np.array(fans[-1]))
     while len(fans) < 3 or (widths[-1] < lengths).any():
-        fans.append(_choose_fan(widths[-1].tolist(), [tuple(lengths)], fan_out))
+        fans.append(
+            _choose_fan(
+                widths[-1].tolist(), [without_phases(tuple(lengths), phases), tuple(lengths)], fan_out
+            )
+        )
         widths.append(widths[-1] * fans[-1])
 
     levels = np.zeros((len(fans), len(axes), LEVEL_FIELDS), np.int64)
@@ -163,20 +214,22 @@ def make_layout(frame: Frame, weights_are_b: bool, fan_out: int) -> Layout:
         source = tuple(map(slice, (first_real + side * shift).tolist(), (stop_real + side * shift).tolist()))
         stores.append(Store(upper, shape, padded, source))
 
-    slots = np.zeros((len(fans), PLACE + len(axes), SLOTS), np.int64)
+    tables = []
     for level in range(1, len(fans)):
         strides = [tuple(levels[level - 1, :, STRIDE + side]) for side in (WEIGHT_SIDE, SIGNAL_SIDE)]
-        slots[level] = _slot_table(fans[level], strides, widths[level - 1], -axes[:, WEIGHT_KEY])
+        tables.append(_slot_table(fans[level], strides, widths[level - 1], -axes[:, WEIGHT_KEY]))
+    # Entries have no children, so level 0 only keeps its place.
+    slots = Slots._make(np.array(column, np.int64) for column in zip(tables[0], *tables, strict=True))
     return Layout(axes, levels, slots, bases, (stores[0], stores[1]))
 
 
-def safe_tolerances(goal: Goal, dtype: np.dtype[Any]) -> tuple[float, float]:
+def safe_tolerances(objective: Objective, dtype: np.dtype[Any]) -> tuple[float, float]:
     """An absolute and a relative gain that a pair must promise before it is worth evaluating.
 
     The guarantee is relative to the exact value, which may be nearer zero than the one found, hence the
-    division. Rounding the sum of a value and its gain can double the gain, hence the half.
+    division. Rounding the sum of a value and its gain adds half an ulp, which at worst doubles the gain.
     """
     if dtype.kind != "f":
         return 0.0, 0.0
-    share = 0.49 / (1 + goal.rtol)
-    return min(goal.atol * share, 1e30), goal.rtol * share
+    share = (0.9 if objective.rtol > 32 * np.finfo(dtype).eps else 0.49) / (1 + objective.rtol)
+    return min(objective.atol * share, 1e30), objective.rtol * share

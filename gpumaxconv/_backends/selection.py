@@ -1,25 +1,28 @@
-"""Which back end runs a job, and whether there is a GPU to be had."""
+"""The back ends that this process has, and whether a GPU is among them."""
 
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cache
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpumaxconv._backends.plain.backend import PlainBackend
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._config import config_context, current
-from gpumaxconv._frame import make_frame
-from gpumaxconv._problem import Goal, Problem
+from gpumaxconv._core.arrays import on_device
+from gpumaxconv._core.config import config_context
+from gpumaxconv._core.frame import make_frame
+from gpumaxconv._core.problem import Objective, Problem
+from gpumaxconv._core.types import Array
 
-T = TypeVar("T")
-
-# Cautious, and not measured on a GPU: a job goes there only if the CPU would take several times longer
-# than launching it and moving its bytes.
-_LEAST_CPU_SECONDS = 0.02
-_SECONDS_PER_BYTE = 1e-9
+# Importing Numba and loading a cached kernel takes about a second, and compiling one a few more.
+PLAIN_SECONDS, _PLAIN_CALL_SECONDS = 1.0, 0.05
+# As the runtime, the driver, cuFFT and Thrust word it. cuFFT reports some failed allocations as internal.
+_OUT_OF_MEMORY = "cudaErrorMemoryAllocation", "OUT_OF_MEMORY", "ALLOC_FAILED", "CUFFT_INTERNAL", "bad_alloc"
 
 
 class GpuStatus(NamedTuple):
@@ -28,31 +31,63 @@ class GpuStatus(NamedTuple):
     faulty: bool = False  # There is a device, but it does not work.
 
 
-class Choice(NamedTuple):
-    backend: Backend
-    reason: str
-    optional: bool = False  # The CPU may take over.
+@dataclass
+class History:
+    """What this process has learnt about its GPUs."""
+
+    statuses: dict[int | None, GpuStatus] = field(default_factory=dict)  # By device; None if there is none.
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    warned: set[str] = field(default_factory=set)
+    forgone: float = 0.0
+    gpu_has_worked: bool = False
+
+
+history = History()
 
 
 def forget_gpu() -> None:
     """Probe afresh: a forked child cannot use its parent's CUDA context, or its lock."""
-    global _status, _lock, _warned
-    _status, _lock, _warned = None, threading.Lock(), set()
+    global history
+    history = History()
 
 
-_status: GpuStatus | None
-_lock: threading.Lock
-_warned: set[str]
-forget_gpu()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=forget_gpu)
 
 
+def jit_is_disabled() -> bool:
+    if (numba := sys.modules.get("numba")) is not None and hasattr(numba, "config"):
+        return bool(numba.config.DISABLE_JIT)
+    return os.environ.get("NUMBA_DISABLE_JIT", "0").strip() not in ("", "0")
+
+
 @cache
-def cpu() -> Backend:
+def compiled() -> Backend:
     from gpumaxconv._backends.cpu.backend import NumpyBackend
 
     return NumpyBackend()
+
+
+_PLAIN = PlainBackend()
+
+
+def cpu(seconds: Callable[[Backend], float] | None = None) -> Backend:
+    """The compiled back end, unless plain NumPy would finish this work sooner than that can load."""
+    if jit_is_disabled():
+        return _PLAIN
+    if seconds is None or compiled.cache_info().currsize:
+        return compiled()
+    affordable = min(_PLAIN_CALL_SECONDS, PLAIN_SECONDS - _PLAIN.seconds_spent)
+    return _PLAIN if seconds(_PLAIN) < affordable else compiled()
+
+
+def holder_of(array: Array) -> Backend:
+    """A back end that reads this array where it is."""
+    return require_gpu() if on_device(array) else _PLAIN
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or any(words in str(error) for words in _OUT_OF_MEMORY)
 
 
 def _self_test(gpu: Backend) -> None:
@@ -61,7 +96,7 @@ def _self_test(gpu: Backend) -> None:
     frame = make_frame(a.shape, b.shape, "full", None)
     products = np.fliplr(np.outer(a, b))
     expected = [products.diagonal(offset).max() for offset in range(47, -48, -1)]
-    found = gpu.direct(Problem(gpu.take(a), gpu.take(b), frame, Goal(plus=False))).values.get()
+    found = gpu.direct(Problem(gpu.take(a), gpu.take(b), frame, Objective(plus=False))).values.get()
     if not np.array_equal(found, expected):
         raise RuntimeError("a test kernel disagrees with the CPU")
     transform = gpu.transform((95,), 95)
@@ -71,73 +106,69 @@ def _self_test(gpu: Backend) -> None:
         raise RuntimeError("a test FFT disagrees with the CPU")
 
 
-def _probe() -> GpuStatus:
+def _why_no_device() -> str | None:
     try:
         with warnings.catch_warnings(action="ignore"):
             import cupy
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
-            return GpuStatus(None, "CuPy is not installed; install gpumaxconv's extra cuda12 or cuda13")
-        return GpuStatus(None, f"CuPy fails to import ({error}); reinstall it for your CUDA version")
+            return "CuPy is not installed; install gpumaxconv's extra cuda12 or cuda13"
+        return f"CuPy fails to import ({error}); reinstall it for your CUDA version"
     try:
         if cupy.cuda.runtime.getDeviceCount() == 0:
-            return GpuStatus(None, "CuPy finds no CUDA device; check CUDA_VISIBLE_DEVICES")
+            return "CuPy finds no CUDA device; check CUDA_VISIBLE_DEVICES"
     except Exception as error:
-        return GpuStatus(None, f"CuPy finds no CUDA device ({error}); it needs an NVIDIA GPU and driver")
-    try:
-        from gpumaxconv._backends.cuda.backend import CupyBackend
+        return f"CuPy finds no CUDA device ({error}); it needs an NVIDIA GPU and driver"
+    return None
 
-        gpu = CupyBackend(cupy)
-        with config_context(progress=False):
-            _self_test(gpu)
-        return GpuStatus(gpu, gpu.description())
-    except Exception as error:
-        cause = f"{type(error).__name__}: {error}"
-        return GpuStatus(None, f"the GPU fails on first use ({cause}); run `gpumaxconv check`", faulty=True)
+
+def _absence() -> GpuStatus | None:
+    """Why there is no device at all, if there is none."""
+    if not history.statuses and (reason := _why_no_device()):
+        history.statuses[None] = GpuStatus(None, reason)
+    return history.statuses.get(None)
+
+
+def _unavailable(status: GpuStatus) -> RuntimeError:
+    return RuntimeError(f"the cupy back end is unavailable: {status.detail}")
+
+
+def import_cupy() -> Any:
+    """CuPy, with no device touched yet."""
+    with history.lock:
+        if absence := _absence():
+            raise _unavailable(absence)
+    return sys.modules["cupy"]
+
+
+def gpu_is_probed() -> bool:
+    return bool(history.statuses)
 
 
 def gpu_status() -> GpuStatus:
-    global _status
-    with _lock:
-        if _status is None:
-            _status = _probe()
-        return _status
+    """Of the current device."""
+    with history.lock:
+        if absence := _absence():
+            return absence
+        cupy, device = sys.modules["cupy"], None
+        try:
+            if (device := cupy.cuda.Device().id) not in history.statuses:
+                from gpumaxconv._backends.cuda.backend import CupyBackend
+
+                gpu = CupyBackend(cupy)
+                with config_context(progress=False, max_memory=None):
+                    _self_test(gpu)
+                history.statuses[device] = GpuStatus(gpu, gpu.description())
+        except Exception as error:
+            if is_out_of_memory(error):  # That may pass, so it is not remembered.
+                return GpuStatus(None, f"the GPU is out of memory ({error}); free some", faulty=True)
+            cause = f"the GPU fails on first use ({type(error).__name__}: {error}); run `gpumaxconv check`"
+            history.statuses[device] = GpuStatus(None, cause, faulty=True)
+        return history.statuses[device]
 
 
 def require_gpu() -> Backend:
     status = gpu_status()
     if status.backend is None:
-        raise RuntimeError(f"the cupy back end is unavailable: {status.detail}")
+        raise _unavailable(status)
     return status.backend
-
-
-def _warn_once(topic: str, message: str) -> None:
-    if topic not in _warned:
-        _warned.add(topic)
-        warnings.warn(f"gpumaxconv is using the CPU: {message}", RuntimeWarning, stacklevel=2)
-
-
-def choose_backend(on_device: bool, cpu_seconds: Callable[[], float], transfer_bytes: int) -> Choice:
-    setting = current().backend
-    if setting != "auto":
-        return Choice(cpu() if setting == "numpy" else require_gpu(), "the configuration asks for it")
-    if on_device:
-        return Choice(require_gpu(), "the input is on the GPU")
-    if cpu_seconds() < _LEAST_CPU_SECONDS + _SECONDS_PER_BYTE * transfer_bytes:
-        return Choice(cpu(), "the job would not repay a transfer to a GPU")
-    status = gpu_status()
-    if status.backend is not None:
-        return Choice(status.backend, "the job repays its transfer to the GPU", optional=True)
-    if status.faulty:
-        _warn_once("faulty", status.detail)
-    return Choice(cpu(), status.detail.partition(";")[0])
-
-
-def run_on(choice: Choice, work: Callable[[Backend], T]) -> T:
-    try:
-        return work(choice.backend)
-    except MemoryError as error:
-        if not choice.optional:
-            raise
-        _warn_once("memory", f"the GPU ran out of memory ({error})")
-    return work(cpu())

@@ -10,13 +10,30 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpumaxconv._frame import Frame, contiguous_strides, pairs_on_axis
-from gpumaxconv._problem import Result
-from gpumaxconv._types import Array
+from gpumaxconv._core.frame import Frame, contiguous_strides, pairs_on_axis
+from gpumaxconv._core.problem import Result
+from gpumaxconv._core.types import Array
 
 # The columns of an axis table. cuda/common.cuh repeats them as the struct Axis.
 WEIGHTS, SIGNAL, START, COUNT, PAIRED = range(5)
 WEIGHT_STRIDE, SIGNAL_STRIDE, OUT_STRIDE, WEIGHT_KEY, OUT_KEY, FIELDS = range(5, 11)
+AXIS = np.dtype(
+    [
+        (name, np.int64)
+        for name in [
+            "weights",
+            "signal",
+            "start",
+            "count",
+            "paired",
+            "weight_stride",
+            "signal_stride",
+            "out_stride",
+            "weight_key",
+            "out_key",
+        ]
+    ]
+)
 _NO_AXIS = [1, 1, 0, 1, 0, 0, 0, 0, 0, 0]
 
 Axis = list[int]
@@ -62,6 +79,11 @@ def tile_steps(row: Axis, extent: int) -> float:
 
 def as_table(rows: list[Axis]) -> Array:
     return np.array(rows, np.int64)
+
+
+def as_records(table: Array, record: np.dtype[np.void] = AXIS) -> Array:
+    """A flat view in which a kernel can name the last axis's entries."""
+    return table.reshape(-1).view(record)
 
 
 def merge_splits(values: Array, indices: Array | None) -> Result:

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._frame import contiguous_strides
-from gpumaxconv._types import Array, Shape
+from gpumaxconv._core.frame import contiguous_strides
+from gpumaxconv._core.types import Array, Shape
 
 # Kernels may read this far past either end of the states, beyond the longest move.
 MARGIN = 128
@@ -25,10 +25,20 @@ class Moves(NamedTuple):
     weights: Array
     positions: Array  # Of each state on the line.
     states: Array  # At each position, or -1.
+    table: (
+        Array  # The weight of every offset from the first to the last, with MARGIN times -inf on each side.
+    )
+    reach: Array  # [state, 2]: the range of the moves to it that start between the first state and the last.
     row_length: int  # States lie together in runs of this many.
+    length: int  # Of the line, from the first state to the last.
 
     def on(self, xp: Any) -> "Moves":
-        return self._replace(**{name: xp.asarray(getattr(self, name)) for name in self._fields[:-1]})
+        return self._replace(**{name: xp.asarray(getattr(self, name)) for name in self._fields[:-2]})
+
+
+class Stretch(NamedTuple):
+    scores: Array  # [item, step, state]
+    spans: Array  # [item, 2]: the steps that the item has. The others are neither read nor written.
 
 
 def line_shape(grid: Shape, kernel: Shape) -> Shape:
@@ -46,4 +56,9 @@ def make_moves(log_transition: Array, grid: Shape) -> Moves:
     positions = margin + strides @ np.indices(grid).reshape(len(grid), -1)
     states = np.full(positions[-1] + 1 + margin, -1)
     states[positions] = np.arange(math.prod(grid))
-    return Moves(offsets[order], log_transition[allowed][order], positions, states, grid[-1])
+    offsets, length = offsets[order], int(positions[-1] - margin + 1)
+    ranges = np.searchsorted(offsets, (positions - margin)[:, None] + [1 - length, 1])
+    weights, places = log_transition[allowed][order], offsets - offsets[:1] + MARGIN
+    table = np.full(places.max(initial=0) + 1 + MARGIN, -np.inf)
+    table[places] = weights
+    return Moves(offsets, weights, positions, states, table, ranges, grid[-1], length)

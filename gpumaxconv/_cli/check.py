@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._api import argmaxconvolve, maxconvolve, maxconvolve_bounds
+from gpumaxconv._api.convolve import argmaxconvolve, maxconvolve, maxconvolve_bounds
+from gpumaxconv._api.deconvolve import maxdeconvolve
+from gpumaxconv._api.report import show_config
 from gpumaxconv._backends.selection import require_gpu
 from gpumaxconv._cli.timing import seconds_of
-from gpumaxconv._config import config_context
-from gpumaxconv._deconvolve import maxdeconvolve
+from gpumaxconv._core.config import config_context
+from gpumaxconv._core.options import Method, Piecewise, PNorm, Projection
+from gpumaxconv._core.semiring import SEMIRINGS
+from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._inference.tree import ConvolutionTree
 from gpumaxconv._inference.viterbi import max_marginals, viterbi
-from gpumaxconv._options import Method, Piecewise, PNorm, Projection
-from gpumaxconv._report import show_config
-from gpumaxconv._semiring import SEMIRINGS
-from gpumaxconv._types import Array, Shape
 
 # Two FFTs round differently, so an output near a threshold may settle on a different exponent, or be
 # the end of its contour on one back end only. The limit is a share of the result's peak.

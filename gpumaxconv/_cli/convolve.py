@@ -8,16 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from gpumaxconv._api import parse_options
-from gpumaxconv._arrays import check_kind
+from gpumaxconv._api.eager import parse_options
 from gpumaxconv._cli.npy_files import map_input, mapped_output
-from gpumaxconv._config import BACKENDS, config_context
-from gpumaxconv._encoding import result_dtype
-from gpumaxconv._engine import run as run_job
-from gpumaxconv._frame import MODES
-from gpumaxconv._job import describe, public_frame
-from gpumaxconv._options import EXACT_METHODS, Method, Piecewise, PNorm, Projection
-from gpumaxconv._semiring import SEMIRINGS
+from gpumaxconv._core.config import BACKENDS, config_context
+from gpumaxconv._core.encoding import result_dtype
+from gpumaxconv._core.frame import MODES
+from gpumaxconv._core.options import EXACT_METHODS, Method, Piecewise, PNorm, Projection
+from gpumaxconv._core.semiring import SEMIRINGS
+from gpumaxconv._engine.intake import check_kind
+from gpumaxconv._engine.mistakes import check_operands
+from gpumaxconv._engine.run import run as run_job
+from gpumaxconv._engine.validation import describe, public_frame
 
 _APPROXIMATIONS = {"pnorm": PNorm, "piecewise": Piecewise, "projection": Projection}
 _FLAGS = {"p": "--p", "p_max": "--p-max", "order": "--order", "affine": "--no-affine"}
@@ -73,6 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_kind(a, str(arguments.a))
     check_kind(b, str(arguments.b))
     frame = public_frame(a, b, arguments.mode, arguments.axes)
+    check_operands(a, b, frame, options.semiring)
     dtype = result_dtype(a.dtype, b.dtype, isinstance(options.method, str))
     settings = {name: getattr(arguments, name) for name in ("backend", "workers", "max_memory")}
     settings["progress"] = sys.stderr.isatty() if arguments.progress is None else arguments.progress

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from gpumaxconv._api import explain, maxconvolve
+from gpumaxconv._api.convolve import explain, maxconvolve
 from gpumaxconv._cli.timing import seconds_of
-from gpumaxconv._options import Method, Piecewise, Projection
-from gpumaxconv._types import Shape
+from gpumaxconv._core.options import Method, Piecewise, Projection
+from gpumaxconv._core.types import Shape
 
 # Each method's label, and the paper's seconds, largest absolute error and largest relative error.
 PAPER: list[tuple[str, Method, tuple[float, float, float] | None]] = [

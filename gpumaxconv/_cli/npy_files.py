@@ -5,16 +5,75 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpumaxconv._machine import format_bytes
-from gpumaxconv._types import Array, Shape
+from gpumaxconv._core.machine import format_bytes
+from gpumaxconv._core.types import Array, Shape
 
 _HEADER_BYTES = 4096
+# Any other name still works, as it always has.
+_OTHER_FORMATS = {
+    f".{suffix}"
+    for suffix in [
+        "csv",
+        "tsv",
+        "txt",
+        "text",
+        "md",
+        "json",
+        "xml",
+        "html",
+        "yaml",
+        "yml",
+        "toml",
+        "xls",
+        "xlsx",
+        "ods",
+        "parquet",
+        "feather",
+        "npz",
+        "zip",
+        "gz",
+        "bz2",
+        "xz",
+        "tar",
+        "png",
+        "jpg",
+        "jpeg",
+        "gif",
+        "bmp",
+        "tif",
+        "tiff",
+        "webp",
+        "svg",
+        "pdf",
+        "pgm",
+        "ppm",
+        "exr",
+        "fits",
+        "nii",
+        "dcm",
+        "h5",
+        "hdf5",
+        "hdf",
+        "nc",
+        "zarr",
+        "mat",
+        "pkl",
+        "pickle",
+        "pt",
+        "pth",
+        "safetensors",
+        "wav",
+        "mp3",
+        "mp4",
+        "py",
+    ]
+}
 
 
 def map_input(path: Path) -> Array:
@@ -39,6 +98,10 @@ def map_input(path: Path) -> Array:
 @contextmanager
 def mapped_output(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Array]:
     """An array that becomes `path` if the block ends normally. Otherwise `path` is left as it was."""
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise ValueError(
+            f"cannot write {path}: the result is a .npy file, not {path.suffix}; use -o {path.with_suffix('.npy')}"
+        )
     path = path.resolve()
     if not path.parent.is_dir():
         raise OSError(f"cannot write {path}: there is no folder {path.parent}; create it first")
@@ -65,4 +128,5 @@ def mapped_output(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Ar
             shutil.copymode(path, partial)
         partial.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):  # On a read-only disk this fails too, and would hide the cause.
+            partial.unlink()

@@ -3,21 +3,22 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.trellis import make_moves
-from gpumaxconv._engine import execute
-from gpumaxconv._frame import Frame, make_frame
+from gpumaxconv._backends.trellis import Stretch, make_moves
+from gpumaxconv._core.frame import Frame, make_frame
+from gpumaxconv._core.options import Method
+from gpumaxconv._core.problem import Objective, Problem, internal_call
+from gpumaxconv._core.progress import progress
+from gpumaxconv._core.types import Array, Shape
+from gpumaxconv._engine.memory import budget, too_little
+from gpumaxconv._engine.run import execute
 from gpumaxconv._inference.model import Model
-from gpumaxconv._job import internal_job
-from gpumaxconv._options import Method
-from gpumaxconv._problem import Goal
-from gpumaxconv._progress import progress
-from gpumaxconv._scale.memory import budget, too_little
-from gpumaxconv._types import Array, Shape
+from gpumaxconv._methods.pnorm.power_sums import KeptSpectra
 
 # The most scores in a stretch. It bounds the time between two looks at Ctrl-C.
 _LONGEST_STRETCH = 1 << 25
-_NARROW_MOVES = 128
 
 
 def step_frame(items: int, grid: Shape, kernel: Shape) -> Frame:
@@ -32,23 +33,33 @@ class Recursion:
         self._kernel = backend.xp.ascontiguousarray(backend.take(log_transition))[None]
         self.moves = make_moves(log_transition, grid).on(backend.xp)
         pairs = math.prod(grid) * len(self.moves.weights)
-        self._in_kernel = isinstance(method, str) and pairs <= backend.costs.trellis_pairs
-        self.is_narrow = self._in_kernel and len(self.moves.weights) <= _NARROW_MOVES
+        self.in_kernel = isinstance(method, str) and pairs <= backend.costs.trellis_pairs
+        self._spectra = KeptSpectra()
 
-    def run(self, scores: Array, carry: Array, keep_messages: bool = False, is_last: bool = False) -> None:
-        """As in _backends/trellis.py. After the last stretch, `carry` is undefined."""
-        if self._in_kernel:
-            self._backend.advance(self.moves, scores, carry, keep_messages, prune=self._method != "direct")
+    def run(
+        self, scores: Array, spans: Array, carry: Array, keep_messages: bool = False, is_last: bool = False
+    ) -> None:
+        """As in _backends/trellis.py, with `spans` on the host. After the last stretch, `carry` is undefined."""
+        backend, xp = self._backend, self._backend.xp
+        if self.in_kernel:
+            backend.advance(
+                self.moves, Stretch(scores, xp.asarray(spans)), carry, keep_messages, self._method != "direct"
+            )
             return
-        items, steps, _ = scores.shape
-        frame, goal = step_frame(items, self._grid, self._kernel.shape[1:]), Goal(plus=True, may_wait=False)
-        with progress(steps, "viterbi") as advance:
-            for step in range(steps):
-                total = carry + scores[:, step]
-                scores[:, step] = carry if keep_messages else total
-                if not (is_last and step == steps - 1):
-                    job = internal_job(total.reshape(frame.a_shape), self._kernel, frame, goal, self._method)
-                    carry[...] = self._backend.take(execute(job, self._backend).values).reshape(items, -1)
+        first, stop = int(spans[:, 0].min()), int(spans[:, 1].max())
+        objective, whole_batch = Objective(plus=True, may_wait=xp is np), (spans == [first, stop]).all()
+        with progress(stop - first, "viterbi") as advance, self._spectra.in_use(self._kernel):
+            for step in range(first, stop):
+                active = np.flatnonzero((spans[:, 0] <= step) & (step < spans[:, 1]))
+                rows = slice(None) if whole_batch else xp.asarray(active)
+                total = carry[rows] + scores[rows, step]
+                scores[rows, step] = carry[rows] if keep_messages else total
+                if len(active) and not (is_last and step == scores.shape[1] - 1):
+                    frame = step_frame(len(active), self._grid, self._kernel.shape[1:])
+                    call = internal_call(
+                        Problem(total.reshape(frame.a_shape), self._kernel, frame, objective), self._method
+                    )
+                    carry[rows] = backend.take(execute(call, backend).values).reshape(len(active), -1)
                 advance(1)
 
 
@@ -63,18 +74,22 @@ def _cut(length: int, step: int) -> list[slice]:
 
 
 def plan_stretches(model: Model, backend: Backend, reserved: int = 0) -> Stretches:
-    steps, items, row = model.steps, model.items, 8 * model.states
+    """A batch is cut along time before it is cut into fewer items than keep the back end busy."""
+    steps, row = model.steps, 8 * model.states
     spare = 16  # Rows for the messages, the padded line of states and the moves.
-    longest = min(steps, max(1, _LONGEST_STRETCH // model.states))
+    items = min(model.items, max(backend.costs.sequences, _LONGEST_STRETCH // (steps * model.states)))
+    longest = min(steps, max(1, _LONGEST_STRETCH // (items * model.states)))
     # A stretch may exist three times over while it is converted to logarithms.
-    rows = budget(backend, items * row * (steps + 2 * longest + spare), reserved) // row
-    if steps + 2 * longest + spare <= rows:
-        group = min(rows // (steps + 2 * longest + spare), max(1, _LONGEST_STRETCH * 8 // (row * longest)))
-        return Stretches(_cut(items, group), _cut(steps, longest), keep=True)
+    kept = steps + 2 * longest + spare + steps // longest
+    rows = budget(backend, items * row * kept, reserved) // row
     length = max(1, round(math.sqrt(steps / 3)))
     least = 3 * length + math.ceil(steps / length) + spare
+    # Checkpoints double the work, which a device repays by running more than twice as many items at once.
+    starved = backend.name == "cupy" and 2 * (rows // kept) < min(items, rows // least)
+    if kept <= rows and not starved:
+        return Stretches(_cut(model.items, min(items, rows // kept)), _cut(steps, longest), keep=True)
     if least > rows:
         raise too_little(least * row, budget(backend, least * row, reserved))
     group = min(items, rows // least)
-    length = min(longest, length + (rows // group - least) // 3)
-    return Stretches(_cut(items, group), _cut(steps, length), keep=False)
+    length = min(max(longest, length), length + (rows // group - least) // 3)
+    return Stretches(_cut(model.items, group), _cut(steps, length), keep=False)

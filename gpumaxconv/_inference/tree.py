@@ -2,23 +2,26 @@
 
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from gpumaxconv._arrays import is_dask, namespace, take_in, to_host
-from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.selection import choose_backend, run_on
-from gpumaxconv._encoding import FLOAT64, INT64
-from gpumaxconv._frame import whole
-from gpumaxconv._inference.domain import Domain, choose_domain, summarise
+from gpumaxconv._core.advice import warn
+from gpumaxconv._core.arrays import to_host
+from gpumaxconv._core.encoding import FLOAT32, FLOAT64, INT64
+from gpumaxconv._core.frame import whole
+from gpumaxconv._core.options import Method, check_flag, parse_method
+from gpumaxconv._core.semiring import parse_semiring
+from gpumaxconv._core.types import Array, Shape
+from gpumaxconv._engine.conversion import EXACT_INTEGERS
+from gpumaxconv._engine.intake import rounded_sums_error, take_in
+from gpumaxconv._engine.memory import require_room
+from gpumaxconv._engine.validation import checked_extremes
+from gpumaxconv._inference.domain import Domain, Summary, choose_domain, summarise
 from gpumaxconv._inference.errors import InfeasibleError
-from gpumaxconv._inference.layers import Layers
-from gpumaxconv._options import Method, parse_method
-from gpumaxconv._scale.memory import require_room
-from gpumaxconv._semiring import parse_semiring
-from gpumaxconv._types import Array, Box, Shape
+from gpumaxconv._inference.factors import Factors, are_integers, flat_places, split_by_factor, take_factors
+from gpumaxconv._inference.order import Nodes, choose_order
 
 
 def _per_axis(name: str, value: Any, rank: int) -> Shape:
@@ -32,10 +35,18 @@ def _per_axis(name: str, value: Any, rank: int) -> Shape:
     return result
 
 
-def _support(factor: Array, no_pair: float) -> Box | None:
-    """The least box that holds every possible value of a variable."""
-    real = to_host(factor != no_pair).nonzero()
-    return tuple(slice(int(index.min()), int(index.max()) + 1) for index in real) if len(real[0]) else None
+def _relative(scores: Array, factors: Factors, domain: Domain) -> Array:
+    """Encoded scores per entry, each against the best of its factor, in float64."""
+    real = scores != domain.nothing
+    best = np.repeat(factors.per_factor(np.maximum, scores), np.diff(factors.starts))[real]
+    found = np.full(len(scores), -np.inf if domain.plus else 0.0)
+    if not domain.plus:
+        found[real] = scores[real].astype(np.float64) / best
+    elif domain.dtype == INT64:
+        found[real] = 0.0 - (best - scores[real]).astype(np.uint64)  # The difference may need all 64 bits.
+    else:
+        found[real] = scores[real].astype(np.float64) - best
+    return found
 
 
 class ConvolutionTree:
@@ -55,7 +66,8 @@ class ConvolutionTree:
     Notes
     -----
     Max-times moves to logarithms wherever a product could underflow. Assignments are then still right,
-    although a score too small for a float reads as 0. Use max-plus on logarithms to see it.
+    although a score too small for a float reads as 0. Use max-plus on logarithms to see it. The order of
+    the convolutions is the library's choice: it may change a float's last bits, and break ties.
 
     Examples
     --------
@@ -74,76 +86,76 @@ class ConvolutionTree:
         method: Method = "auto",
     ) -> None:
         self._semiring, self._method = parse_semiring(semiring), parse_method(method)
-        if is_dask(factors) or not isinstance(factors, Iterable):
-            raise TypeError(f"factors must be a sequence of arrays in memory; got {type(factors).__name__}")
-        named = {f"factors[{number}]": factor for number, factor in enumerate(factors)}
-        if not named:
-            raise ValueError("factors is empty; pass at least one array of scores")
-        arrays, self._home = take_in(named)
-        rank = arrays[0].ndim
-        for name, array in zip(named, arrays, strict=True):
-            if array.ndim == 0:
-                raise ValueError(f"{name} is a scalar; pass a sequence of arrays, with one score per value")
-            if array.ndim != rank:
-                raise ValueError(
-                    f"{name} has {array.ndim} dimensions and factors[0] has {rank}; make them equal"
-                )
-        self._shapes = [array.shape for array in arrays]
-        self._shape = tuple(sum(lengths) - len(arrays) + 1 for lengths in zip(*self._shapes, strict=True))
+        entries, self._destination, given = take_factors(factors, self._semiring)
+        self._shape = tuple(((entries.shapes - 1).sum(axis=0) + 1).tolist())
         if limit is not None:
-            limits = _per_axis("limit", limit, rank)
+            limits = _per_axis("limit", limit, len(self._shape))
             if min(limits) < 0:
                 raise ValueError(f"limit must be 0 or more; got {limit!r}")
             self._shape = tuple(
                 min(length, most + 1) for length, most in zip(self._shape, limits, strict=True)
             )
-
-        with self._home.activate():
-            self._summaries = [
-                summarise(x, name, self._semiring) for name, x in zip(named, arrays, strict=True)
-            ]
-            self._domain, self._dtype = choose_domain(
-                self._summaries, self._semiring, isinstance(self._method, str)
-            )
-            require_room(math.prod(self._shape) * self._dtype.itemsize, self._home.device is not None)
-            self._trim(arrays)
-            self._layers = self._build(self._domain) if self._leaves else None
-            root = self._layers.layers[-1][0] if self._layers else None
-            self._total = self._embed(root, self._least, self._shape, self._domain, self._dtype)
-
-    def _trim(self, arrays: list[Array]) -> None:
-        """Keep only the values that can be part of a sum within the limit. There may be none."""
-        supports = [box for array in arrays if (box := _support(array, self._semiring.no_pair))]
-        self._corners = [tuple(part.start for part in box) for box in supports]
-        self._least = tuple(map(sum, zip(*self._corners, strict=True)))
-        self._room = tuple(map(operator.sub, self._shape, self._least))
-        feasible = len(supports) == len(arrays) and min(self._room) > 0
-        pairs = zip(arrays, supports, strict=True) if feasible else ()
-        self._leaves = [array[box][whole(self._room)].copy() for array, box in pairs]
-
-    def _build(self, domain: Domain) -> Layers:
-        def build(backend: Backend) -> Layers:
-            layers = Layers(
-                [[domain.encode(backend.take(x)) for x in self._leaves]], domain, self._method, backend
-            )
-            layers.grow(self._room)
-            return layers
-
-        # A GPU gains only where the many nodes are each large.
-        size = sum(leaf.size for leaf in self._leaves) // len(self._leaves)
-        return run_on(choose_backend(self._home.device is not None, lambda: 3e-7 * size, 16 * size), build)
-
-    def _embed(self, part: Array | None, corner: Shape, shape: Shape, domain: Domain, dtype: Any) -> Any:
-        """The user's array of this shape, with "no pair" around an encoded part."""
-        if part is not None and part.shape == shape:
-            return self._home.give(domain.decode(part.copy(), dtype))
-        if part is None:
-            return self._home.give(np.full(shape, self._semiring.no_pair, dtype))
-        result = namespace(part).full(shape, self._semiring.no_pair, dtype)
-        result[tuple(slice(first, None) for first in corner)][whole(part.shape)] = domain.decode(
-            part.copy(), dtype
+        self._summary = summarise(entries, self._semiring.plus)
+        self._domain, self._dtype = self._choose_domain(self._summary, lambda: are_integers(given))
+        written_out = isinstance(given, list) and set(map(type, given)) <= {list, tuple}
+        self._has_integers = self._dtype == INT64 or (
+            self._summary.whole and written_out and are_integers(given)
         )
-        return self._home.give(result)
+
+        with self._destination.activate():
+            require_room(math.prod(self._shape) * self._dtype.itemsize, self._destination.device is not None)
+            self._nodes = self._build(self._domain) if self._trim(entries) else None
+            if self._nodes is not None and self._nodes.root.shape == self._shape:
+                total = self._domain.decode(self._nodes.root, self._dtype)
+            else:
+                total = np.full(self._shape, self._semiring.no_pair, self._dtype)
+                if self._nodes is not None:
+                    self._reachable(total, self._nodes)[...] = self._domain.decode(
+                        self._nodes.root, self._dtype
+                    )
+            self._total = self._destination.give(total)
+
+    def _choose_domain(
+        self, summary: Summary, are_integers: Callable[[], bool]
+    ) -> tuple[Domain, np.dtype[Any]]:
+        exact = isinstance(self._method, str)
+        domain, dtype = choose_domain(summary, self._semiring, exact)
+        if exact and dtype != INT64 and self._semiring.plus and EXACT_INTEGERS < summary.magnitude < math.inf:
+            if are_integers():
+                raise rounded_sums_error()
+            if any(own.kind != "f" for own in summary.dtypes):
+                warn(
+                    "integer scores beyond 2**53 are rounded, because others are floats; use one kind throughout"
+                )
+        return domain, dtype
+
+    def _trim(self, entries: Factors) -> bool:
+        """Keep only the values that can be part of a sum within the limit. Returns whether each factor has one."""
+        self._factors = entries
+        if not np.diff(entries.starts).all():
+            return False
+        self._corners = entries.per_factor(np.minimum, entries.positions)
+        self._least = tuple(self._corners.sum(axis=0).tolist())
+        room = tuple(map(operator.sub, self._shape, self._least))
+        positions = (
+            entries.positions - self._corners[entries.owners] if any(self._least) else entries.positions
+        )
+        kept = (positions < room).all(axis=1)
+        self._is_cut_by_limit = not kept.all()
+        self._factors = entries._replace(positions=positions)
+        if self._is_cut_by_limit:
+            self._factors = self._factors.keeping(kept)
+        if not np.diff(self._factors.starts).all():
+            return False
+        self._order = choose_order(self._factors, room, isinstance(self._method, str))
+        return True
+
+    def _build(self, domain: Domain) -> Nodes:
+        return Nodes(self._factors, self._order, domain, self._method, self._destination.device is not None)
+
+    def _reachable(self, scores: Array, nodes: Nodes) -> Array:
+        """The view of an array like `total` that the root covers."""
+        return scores[tuple(slice(first, None) for first in self._least)][whole(nodes.root.shape)]
 
     @property
     def total(self) -> Any:
@@ -164,44 +176,75 @@ class ConvolutionTree:
                 f"total {shown} is out of range: the factors and the limit allow sums from 0 to "
                 f"{largest[0] if rank == 1 else tuple(largest)}"
             )
-        with self._home.activate():
-            if self._layers is not None:
-                root, position = self._layers.layers[-1][0], tuple(map(operator.sub, wanted, self._least))
-                inside = all(0 <= i < length for i, length in zip(position, root.shape, strict=True))
-                if inside and root[position].item() != self._domain.nothing:
-                    values = np.add(self._layers.split(position), self._corners, dtype=np.int64)
-                    return self._home.give(values.reshape(-1) if rank == 1 else values)
+        if self._nodes is not None:
+            root, position = self._nodes.root, tuple(map(operator.sub, wanted, self._least))
+            inside = all(0 <= i < length for i, length in zip(position, root.shape, strict=True))
+            if inside and root[position] != self._domain.nothing:
+                with self._destination.activate():
+                    values = self._nodes.choose(position) + self._corners
+                    return self._destination.give(values.reshape(-1) if rank == 1 else values)
         raise InfeasibleError(
             f"no values of the variables add up to total {shown}; see .total for the sums that do"
         )
 
-    def max_marginals(self, evidence: Any) -> list[Any]:
-        """Given scores on the sum, shaped like `total`, the best score of each value of each variable.
-
-        Returns one array per variable, shaped like its factor. A value that no sum within `limit` can
-        include scores "no pair"; integer scores under a plus semiring then become float64.
-        """
-        (evidence,), _ = take_in({"evidence": evidence})
+    def _take_evidence(self, given: Any) -> tuple[Array, Domain, np.dtype[Any]]:
+        (evidence,), destination = take_in({"evidence": given})
         if evidence.shape != self._shape:
             raise ValueError(
                 f"evidence has shape {evidence.shape}; give it the shape of .total, {self._shape}"
             )
-        with self._home.activate():
-            summaries = [*self._summaries, summarise(evidence, "evidence", self._semiring)]
-            domain, dtype = choose_domain(summaries, self._semiring, isinstance(self._method, str))
-            if self._layers is None:
-                return [self._embed(None, (), shape, domain, dtype) for shape in self._shapes]
-            if dtype == INT64 and domain.plus and [leaf.shape for leaf in self._leaves] != self._shapes:
-                if domain.dtype == INT64:
-                    raise OverflowError(
-                        "limit rules out some values, which needs infinities, but float64 cannot hold these "
-                        "scores exactly; crop the factors to the limit, or convert them to float64"
-                    )
-                dtype = FLOAT64
-            layers = self._layers if domain == self._domain else self._build(domain)
-            reachable = evidence[tuple(slice(first, None) for first in self._least)][
-                whole(layers.layers[-1][0].shape)
-            ]
-            marginals = layers.descend(domain.encode(layers.backend.take(reachable)))
-            places = zip(marginals, self._corners, self._shapes, strict=True)
-            return [self._embed(*place, domain, dtype) for place in places]
+        with destination.activate():
+            evidence = to_host(evidence)
+        checked_extremes({"evidence": evidence}, self._semiring)
+        real = evidence[evidence != self._semiring.no_pair]
+        as_factor = Factors(
+            np.array([real.shape]), np.array([0, len(real)]), None, real, frozenset([evidence.dtype])
+        )
+        summary = self._summary.joined(summarise(as_factor, self._semiring.plus), self._semiring.plus)
+        domain, dtype = self._choose_domain(summary, lambda: self._has_integers and are_integers([given]))
+        # A domain that the tree already has, and that is wide enough, spares building it again.
+        wider = domain.dtype == FLOAT32 and summary.whole and self._domain == domain._replace(dtype=FLOAT64)
+        return evidence, self._domain if wider else domain, dtype
+
+    def _decode_marginals(
+        self, scores: Array, domain: Domain, dtype: np.dtype[Any], normalize: bool
+    ) -> Array:
+        if normalize:
+            return domain._replace(dtype=FLOAT64).decode(_relative(scores, self._factors, domain), dtype)
+        decoded = domain.decode(scores, dtype)
+        if domain.logs and (((decoded == 0) | (decoded == np.inf)) & (scores > -np.inf)).any():
+            warn(
+                f"some feasible scores are beyond the range of {dtype}, and read as 0 or inf; "
+                "pass normalize=True to get each relative to its variable's best",
+                RuntimeWarning,
+            )
+        return decoded
+
+    def max_marginals(self, evidence: Any, *, normalize: bool = False) -> list[Any]:
+        """Given scores on the sum, shaped like `total`, the best score of each value of each variable.
+
+        Returns one array per variable, shaped like its factor. A value that no sum within `limit` can
+        include scores "no pair"; integer scores under a plus semiring then become float64. With
+        `normalize`, each array is relative to its own best value (1, or 0 under a plus semiring), in floats.
+        """
+        check_flag("normalize", normalize)
+        evidence, domain, dtype = self._take_evidence(evidence)
+        if dtype == INT64 and (normalize or (domain.plus and self._is_cut_by_limit)):
+            if domain.dtype == INT64 and not normalize:
+                raise OverflowError(
+                    "limit rules out some values, which needs infinities, but float64 cannot hold these "
+                    "scores exactly; crop the factors to the limit, or convert them to float64"
+                )
+            dtype = FLOAT64
+        factors, destination = self._factors, self._destination
+        flat = np.full(
+            factors.shapes.prod(axis=1).sum(), 0 if dtype == INT64 else self._semiring.no_pair, dtype
+        )
+        with destination.activate():
+            if self._nodes is not None:
+                nodes = self._nodes if domain == self._domain else self._build(domain)
+                scores = nodes.marginals(domain.encode(self._reachable(evidence, nodes)))
+                places = flat_places(factors, factors.positions + self._corners[factors.owners])
+                flat[places] = self._decode_marginals(scores, domain, dtype, normalize)
+            parts = split_by_factor(destination.place(flat), factors.shapes)
+            return parts if destination.wrap is None else [destination.give(part.copy()) for part in parts]

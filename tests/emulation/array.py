@@ -2,15 +2,41 @@
 
 import operator
 import weakref
+from types import SimpleNamespace
 
 import numpy as np
 
 from tests.emulation.machine import Device, OutOfMemoryError, machine
 
-METHODS = "all any argmax argmin astype conj copy fill max mean min reshape sum take transpose"
-ATTRIBUTES = "dtype flags itemsize nbytes ndim shape size"
+METHODS = "all any argmax argmin astype conj copy fill max mean min reshape sort sum take transpose view"
+ATTRIBUTES = "dtype flags itemsize nbytes ndim shape size strides"
 _MISSING_KEYWORDS = {"initial", "where", "mode"}
 _owners = set()
+_REDUCTIONS = {
+    getattr(np.ndarray, name) for name in ["all", "any", "argmax", "argmin", "max", "mean", "min", "sum"]
+}
+_WHOLE_DEVICE_REDUCTIONS = {getattr(np.ndarray, name) for name in ["argmax", "argmin", "max", "min", "sum"]}
+LONGEST_BLOCK_REDUCTION = 1 << 16
+_MOVES = {
+    np.ascontiguousarray,
+    np.broadcast_to,
+    np.flip,
+    *(getattr(np.ndarray, name) for name in ["copy", "reshape", "take", "transpose", "view"]),
+}
+
+
+def flush(data):
+    """In place, if the machine is set to."""
+    if machine.flushes_subnormals and isinstance(data, np.ndarray) and data.dtype == np.float32:
+        data[abs(data) < np.finfo(np.float32).tiny] = 0
+    return data
+
+
+def _check_reduction(function, data, axis, result):
+    """CuPy spreads a reduction over blocks by its outputs, unless CUB takes a whole contiguous array."""
+    whole = axis is None and data.flags.c_contiguous and function in _WHOLE_DEVICE_REDUCTIONS
+    if not whole and data.size > LONGEST_BLOCK_REDUCTION * np.size(result):
+        raise RuntimeError(f"{function.__name__} over shape {data.shape} would run in one block per output")
 
 
 def _release(key, size):
@@ -21,7 +47,7 @@ def _release(key, size):
 def _account(data):
     owner = data if data.base is None else data.base
     if id(owner) not in _owners:
-        if machine.used + owner.nbytes > machine.capacity:
+        if machine.used + owner.nbytes > machine.capacity or machine.device_id in machine.full_devices:
             raise OutOfMemoryError(f"Out of memory allocating {owner.nbytes} bytes")
         _owners.add(id(owner))
         machine.used += owner.nbytes
@@ -53,8 +79,13 @@ def on_device(function, synchronises=False):
         if function is not np.copyto and _MISSING_KEYWORDS & kwargs.keys():
             raise TypeError(f"CuPy lacks {_MISSING_KEYWORDS & kwargs.keys()}")
         machine.synchronisations += synchronises
+        args, kwargs = unwrap(args), {key: unwrap(value) for key, value in kwargs.items()}
+        computes = machine.flushes_subnormals and function not in _MOVES
         with np.errstate(all="ignore"):
-            return wrap(function(*unwrap(args), **{key: unwrap(value) for key, value in kwargs.items()}))
+            result = function(*(map(flush, args) if computes else args), **kwargs)
+        if function in _REDUCTIONS:
+            _check_reduction(function, args[0], kwargs.get("axis", (*args, None)[1]), result)
+        return wrap(flush(result) if computes else result)
 
     return call
 
@@ -83,6 +114,15 @@ class ndarray:
         machine.synchronisations += 1
         machine.bytes_to_host += self._data.nbytes
         return np.array(self._data, order="C")
+
+    def set(self, host):
+        assert (host.shape, host.dtype, self._data.flags.c_contiguous) == (self.shape, self.dtype, True)
+        machine.bytes_to_device += host.nbytes
+        unwrap(self)[...] = host
+
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=unwrap(self).ctypes.data)
 
     def item(self):
         return self.get().item()
@@ -120,7 +160,7 @@ for name in ATTRIBUTES.split():
     setattr(ndarray, name, property(operator.attrgetter(f"_data.{name}")))
 for name in METHODS.split():
     setattr(ndarray, name, on_device(getattr(np.ndarray, name)))
-for name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or"]:
+for name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"]:
     for prefix in "", "r", "i":
         setattr(ndarray, f"__{prefix}{name}__", on_device(getattr(np.ndarray, f"__{prefix}{name}__")))
 for name in ["eq", "ne", "lt", "le", "gt", "ge", "neg", "invert"]:

@@ -1,15 +1,18 @@
 // Enough of CUDA to run the shipped kernels under g++. Blocks run in turn. A block's threads are fibers,
-// and each runs until its next barrier, in rising or falling order.
+// and each runs until its next barrier or warp intrinsic, in rising or falling order.
 #include <math.h>
 #include <setjmp.h>
 #include <stdlib.h>
 #include <ucontext.h>
 
+#include <type_traits>
 #include <utility>
 
 #define __global__
 #define __device__
 #define __shared__ static
+#define __noinline__
+#define __forceinline__ inline
 #define __launch_bounds__(...)
 
 namespace {
@@ -19,12 +22,28 @@ struct Dim3 {
 };
 Dim3 threadIdx, blockIdx, blockDim, gridDim;
 
-double __longlong_as_double(long long bits) {
-    double value;
-    __builtin_memcpy(&value, &bits, sizeof value);
-    return value;
+template <typename To, typename From> To same_bits(From from) {
+    To to = {};
+    __builtin_memcpy(&to, &from, sizeof(To) < sizeof(From) ? sizeof(To) : sizeof(From));
+    return to;
 }
+double __longlong_as_double(long long bits) { return same_bits<double>(bits); }
+long long __double_as_longlong(double value) { return same_bits<long long>(value); }
+int __float_as_int(float value) { return same_bits<int>(value); }
 int __ffsll(long long bits) { return __builtin_ffsll(bits); }
+int __clzll(long long bits) { return bits ? __builtin_clzll(bits) : 64; }
+int __popcll(unsigned long long bits) { return __builtin_popcountll(bits); }
+
+// As on a device, there are atomics only for integers. One thread runs at a time, so they need no lock.
+#define ATOMIC(name, updated)                              \
+    template <typename T> T name(T* target, T value) {     \
+        static_assert(std::is_integral<T>::value);         \
+        const T old = *target;                             \
+        return *target = updated, old;                     \
+    }
+ATOMIC(atomicAdd, old + value)
+ATOMIC(atomicMax, old > value ? old : value)
+ATOMIC(atomicMin, old < value ? old : value)
 
 namespace emulation {
 
@@ -34,12 +53,17 @@ constexpr int MAX_THREADS = 1024, STACK_BYTES = 1 << 16;
 struct Fiber {
     ucontext_t context;
     jmp_buf jump;
-    bool started, finished;
+    bool started;
+    enum { AT_BARRIER, IN_WARP, FINISHED } state;
     char* stack;
 };
 Fiber fibers[MAX_THREADS], scheduler, *running;
 void (*body)();
 int votes, verdict;
+// What the lanes of the running warp hand each other. Rounds alternate, so that no lane overwrites unread.
+unsigned long long exchanged[2][32];
+unsigned round, lane;
+void* dynamic_shared;
 
 __attribute__((noinline)) void hand_over(Fiber& from, Fiber& to) {
 #ifndef __SANITIZE_ADDRESS__
@@ -53,13 +77,38 @@ __attribute__((noinline)) void hand_over(Fiber& from, Fiber& to) {
 void fiber_main() {
     for (;;) {
         body();
-        running->finished = true;
+        running->state = Fiber::FINISHED;
         hand_over(*running, scheduler);
     }
 }
 
-// False if some threads of a block ended while others waited at a barrier.
+// Runs a warp to its next barrier, and counts its finished threads. -1 if its lanes part at an intrinsic.
+int run_warp(unsigned first, unsigned lanes, bool reversed) {
+    for (;; round ^= 1) {
+        unsigned finished = 0, in_warp = 0;
+        for (unsigned i = 0; i < lanes; ++i) {
+            const unsigned thread = first + (lane = reversed ? lanes - 1 - i : i);
+            threadIdx = {thread, 0, 0};
+            if (thread >= blockDim.x)
+                threadIdx = {thread % blockDim.x, thread / blockDim.x % blockDim.y, thread / blockDim.x / blockDim.y};
+            hand_over(scheduler, *(running = fibers + thread));
+            finished += running->state == Fiber::FINISHED, in_warp += running->state == Fiber::IN_WARP;
+        }
+        if (!in_warp) return finished;
+        if (in_warp < 32) return -1;
+    }
+}
+
+const unsigned long long* exchange(unsigned long long bits) {
+    const unsigned own = round;
+    exchanged[own][lane] = bits, running->state = Fiber::IN_WARP;
+    hand_over(*running, scheduler);
+    return exchanged[own];
+}
+
+// False if some threads of a block ended, or went on, while others waited for them.
 bool run(const unsigned* sizes, bool reversed) {
+    free(dynamic_shared), dynamic_shared = malloc(sizes[6]);
     gridDim = {sizes[0], sizes[1], sizes[2]}, blockDim = {sizes[3], sizes[4], sizes[5]};
     const unsigned threads = blockDim.x * blockDim.y * blockDim.z;
     const unsigned long long blocks = 1ULL * gridDim.x * gridDim.y * gridDim.z;
@@ -77,16 +126,14 @@ bool run(const unsigned* sizes, bool reversed) {
                     unsigned(block / gridDim.x / gridDim.y)};
         for (unsigned finished = 0; finished < threads;) {
             verdict = votes, votes = 0;
-            for (unsigned i = 0; i < threads; ++i) {
-                const unsigned thread = reversed ? threads - 1 - i : i;
-                threadIdx = {thread % blockDim.x, thread / blockDim.x % blockDim.y,
-                             thread / blockDim.x / blockDim.y};
-                running = fibers + thread;
-                running->finished = false;
-                hand_over(scheduler, *running);
-                finished += running->finished;
+            const unsigned warps = (threads + 31) / 32;
+            bool parted = false;
+            for (unsigned i = 0; i < warps && !parted; ++i) {
+                const unsigned first = 32 * (reversed ? warps - 1 - i : i);
+                const int count = run_warp(first, threads - first < 32 ? threads - first : 32, reversed);
+                parted = count < 0, finished += count;
             }
-            if (finished && finished < threads) {
+            if (parted || (finished && finished < threads)) {
                 for (Fiber& fiber : fibers) free(fiber.stack), fiber.stack = nullptr, fiber.started = false;
                 return false;
             }
@@ -95,23 +142,32 @@ bool run(const unsigned* sizes, bool reversed) {
     return true;
 }
 
-// A parameter's NumPy type character, after "*" for a pointer. Structs are tables of int64.
+// A parameter's NumPy type character, after "*" for a pointer. Pointers to structs are tables of int64.
+// A struct itself is "{" and its size in words, counted from "0".
 template <typename T> struct Code {
-    static constexpr char star = ' ', type = 'q';
+    static constexpr bool is_struct = std::is_class<T>::value;
+    static constexpr char star = is_struct ? '{' : ' ', type = is_struct ? '0' + sizeof(T) / 8 : 'q';
 };
 template <typename T> struct Code<const T> : Code<T> {};
 template <typename T> struct Code<T*> {
-    static constexpr char star = '*', type = Code<T>::type;
+    static constexpr char star = '*', type = std::is_class<T>::value ? 'q' : Code<T>::type;
 };
 #define CODE(T, c)                                  \
     template <> struct Code<T> {                    \
         static constexpr char star = ' ', type = c; \
     };
 CODE(bool, '?')
-CODE(unsigned char, 'B') CODE(int, 'i') CODE(unsigned long long, 'Q') CODE(float, 'f') CODE(double, 'd')
+CODE(signed char, 'b')
+CODE(unsigned char, 'B')
+CODE(short, 'h')
+CODE(unsigned short, 'H')
+CODE(int, 'i')
+CODE(unsigned, 'I')
+CODE(unsigned long long, 'Q')
+CODE(float, 'f')
+CODE(double, 'd')
 
-    template <typename... Parameters>
-    const char* signature(void (*)(Parameters...)) {
+template <typename... Parameters> const char* signature(void (*)(Parameters...)) {
     static char text[2 * sizeof...(Parameters) + 1];
     char* next = text;
     ((*next++ = Code<Parameters>::star, *next++ = Code<Parameters>::type), ...);
@@ -132,10 +188,26 @@ template <typename... Parameters> void call(void (*kernel)(Parameters...)) {
 
 int __syncthreads_or(int vote) {
     emulation::votes |= vote != 0;
+    emulation::running->state = emulation::Fiber::AT_BARRIER;
     emulation::hand_over(*emulation::running, emulation::scheduler);
     return emulation::verdict;
 }
 void __syncthreads() { __syncthreads_or(0); }
+
+// Only for whole warps: the masks are taken to name every lane.
+void __syncwarp() { emulation::exchange(0); }
+template <typename T> T __shfl_sync(unsigned, T value, int lane) {
+    return same_bits<T>(emulation::exchange(same_bits<unsigned long long>(value))[lane]);
+}
+template <typename T> T __shfl_xor_sync(unsigned mask, T value, int distance) {
+    return __shfl_sync(mask, value, emulation::lane ^ distance);
+}
+unsigned __ballot_sync(unsigned, int vote) {
+    const unsigned long long* votes = emulation::exchange(vote != 0);
+    unsigned bits = 0;
+    for (int lane = 0; lane < 32; ++lane) bits |= unsigned(votes[lane]) << lane;
+    return bits;
+}
 
 }  // namespace
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from gpumaxconv._backends.cuda.kernels import KERNELS
-from tests.emulation.array import ndarray, unwrap
+from tests.emulation.array import flush, ndarray, unwrap
 from tests.emulation.machine import machine
 
 HEADER = Path(__file__).with_name("cuda_on_cpu.h")
@@ -34,6 +34,7 @@ _FLAGS += ["-fsanitize=address", "-g"] if SANITIZE else []
 def _compile(code, names):
     # Only internal linkage gets a template's __shared__ arrays the sanitizer's red zones.
     exports = "".join(f"EXPORT_KERNEL({k}, shipped::{name})\n" for k, name in enumerate(names))
+    code = re.sub(r"extern __shared__ (\w+) (\w+)\[\];", r"\1* \2 = (\1*)emulation::dynamic_shared;", code)
     text = f"{HEADER.read_text()}\nnamespace {{ namespace shipped {{\n{code}\n}} }}\n{exports}"
     library = CACHE / f"{hashlib.sha256(f'{_FLAGS}{text}'.encode()).hexdigest()[:24]}.so"
     if not library.exists():
@@ -54,6 +55,11 @@ def _compile(code, names):
 
 def _argument(value, star, code, position):
     """A one-entry array that holds what CuPy would pass, if that is what the kernel declares."""
+    if star == "{":
+        words = ord(code) - ord("0")
+        if not isinstance(value, np.ndarray) or (value.size, value.nbytes) != (1, 8 * words):
+            raise TypeError(f"argument {position} is not a struct of {words} words")
+        return value
     wanted = np.dtype(code)
     if isinstance(value, ndarray):
         data = unwrap(value)
@@ -77,17 +83,29 @@ class RawKernel:
         self._launch.restype, signature.restype = ctypes.c_bool, ctypes.c_char_p
         self._parameters = re.findall("(.)(.)", signature().decode())
 
-    def __call__(self, grid, block, args):
+    def __call__(self, grid, block, args, shared_mem=0):
         grid, block = ((*sizes, 1, 1)[:3] for sizes in (grid, block))
         if min(*grid, *block) < 1 or grid[0] >= 1 << 31 or max(grid[1:]) > 65535 or np.prod(block) > 1024:
             raise ValueError(f"invalid launch of {self.name}: grid {grid}, block {block}")
+        if shared_mem > 48 * 1024:
+            raise ValueError(f"invalid launch of {self.name}: {shared_mem} bytes of shared memory")
         if len(args) != len(self._parameters):
             raise TypeError(f"{self.name} takes {len(self._parameters)} arguments, not {len(args)}")
         values = [_argument(value, *self._parameters[k], k) for k, value in enumerate(args)]
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
         machine.launches.append((self.name, grid, block))
-        if not self._launch((ctypes.c_uint * 6)(*grid, *block), machine.reversed_threads, pointers):
+        machine.streams.add(machine.stream)
+        if self.name.startswith(machine.skipped_kernels):
+            machine.skipped_arguments.append(args[-2:])
+            return
+        for value in args:
+            flush(value._data if isinstance(value, ndarray) else None)
+        if not self._launch(
+            (ctypes.c_uint * 7)(*grid, *block, shared_mem), machine.reversed_threads, pointers
+        ):
             raise RuntimeError(f"some threads of {self.name} ended while others waited at a barrier")
+        for value in args:
+            flush(value._data if isinstance(value, ndarray) else None)
 
 
 class RawModule:

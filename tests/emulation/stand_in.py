@@ -13,8 +13,8 @@ from tests.emulation.kernels import RawModule
 from tests.emulation.machine import Device, machine
 
 FUNCTIONS = (
-    "abs add arange ascontiguousarray broadcast_to clip copyto exp flip floor full full_like log maximum "
-    "minimum multiply negative nextafter ones sqrt stack subtract take_along_axis where zeros"
+    "abs add arange ascontiguousarray broadcast_to clip concatenate copyto exp flip floor full full_like "
+    "isinf isnan log maximum minimum multiply negative nextafter ones sqrt stack subtract take_along_axis trunc where zeros"
 )
 SYNCHRONISING = "flatnonzero unravel_index"
 CUFFT = {"CUFFT_D2Z": 0x6A, "CUFFT_Z2D": 0x6C, "CUFFT_FORWARD": -1, "CUFFT_INVERSE": 1}
@@ -32,6 +32,7 @@ def asarray(a):
         return a
     data = np.array(a)
     machine.bytes_to_device += data.nbytes
+    machine.pinned = max(machine.pinned, 1 << data.nbytes.bit_length())  # Staged in a pool that keeps it.
     return ndarray(data)
 
 
@@ -54,6 +55,7 @@ class Plan1d:
             self.work_area = empty(nx * batch)
         except MemoryError:
             raise CuFFTError("CUFFT_ALLOC_FAILED") from None
+        machine.plans += 1
         self.nx, self.fft_type, self.batch = nx, fft_type, batch
 
     def fft(self, a, out, direction):
@@ -83,6 +85,26 @@ class Event:
         _synchronize()
 
 
+class Stream:
+    def __init__(self, ptr):
+        self.ptr = ptr
+
+    @classmethod
+    def from_external(cls, stream):
+        return cls(stream.__cuda_stream__()[1])
+
+    def __enter__(self):
+        self._previous, machine.stream = machine.stream, self.ptr
+
+    def __exit__(self, *_):
+        machine.stream = self._previous
+
+
+def _memory_info():
+    machine.memory_queries += 1
+    return (machine.reported_capacity or machine.capacity) - machine.used, machine.capacity
+
+
 def make_module():
     cupy = ModuleType("cupy")
     cupy.__version__ = "stand-in"
@@ -90,11 +112,15 @@ def make_module():
         setattr(cupy, name, on_device(getattr(np, name), synchronises=name in SYNCHRONISING))
     for member in ndarray, empty, asarray, from_dlpack, RawModule:
         setattr(cupy, member.__name__, member)
-    pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: machine.used, get_limit=lambda: 0)
+    pool = SimpleNamespace(
+        free_bytes=lambda: 0, used_bytes=lambda: machine.used, get_limit=lambda: 0, malloc=empty
+    )
     cupy.get_default_memory_pool = lambda: pool
     cupy.cuda = SimpleNamespace(
         Device=Device,
         Event=Event,
+        Stream=Stream,
+        get_allocator=lambda: machine.allocator or pool.malloc,
         get_elapsed_time=lambda start, stop: 1e3 * (stop.time - start.time),
         get_current_stream=lambda: SimpleNamespace(synchronize=_synchronize),
         cufft=SimpleNamespace(Plan1d=Plan1d, CuFFTError=CuFFTError, **CUFFT),
@@ -102,10 +128,7 @@ def make_module():
             getDeviceCount=lambda: 2,
             getDeviceProperties=lambda _: {"name": b"emulation on the CPU", "major": 0, "minor": 0},
             driverGetVersion=lambda: 0,
-            memGetInfo=lambda: (
-                (machine.reported_capacity or machine.capacity) - machine.used,
-                machine.capacity,
-            ),
+            memGetInfo=_memory_info,
         ),
     )
     return cupy

@@ -3,10 +3,13 @@
 import itertools
 
 import numpy as np
+from scipy import ndimage
 
 import gpumaxconv as gmc
-from gpumaxconv._backends import pyramid
-from gpumaxconv._backends.cuda import kernels
+from gpumaxconv._backends import pyramid, selection
+from gpumaxconv._backends.cuda import kernels, trellis
+from gpumaxconv._backends.shifts import Entries
+from gpumaxconv._methods.search import sweep
 from tests import oracle
 from tests.emulation import kernels as emulated_kernels
 from tests.emulation import stand_in
@@ -37,8 +40,41 @@ def _exact(rng):
             )
 
 
+def _others(rng):
+    """The kernels that only some shapes, or some data, reach."""
+    gpu = selection.require_gpu()
+    for semiring, dtype in itertools.product(oracle.SEMIRINGS[:2], ("f4", "f8", "i8")):
+        options = {"semiring": semiring}
+
+        def draw(*shapes, scale=2.0 ** (31 if semiring == "max-times" else 60), dtype=dtype):
+            return [(rng.random(shape) * scale).astype(dtype) for shape in shapes]
+
+        for a, b, more in [
+            (*draw((40, 9), (40, 7)), {"axes": 1}),
+            *[(*draw((70, 100), (n, n)), {}) for n in (3, 4, 5)],
+        ]:
+            values, indices = oracle.argmaxconvolve(b, a, **options, **more)
+            assert np.array_equal(gmc.maxconvolve(b, a, **options, **more), values)
+            assert np.array_equal(gmc.argmaxconvolve(b, a, **options, **more).indices, indices)
+        source, weights = draw((3, 70), 2)
+        states, entries = (
+            gpu.xp.empty((2, 4, 75), dtype),
+            Entries(np.arange(3), np.array([[1, 2], [0, -3]]), weights // 2**20),
+        )
+        gpu.fold_sparse(gpu.take(source // 2**20), states, entries, semiring == "max-plus")
+    for dtype in "bBhHiIlLfd":
+        image, footprint = (rng.random((9, 40)) * 99).astype(dtype), np.tri(5, 7)
+        assert np.array_equal(
+            gmc.ndimage.minimum_filter(image, footprint=footprint),
+            ndimage.minimum_filter(image, footprint=footprint),
+        )
+    model = rng.random(70), rng.random((2, 4, 70)), rng.random(139)
+    expected, trellis.SHARED_BYTES = gmc.max_marginals(*model, lengths=[4, 2]), 0
+    assert np.array_equal(gmc.max_marginals(*model, lengths=[4, 2]), expected)
+
+
 def tour():
-    rng = np.random.default_rng(0)
+    rng, sweep.LEAST_WEIGHTS = np.random.default_rng(0), 8
     with stand_in.installed(stand_in.make_module()), gmc.config_context(backend="cupy"):
         _exact(rng)
         a, b = rng.random((2, 3, 150))
@@ -50,6 +86,7 @@ def tour():
         scores = oracle.path_scores(*model)
         assert np.isclose(gmc.viterbi(*model).log_prob, scores.max())
         assert np.allclose(gmc.max_marginals(*model)[0].ravel(), scores.max(axis=(1, 2)))
+        _others(rng)
         missed = set(itertools.chain(*kernels.KERNELS.values())) - {name for name, _, _ in machine.launches}
     print(missed or "every kernel ran")
 

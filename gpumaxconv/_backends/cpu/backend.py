@@ -1,48 +1,46 @@
 """The CPU's kernels, gathered behind the back-end protocol."""
 
-from typing import Any
-
-import numpy as np
-
-from gpumaxconv._arrays import to_host
 from gpumaxconv._backends import protocol
-from gpumaxconv._backends.cpu import contours, direct, head_start, look, planes, points, pool, search, trellis
-from gpumaxconv._frame import Frame
-from gpumaxconv._machine import UNLIMITED, free_memory, worker_count
-from gpumaxconv._types import Shape
+from gpumaxconv._backends.cpu import (
+    contours,
+    costs,
+    direct,
+    flat,
+    planes,
+    points,
+    pool,
+    search,
+    sparse,
+    sweep,
+    trellis,
+)
+from gpumaxconv._backends.plain.backend import HostBackend
+from gpumaxconv._core.types import Shape
 
 
-class NumpyBackend:
-    name = "numpy"
-    xp: Any = np
-    # Measured on two AVX-512 cores. Only their ratios to the direct kernel's rate matter.
-    costs = protocol.Costs(
-        pass_call=6e-6,
-        pass_entry=1.4e-9,
-        fft_entry=4e-8,
-        trellis_pairs=3e7,
-    )
-    longest_transform = UNLIMITED
-
-    take = staticmethod(to_host)
-    free_memory = staticmethod(free_memory)
+class NumpyBackend(HostBackend):
     concurrently = staticmethod(pool.concurrently)
     ahead = staticmethod(pool.ahead)
-    search_seconds = staticmethod(look.search_seconds)
-    look: Any = staticmethod(look.look)
+    direct_seconds = staticmethod(costs.direct_seconds)
+    direct_bytes = staticmethod(direct.scratch_bytes)
     direct = staticmethod(direct.direct)
-    head_start = staticmethod(head_start.head_start)
+    filter_bytes = staticmethod(flat.filter_bytes)
+    filter_flat = staticmethod(flat.filter_flat)
+    fold_sparse = staticmethod(sparse.fold_sparse)
+    search_seconds = staticmethod(costs.search_seconds)
+    steps_per_pair = staticmethod(costs.steps_per_pair)
+    count_pairs = staticmethod(sweep.count_pairs)
+    scatter_pairs = staticmethod(sweep.scatter_pairs)
     fit_pyramids = staticmethod(planes.fit_pyramids)
-    search = staticmethod(search.search_tiles)
+    search_tiles = staticmethod(search.search_tiles)
     powers = staticmethod(contours.powers)
     project = staticmethod(contours.project)
     settle = staticmethod(contours.settle)
     exact_at = staticmethod(points.exact_at)
+    logarithms = staticmethod(trellis.logarithms)
     advance = staticmethod(trellis.advance)
     backtrack = staticmethod(trellis.backtrack)
-
-    def direct_seconds(self, frame: Frame, dtype: Any, indices: bool) -> float:
-        return direct.core_seconds(frame, dtype, indices) / worker_count()
+    costs = costs.COSTS
 
     def transform(self, padded: Shape, least_length: int) -> protocol.Transform:
         # Importing scipy.fft takes longer than most exact calls.

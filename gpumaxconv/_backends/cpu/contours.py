@@ -20,8 +20,8 @@ from gpumaxconv._backends.contours import (
 from gpumaxconv._backends.cpu.jit import helper, kernel
 from gpumaxconv._backends.cpu.llvm.scalars import at, divide, parts
 from gpumaxconv._backends.cpu.pool import run_ranges
-from gpumaxconv._options import MAX_ORDER
-from gpumaxconv._types import Array
+from gpumaxconv._core.options import MAX_ORDER
+from gpumaxconv._core.types import Array
 
 _PART = 1 << 14
 _MOST_SUMS = 2 * MAX_ORDER

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.cpu import small_items
-from gpumaxconv._backends.cpu.direct_kernel import NARROW, convolve_boxes
+from gpumaxconv._backends.cpu.direct_kernel import NARROW, Sizes, convolve_boxes
 from gpumaxconv._backends.cpu.jit import as_input
 from gpumaxconv._backends.cpu.llvm.inner_loop import WINDOW_PITCH_BYTES
 from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS, SLOTS
@@ -19,19 +19,21 @@ from gpumaxconv._backends.tiling import (
     WEIGHTS,
     Axis,
     arrangements,
+    as_records,
     as_table,
     merge_splits,
     tile_steps,
 )
-from gpumaxconv._frame import Frame
-from gpumaxconv._machine import worker_count
-from gpumaxconv._problem import Problem, Result
-from gpumaxconv._types import Array
+from gpumaxconv._core.frame import Frame
+from gpumaxconv._core.machine import worker_count
+from gpumaxconv._core.problem import Problem, Result
+from gpumaxconv._core.types import Array
 
 STEP_SECONDS = 6.5e-9  # One weight against one tile, on a shared 2 GHz core.
 INDEX_SLOWDOWN = 3.5
 # Overheads, in steps: per tile and chunk, per chunk, and per value copied with and without a stride.
 _TILE_STEPS, _CHUNK_STEPS, _STRIDED_STEPS, _COPY_STEPS = 6, 40, 0.3, 0.06
+_SPLIT_OUTPUTS = 1 << 14  # Per thread, in all the partial results together.
 
 
 class Blocking(NamedTuple):
@@ -54,7 +56,7 @@ _DENSE_BLOCKING, _DENSE_FROM_SECONDS = Blocking(box=(4, 24), chunk=(32, 128)), 0
 class Layout(NamedTuple):
     weights_are_b: bool
     axes: Array
-    sizes: tuple[int, ...]  # As the kernel unpacks them.
+    sizes: Sizes
     boxes: int
     scratch: int
     integers: int
@@ -84,7 +86,7 @@ def _even_share(length: int, most: int, multiple: int) -> int:
     return math.ceil(length / math.ceil(length / most) / multiple) * multiple
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=64)
 def choose_layout(frame: Frame, itemsize: int, blocking: Blocking) -> Layout:
     lanes = REGISTER_BYTES // itemsize
     costed = ((_steps(rows, lanes), weights_are_b, rows) for weights_are_b, rows in arrangements(frame))
@@ -105,10 +107,12 @@ def choose_layout(frame: Frame, itemsize: int, blocking: Blocking) -> Layout:
             break
         most_x //= 2
     pitch = box_x + chunk_x + 2 * SLOTS if folded else WINDOW_PITCH_BYTES // itemsize
-    sizes = box_y, box_x, chunk_y, chunk_x, int(folded), lanes, pitch
+    sizes = Sizes(box_y, box_x, chunk_y, chunk_x, int(folded), lanes, pitch)
     scratch = 1 + box_y * box_x + chunk_y * chunk_x + (box_y + chunk_y - 1) * pitch + 3 * SLOTS
     integers = len(rows) + 4 * max(chunk_y, chunk_x) + SLOTS
-    return Layout(weights_are_b, as_table(rows), sizes, boxes, scratch, integers, steps * STEP_SECONDS)
+    return Layout(
+        weights_are_b, as_records(as_table(rows)), sizes, boxes, scratch, integers, steps * STEP_SECONDS
+    )
 
 
 def core_seconds(frame: Frame, dtype: np.dtype[np.generic], indices: bool) -> float:
@@ -116,27 +120,46 @@ def core_seconds(frame: Frame, dtype: np.dtype[np.generic], indices: bool) -> fl
     return choose_layout(frame, dtype.itemsize, BLOCKING).seconds * slowdown
 
 
+def _splits(layout: Layout, frame: Frame, workers: int) -> int:
+    """With too few boxes to go round, threads share out the weights, each share into a result of its own."""
+    return min(workers, -(-2 * workers // layout.boxes), 1 + workers * _SPLIT_OUTPUTS // frame.size)
+
+
+def scratch_bytes(frame: Frame, dtype: np.dtype[np.generic], indices: bool) -> int:
+    layout = choose_layout(frame, dtype.itemsize, BLOCKING)
+    workers = worker_count() if layout.seconds * INDEX_SLOWDOWN > WORTH_THREADS_SECONDS else 1
+    layouts = [layout]
+    if layout.seconds > _DENSE_FROM_SECONDS:
+        layouts.append(choose_layout(frame, dtype.itemsize, _DENSE_BLOCKING))
+    most = small_items.scratch_bytes(frame, dtype.itemsize) if small_items.suits(frame, indices) else 0
+    for layout in layouts:
+        integers = layout.integers + indices * layout.sizes.box_y * layout.sizes.box_x
+        splits = _splits(layout, frame, workers)
+        partial_results = (splits > 1) * splits * frame.size * (dtype.itemsize + 10 * indices)
+        most = max(most, workers * (layout.scratch * dtype.itemsize + 8 * integers) + partial_results)
+    return most
+
+
 def _is_wide_and_dense(weights: Array, layout: Layout, nothing: Any) -> bool:
     sample = weights[:: weights.size // 1000 | 1]
-    return layout.axes[-1, WEIGHTS] > BLOCKING.chunk[1] and np.mean(sample != nothing) > 0.5
+    return layout.axes[-1]["weights"] > BLOCKING.chunk[1] and np.mean(sample != nothing) > 0.5
 
 
 def direct(problem: Problem) -> Result:
-    a, b, frame, goal = problem
-    if frame.batch[0] and small_items.suits(problem):
+    a, b, frame, objective = problem
+    if frame.batch[0] and small_items.suits(frame, objective.indices):
         return small_items.convolve(problem)
     layout = choose_layout(frame, a.itemsize, BLOCKING)
     weights, signal = (as_input(b), as_input(a)) if layout.weights_are_b else (as_input(a), as_input(b))
     if layout.seconds > _DENSE_FROM_SECONDS and _is_wide_and_dense(weights, layout, problem.nothing):
         layout = choose_layout(frame, a.itemsize, _DENSE_BLOCKING)
-    seconds = layout.seconds * (INDEX_SLOWDOWN if goal.indices else 1)
+    seconds = layout.seconds * (INDEX_SLOWDOWN if objective.indices else 1)
     workers = worker_count() if seconds > WORTH_THREADS_SECONDS else 1
-    # With too few boxes to go round, threads share out the weights instead.
-    splits = workers if layout.boxes < 2 * workers else 1
+    splits = _splits(layout, frame, workers)
     parts = 1 if workers == 1 and seconds < 0.1 else min(layout.boxes, max(4 * workers, int(seconds * 500)))
     values = np.empty((splits, *frame.shape), a.dtype)
-    indices = np.empty(values.shape, np.int64) if goal.indices else None
-    key_space = layout.sizes[0] * layout.sizes[1] if goal.indices else 0
+    indices = np.empty(values.shape, np.int64) if objective.indices else None
+    key_space = layout.sizes.box_y * layout.sizes.box_x if objective.indices else 0
 
     def task(number: int, stop: Array) -> None:
         part, split = divmod(number, splits)
@@ -149,7 +172,7 @@ def direct(problem: Problem) -> Result:
             None if indices is None else indices[split].reshape(-1),
             layout.axes,
             layout.sizes,
-            goal.plus,
+            objective.plus,
             (layout.boxes * part // parts, layout.boxes * (part + 1) // parts, split, splits),
             scratch,
             np.empty(layout.integers + key_space, np.int64),

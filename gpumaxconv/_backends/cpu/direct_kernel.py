@@ -4,13 +4,13 @@ A *box* of outputs meets a *chunk* of weights in a *window* of the signal. The c
 and the window is padded with "no pair", so the inner loop is a correlation without bounds checks.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpumaxconv._backends.cpu.direct_tiles import Box, Chunk, Window, absorb_narrow, absorb_tiles, trim_rows
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, copy, divide, larger, parts, smaller
+from gpumaxconv._backends.cpu.llvm.scalars import at, copy, divide, larger, parts, record, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
     ROWS,
@@ -20,24 +20,47 @@ from gpumaxconv._backends.cpu.llvm.tiles import (
     spread,
     store,
 )
-from gpumaxconv._backends.tiling import (
-    COUNT,
-    FIELDS,
-    OUT_KEY,
-    OUT_STRIDE,
-    PAIRED,
-    SIGNAL,
-    SIGNAL_STRIDE,
-    START,
-    WEIGHT_KEY,
-    WEIGHT_STRIDE,
-    WEIGHTS,
-)
-from gpumaxconv._encoding import INT_MAX
-from gpumaxconv._types import Array
+from gpumaxconv._core.encoding import INT_MAX
+from gpumaxconv._core.types import Array
 
 # With no more outputs in a row than this, lanes serve different weights, not different outputs.
 NARROW = 24
+
+
+class Sizes(NamedTuple):
+    box_y: int
+    box_x: int
+    chunk_y: int
+    chunk_x: int
+    folded: int
+    lanes: int
+    window_pitch: int
+
+
+class _Place(NamedTuple):
+    """A box among the outputs, and the weights that meet it."""
+
+    top: int
+    left: int
+    height: int
+    width: int
+    out_at: int
+    out_key: int
+    rows: tuple[int, int]
+    columns: tuple[int, int]
+    chunks: int
+
+
+class _Meeting(NamedTuple):
+    """A chunk runs backwards from its last weight, and its window forwards from what that meets."""
+
+    rows: int
+    columns: int
+    window_top: int
+    window_left: int
+    weight_at: int
+    signal_at: int
+    key: int
 
 
 @helper
@@ -64,10 +87,61 @@ def _copy(target: Any, target_stride: int, source: Any, source_stride: int, coun
 @helper
 def _reach(axis: Any, first: int, count: int) -> tuple[int, int]:
     """The range of weights that meet outputs `first` to `first + count`."""
-    if axis[PAIRED]:
+    if axis.paired:
         return 0, 1
-    position = axis[START] + first
-    return larger(0, position - axis[SIGNAL] + 1), smaller(axis[WEIGHTS], position + count)
+    position = axis.start + first
+    return larger(0, position - axis.signal + 1), smaller(axis.weights, position + count)
+
+
+@helper
+def _place_box(number: int, axes: Array, sizes: Sizes, position: Any) -> _Place:
+    """Also sets the box's position on each leading axis."""
+    y, x = record(axes, len(axes) - 2), record(axes, len(axes) - 1)
+    rest, left = divide(number, parts(x.count, sizes.box_x))
+    rest, top = divide(rest, parts(y.count, sizes.box_y))
+    top, left = top * sizes.box_y, left * sizes.box_x
+    height, width = smaller(sizes.box_y, y.count - top), smaller(sizes.box_x, x.count - left)
+    out_at = top * y.out_stride + left * x.out_stride
+    out_key = (y.start + top) * y.out_key + (x.start + left) * x.out_key
+    rows, columns = _reach(y, top, height), _reach(x, left, width)
+    chunks = parts(rows[1] - rows[0], sizes.chunk_y) * parts(columns[1] - columns[0], sizes.chunk_x)
+    for k in range(len(axes) - 3, -1, -1):
+        axis = record(axes, k)
+        rest, position[k] = divide(rest, axis.count)
+        out_at += position[k] * axis.out_stride
+        out_key += (axis.start + position[k]) * axis.out_key
+        first, stop = _reach(axis, position[k], np.int64(1))
+        chunks *= stop - first
+    return _Place(top, left, height, width, out_at, out_key, rows, columns, chunks)
+
+
+@helper
+def _locate_chunk(number: int, place: _Place, axes: Array, sizes: Sizes, position: Any) -> _Meeting:
+    y, x = record(axes, len(axes) - 2), record(axes, len(axes) - 1)
+    rest, left = divide(number, parts(place.columns[1] - place.columns[0], sizes.chunk_x))
+    rest, top = divide(rest, parts(place.rows[1] - place.rows[0], sizes.chunk_y))
+    top, left = place.rows[0] + top * sizes.chunk_y, place.columns[0] + left * sizes.chunk_x
+    rows, columns = (
+        smaller(sizes.chunk_y, place.rows[1] - top),
+        smaller(sizes.chunk_x, place.columns[1] - left),
+    )
+    last_y, last_x = top + rows - 1, left + columns - 1
+    window_y, window_x = y.start + place.top - last_y, x.start + place.left - last_x
+    weight_at = last_y * y.weight_stride + last_x * x.weight_stride
+    signal_at = window_y * y.signal_stride + window_x * x.signal_stride
+    key = last_y * y.weight_key + last_x * x.weight_key
+    for k in range(len(axes) - 3, -1, -1):
+        axis = record(axes, k)
+        weight = partner = position[k]
+        if not axis.paired:
+            first, stop = _reach(axis, position[k], np.int64(1))
+            rest, weight = divide(rest, stop - first)
+            weight += first
+            partner += axis.start - weight
+        weight_at += weight * axis.weight_stride
+        signal_at += partner * axis.signal_stride
+        key += weight * axis.weight_key
+    return _Meeting(rows, columns, window_y, window_x, weight_at, signal_at, key)
 
 
 @helper
@@ -76,9 +150,20 @@ def _pad_window(window: Window, rows: int, columns: int, source: Any, y: Any, x:
         line, real = at(window.signal, row * window.pitch), window.top <= row < window.bottom
         _fill(line, window.left if real else columns, nothing)
         if real:
-            first = at(source, row * y[SIGNAL_STRIDE] + window.left * x[SIGNAL_STRIDE])
-            _copy(at(line, window.left), np.int64(1), first, x[SIGNAL_STRIDE], window.right - window.left)
+            first = at(source, row * y.signal_stride + window.left * x.signal_stride)
+            _copy(at(line, window.left), np.int64(1), first, x.signal_stride, window.right - window.left)
             _fill(at(line, window.right), columns - window.right, nothing)
+
+
+@helper
+def _write_box(box: Box, place: _Place, y: Any, x: Any, out: Array, indices: Array | None) -> None:
+    for row in range(box.height):
+        row_at = place.out_at + row * y.out_stride
+        _copy(at(out, row_at), x.out_stride, at(box.values, row * box.pitch), np.int64(1), box.width)
+        if indices is not None:
+            for column in range(box.width):
+                shift = place.out_key + row * y.out_key + column * x.out_key
+                at(indices, row_at)[column * x.out_stride] = box.keys[row * box.pitch + column] + shift
 
 
 @kernel
@@ -88,7 +173,7 @@ def convolve_boxes(
     out: Array,
     indices: Array | None,
     axes: Array,
-    sizes: tuple[int, ...],
+    sizes: Sizes,
     plus: bool,
     share: tuple[int, int, int, int],
     scratch: Array,
@@ -97,97 +182,61 @@ def convolve_boxes(
 ) -> None:
     """Compute a range of boxes from one split of the weights. scratch[0] holds "no pair"."""
     first_box, stop_box, split, splits = share
-    box_y, box_x, chunk_y, chunk_x, folded, lanes, window_pitch = sizes
-    leading = len(axes) - 2
-    y, x = at(axes, leading * FIELDS), at(axes, (leading + 1) * FIELDS)
-    nothing = scratch[0]
-    best = at(scratch, 1)
-    chunk = at(best, box_y * box_x)
-    window = at(chunk, chunk_y * chunk_x + SLOTS)
-    position = at(integers, 0)
-    spans = at(position, leading)
-    best_keys = at(spans, 4 * larger(chunk_y, chunk_x))
+    y, x, lanes, folded = (
+        record(axes, len(axes) - 2),
+        record(axes, len(axes) - 1),
+        sizes.lanes,
+        sizes.folded != 0,
+    )
+    nothing, best, position, spans = (
+        at(scratch, 0)[0],
+        at(scratch, 1),
+        at(integers, 0),
+        at(integers, len(axes)),
+    )
+    chunk, best_keys = (
+        at(best, sizes.box_y * sizes.box_x),
+        at(spans, 4 * larger(sizes.chunk_y, sizes.chunk_x)),
+    )
+    window = at(chunk, sizes.chunk_y * sizes.chunk_x + SLOTS)
     tile_y, tile_x = (1, ROWS * lanes) if folded else (ROWS, lanes)
-    boxes_y, boxes_x = parts(y[COUNT], box_y), parts(x[COUNT], box_x)
 
-    for box in range(first_box, stop_box):
-        rest, left = divide(box, boxes_x)
-        rest, top = divide(rest, boxes_y)
-        top, left = top * box_y, left * box_x
-        height, width = smaller(box_y, y[COUNT] - top), smaller(box_x, x[COUNT] - left)
-        padded_height, padded_width = parts(height, tile_y) * tile_y, parts(width, tile_x) * tile_x
-        out_at = top * y[OUT_STRIDE] + left * x[OUT_STRIDE]
-        out_key = (y[START] + top) * y[OUT_KEY] + (x[START] + left) * x[OUT_KEY]
-        y_first, y_stop = _reach(y, top, height)
-        x_first, x_stop = _reach(x, left, width)
-        chunks_y, chunks_x = parts(y_stop - y_first, chunk_y), parts(x_stop - x_first, chunk_x)
-        chunks = chunks_y * chunks_x
-        for k in range(leading - 1, -1, -1):
-            axis = at(axes, k * FIELDS)
-            rest, position[k] = divide(rest, axis[COUNT])
-            out_at += position[k] * axis[OUT_STRIDE]
-            out_key += (axis[START] + position[k]) * axis[OUT_KEY]
-            first, last = _reach(axis, position[k], np.int64(1))
-            chunks *= last - first
-        _fill(best, padded_height * box_x, nothing)
+    for box_number in range(first_box, stop_box):
+        place = _place_box(box_number, axes, sizes, position)
+        box = Box(best, best_keys, place.height, place.width, sizes.box_x, lanes, folded)
+        height, width = parts(box.height, tile_y) * tile_y, parts(box.width, tile_x) * tile_x
+        _fill(best, height * sizes.box_x, nothing)
         if indices is not None:
-            _fill(best_keys, padded_height * box_x, np.int64(INT_MAX // 2))
+            _fill(best_keys, height * sizes.box_x, np.int64(INT_MAX // 2))
 
-        for number in range(parts(chunks * split, splits), parts(chunks * (split + 1), splits)):
+        for number in range(parts(place.chunks * split, splits), parts(place.chunks * (split + 1), splits)):
             if stop[0]:
                 return
-            # The chunk runs backwards from its last weight, and the window forwards from what that meets.
-            rest, columns_from = divide(number, chunks_x)
-            rest, rows_from = divide(rest, chunks_y)
-            rows_from, columns_from = y_first + rows_from * chunk_y, x_first + columns_from * chunk_x
-            rows, columns = smaller(chunk_y, y_stop - rows_from), smaller(chunk_x, x_stop - columns_from)
-            last_y, last_x = rows_from + rows - 1, columns_from + columns - 1
-            window_y, window_x = y[START] + top - last_y, x[START] + left - last_x
-            weight_at = last_y * y[WEIGHT_STRIDE] + last_x * x[WEIGHT_STRIDE]
-            signal_at = window_y * y[SIGNAL_STRIDE] + window_x * x[SIGNAL_STRIDE]
-            key = last_y * y[WEIGHT_KEY] + last_x * x[WEIGHT_KEY]
-            for k in range(leading - 1, -1, -1):
-                axis = at(axes, k * FIELDS)
-                weight = partner = position[k]
-                if not axis[PAIRED]:
-                    first, last = _reach(axis, position[k], np.int64(1))
-                    rest, weight = divide(rest, last - first)
-                    weight += first
-                    partner += axis[START] - weight
-                weight_at += weight * axis[WEIGHT_STRIDE]
-                signal_at += partner * axis[SIGNAL_STRIDE]
-                key += weight * axis[WEIGHT_KEY]
-
+            rows, columns, top, left, weight_at, signal_at, key = _locate_chunk(
+                number, place, axes, sizes, position
+            )
             for row in range(rows):
-                source = at(weights, weight_at - row * y[WEIGHT_STRIDE])
-                _copy(at(chunk, row * columns), np.int64(1), source, -x[WEIGHT_STRIDE], columns)
-            window_rows, window_columns = padded_height + rows - 1, padded_width + columns - 1
-            row_key, column_key = -y[WEIGHT_KEY], -x[WEIGHT_KEY]
+                source = at(weights, weight_at - row * y.weight_stride)
+                _copy(at(chunk, row * columns), np.int64(1), source, -x.weight_stride, columns)
+            window_rows, window_columns, row_key = height + rows - 1, width + columns - 1, -y.weight_key
             if folded:
                 _fill(at(chunk, columns), np.int64(SLOTS), nothing)
-                window_columns += lanes
-                rows, columns, row_key = parts(columns, lanes), lanes, lanes * column_key
-            narrow = folded != 0 and width <= NARROW and rows * columns >= SLOTS and indices is None
-            if narrow:
-                window_columns += SLOTS
+                rows, columns, row_key = parts(columns, lanes), lanes, -lanes * x.weight_key
+            narrow = folded and box.width <= NARROW and rows * columns >= SLOTS and indices is None
             if not narrow and not trim_rows(chunk, rows, columns, nothing, spans):
                 continue
-
-            real_top, real_bottom = larger(0, -window_y), smaller(window_rows, y[SIGNAL] - window_y)
-            real_left, real_right = larger(0, -window_x), smaller(window_columns, x[SIGNAL] - window_x)
-            padded = Window(window, window_pitch, real_top, real_bottom, real_left, real_right)
+            window_columns += folded * lanes + narrow * SLOTS
+            bottom, right = smaller(window_rows, y.signal - top), smaller(window_columns, x.signal - left)
+            padded = Window(window, sizes.window_pitch, larger(0, -top), bottom, larger(0, -left), right)
             _pad_window(padded, window_rows, window_columns, at(signal, signal_at), y, x, nothing)
             if narrow:
-                absorb_narrow(best, width, plus, chunk, rows * columns, window)
+                absorb_narrow(best, box.width, plus, chunk, rows * columns, window)
             else:
-                outputs = Box(best, best_keys, height, width, box_x, lanes, folded != 0)
-                reversed_weights = Chunk(chunk, rows, columns, spans, (key, row_key, column_key))
-                absorb_tiles(outputs, plus, reversed_weights, padded, indices)
-
-        for row in range(height):
-            row_at = out_at + row * y[OUT_STRIDE]
-            _copy(at(out, row_at), x[OUT_STRIDE], at(best, row * box_x), np.int64(1), width)
-            if indices is not None:
-                for column in range(width):
-                    shift = out_key + row * y[OUT_KEY] + column * x[OUT_KEY]
-                    indices[row_at + column * x[OUT_STRIDE]] = best_keys[row * box_x + column] + shift
+                absorb_tiles(
+                    box,
+                    plus,
+                    Chunk(chunk, rows, columns, spans, (key, row_key, -x.weight_key)),
+                    padded,
+                    indices,
+                )
+        _write_box(box, place, y, x, out, indices)

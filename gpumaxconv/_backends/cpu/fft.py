@@ -8,8 +8,8 @@ from gpumaxconv._backends.cpu.llvm.scalars import at, smaller
 from gpumaxconv._backends.cpu.pool import run_ranges
 from gpumaxconv._backends.flattened import Flattened
 from gpumaxconv._backends.protocol import Transform
-from gpumaxconv._machine import worker_count
-from gpumaxconv._types import Array, Box, Shape
+from gpumaxconv._core.machine import worker_count
+from gpumaxconv._core.types import Array, Box, Shape
 
 FOLD_FROM = 1 << 15
 _COLUMN_LENGTH = 128

@@ -1,16 +1,36 @@
 """Numba's compile options, in one place."""
 
-import zlib
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numba import njit
+from numba.core.compiler import Compiler
 
-from gpumaxconv._backends.cpu.llvm.pipeline import LeanCompiler
-from gpumaxconv._types import Array
+from gpumaxconv._backends.cpu.kernel_cache import KernelCache
+from gpumaxconv._core.types import Array
+
+
+class _Pipeline:
+    """Our trimmed compiler, and Numba's own from the moment that it succeeds where ours has failed."""
+
+    lean_works = True
+
+    def __init__(self, *settings: Any) -> None:
+        self._settings = settings
+
+    def compile_extra(self, function: Any) -> Any:
+        if _Pipeline.lean_works:
+            try:
+                from gpumaxconv._backends.cpu.llvm.pipeline import LeanCompiler
+
+                return LeanCompiler(*self._settings).compile_extra(function)
+            except Exception:  # It rests on private parts of Numba, which may change in any way.
+                pass
+        compiled = Compiler(*self._settings).compile_extra(function)
+        _Pipeline.lean_works = False
+        return compiled
+
 
 # Kernels allocate nothing, so they can go without reference counts, which also shortens compiling.
 # There is no fastmath: it would assume away the infinities that stand for "no pair".
@@ -19,26 +39,15 @@ _OPTIONS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
     "_nrt": False,
-    "pipeline_class": LeanCompiler,
+    "pipeline_class": _Pipeline,
 }
-
-
-@cache
-def _sources_digest() -> int:
-    """Of every file whose code or constants a kernel may contain."""
-    backends = Path(__file__).parents[1]
-    paths = [*backends.glob("*.py"), *backends.glob("cpu/**/*.py"), *backends.parent.glob("_options.py")]
-    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(paths)))
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that Python calls. It is cached on disk, if there is somewhere to write."""
-    # Numba checks only the kernel's own file for edits, but names its cache after this.
-    function.__qualname__ += f"_{_sources_digest():08x}"
-    try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return njit(**_OPTIONS)(function)
+    dispatcher = njit(**_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)
+    return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:

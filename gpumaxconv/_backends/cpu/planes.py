@@ -27,18 +27,15 @@ from gpumaxconv._backends.pyramid import (
     FAN,
     FIRST,
     MAGNITUDE,
-    OFFSET,
-    PLACE,
     SIGNAL_SIDE,
     SLOPE_GAIN,
     STRIDE,
-    USED,
     WIDTH,
     Layout,
     Search,
     Tables,
 )
-from gpumaxconv._types import Array
+from gpumaxconv._core.types import Array
 
 
 def _groups(layout: Layout, level: int, side: int) -> tuple[Array, Array, Array]:
@@ -46,11 +43,11 @@ def _groups(layout: Layout, level: int, side: int) -> tuple[Array, Array, Array]
 
     A window spans 2 * fan - 1 child windows on each axis, so it needs up to two tiles per axis.
     """
-    fan, below, slots = layout.levels[level, :, FAN], layout.levels[level - 1], layout.slots[level]
+    fan, below, slots = layout.levels[level, :, FAN], layout.levels[level - 1], layout.slots
     shifts = np.array(list(itertools.product(*((0, f) if side and f > 1 else (0,) for f in fan.tolist()))))
-    places = slots[PLACE:] + shifts[:, :, None]
+    places = slots.places[level] + shifts[:, :, None]
     last = ((1 + side) * (fan - 1))[:, None]
-    used = (places <= last).all(axis=1) & (slots[USED] == 1)
+    used = (places <= last).all(axis=1) & (slots.used[level] == 1)
     bits = np.packbits(used, axis=1, bitorder="little").view("<i8").astype(np.int64).ravel()
     return shifts @ below[:, STRIDE + side], bits, (places - last / 2) * below[:, WIDTH, None]
 
@@ -125,7 +122,7 @@ def _fit_nodes(
             scatter = total(xx) - moment * moment / count
             fitted = total(xy) / scatter if scatter > 0.25 else total(inherited) / count
             # Any slope gives a true bound, but a wild one would outgrow the slack. NaN fails too.
-            slope[axis * upper] = fitted if abs(fitted) * levels[1, axis, WIDTH] <= 4 * magnitude else 0.0
+            slope[axis * upper] = fitted if abs(fitted) * levels[1, axis, WIDTH] <= magnitude else 0.0
 
         flat = sloped = 0.0
         for scale in 0.0, 1.0:
@@ -144,7 +141,8 @@ def _fit_level(search: Search, level: int, side: int) -> None:
     groups = _groups(layout, level, side)
     reach = (layout.levels[level - 1, :, WIDTH] - 1) * (1 + side) / 2
     arguments = tables, layout.levels[both], layout.bases[both], side, groups
-    rows, count = layout.slots[level, OFFSET + side], layout.node_count(level, side)
+    rows = (layout.slots.weight_offsets, layout.slots.signal_offsets)[side][level]
+    count = layout.node_count(level, side)
 
     def task(first: int, stop: int) -> None:
         _fit_nodes(*arguments, rows, reach, search.limits[MAGNITUDE], first, stop)
@@ -163,7 +161,7 @@ def _widen(values: Array, distances: Array) -> None:
             values[i] = larger(values[i], values[i + distance])
 
 
-def tile_maxima(search: Search) -> Array:
+def _tile_maxima(search: Search) -> Array:
     """For each signal entry, the greatest value under a tile that starts there.
 
     It takes the place of the entries' scores, which nothing reads once the planes are fitted.
@@ -171,13 +169,11 @@ def tile_maxima(search: Search) -> Array:
     top, upper = search.signal.top, search.layout.stores[SIGNAL_SIDE].upper
     maxima = search.signal.height[upper:].view(top.dtype)[: top.size - upper]
     maxima[...] = top[upper:]
-    strides = search.layout.levels[0, :, STRIDE + SIGNAL_SIDE].tolist()
-    axes = zip(strides, search.layout.tile, strict=True)
-    distances = [stride << k for stride, extent in axes for k in range(extent.bit_length() - 1)]
-    _widen(maxima, np.array(distances, np.int64))
+    _widen(maxima, np.array(search.layout.tile_doublings, np.int64))
     return maxima
 
 
-def fit_pyramids(search: Search) -> None:
+def fit_pyramids(search: Search) -> Array:
     for level, side in itertools.product(range(1, len(search.layout.levels) - 1), range(2)):
         _fit_level(search, level, side)
+    return _tile_maxima(search)

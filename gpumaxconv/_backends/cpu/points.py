@@ -17,8 +17,8 @@ from gpumaxconv._backends.tiling import (
     as_table,
     axis_rows,
 )
-from gpumaxconv._frame import Frame
-from gpumaxconv._types import Array
+from gpumaxconv._core.frame import Frame
+from gpumaxconv._core.types import Array
 
 
 @kernel

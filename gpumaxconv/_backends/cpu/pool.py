@@ -12,10 +12,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpumaxconv._config import config_context
-from gpumaxconv._machine import worker_count
-from gpumaxconv._progress import progress
-from gpumaxconv._types import Array
+from gpumaxconv._core.config import config_context
+from gpumaxconv._core.machine import worker_count
+from gpumaxconv._core.progress import progress
+from gpumaxconv._core.types import Array
 
 # A task gets its number and a flag. Long kernels poll the flag and return early once it is set.
 Task: TypeAlias = Callable[[int, Array], object]
@@ -56,13 +56,15 @@ def run_tasks(task: Task, count: int, seconds: float, label: str = "gpumaxconv")
             task(number, NEVER_STOP)
         return
 
-    stop, numbers, finished = np.zeros(1, np.uint8), itertools.count(), []
+    stop, numbers, finished = np.zeros(1, np.uint8), itertools.count(), [0]
+    # A pool thread holds `drain` until it next runs. Through it, the task's arrays must not outlive this call.
+    held = [task]
 
     def drain() -> None:
         try:
             while not stop[0] and (number := next(numbers)) < count:
-                task(number, stop)
-                finished.append(number)
+                held[0](number, stop)
+                finished[0] += 1
         except BaseException:
             stop[0] = 1
             raise
@@ -75,7 +77,7 @@ def run_tasks(task: Task, count: int, seconds: float, label: str = "gpumaxconv")
                 shown, running = 0, True
                 while running:
                     running = bool(wait(futures, _POLL_SECONDS).not_done)
-                    done = len(finished)
+                    done = finished[0]
                     advance(done - shown)
                     shown = done
         else:
@@ -87,6 +89,7 @@ def run_tasks(task: Task, count: int, seconds: float, label: str = "gpumaxconv")
     except BaseException:
         stop[0] = 1
         raise
+    held.clear()
 
 
 def run_ranges(task: Callable[[int, int], object], length: int, seconds: float) -> None:
@@ -110,15 +113,15 @@ def concurrently(tasks: Sequence[Callable[[], Any]], seconds: float) -> list[Any
 
 def ahead(tasks: Sequence[Callable[[], object]]) -> Iterator[int]:
     """Yield each task's number once it is done, in order. Another thread works through the later ones."""
-    numbers, abandoned = itertools.count(), False
+    numbers, waiting = itertools.count(), dict(enumerate(tasks))
     futures: list[Future[object]] = [Future() for _ in tasks]
 
     def run_next() -> bool:
         number = next(numbers)
-        if abandoned or number >= len(tasks):
+        if (task := waiting.pop(number, None)) is None:
             return False
         try:
-            futures[number].set_result(tasks[number]())
+            futures[number].set_result(task())
         except BaseException as error:
             futures[number].set_exception(error)
             raise
@@ -136,4 +139,4 @@ def ahead(tasks: Sequence[Callable[[], object]]) -> Iterator[int]:
             future.result()
             yield number
     finally:
-        abandoned = True
+        waiting.clear()

@@ -1,4 +1,4 @@
-"""The plane test of the pruned search. See ../pyramid.py.
+"""The two tests of the pruned search. See ../pyramid.py.
 
 To compare planes, a tile gets one of its own, the *floor*, which lies under the scores to be beaten.
 """
@@ -8,151 +8,138 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper
-from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits
+from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, record
 from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
     SLOTS,
     absolute,
+    combine,
     least,
     load,
     logarithm,
     maximum,
     minimum,
+    to_bits,
     to_float64,
     to_mask,
     total,
     where,
 )
-from gpumaxconv._backends.pyramid import (
-    LEVEL_FIELDS,
-    OFFSET,
-    PLACE,
-    SLOPE_GAIN,
-    WIDTH,
-    Tables,
-)
-from gpumaxconv._backends.tiling import FIELDS, START
+from gpumaxconv._backends.cpu.search_state import Rules, Side, Walk
+from gpumaxconv._backends.pyramid import SLOPE_GAIN
 
 
-class Rules(NamedTuple):
-    plus: bool
-    tolerant: bool
-    slack: float
-    quantum: float
-    magnitude: float
-    underflow: float  # Taken off a product before its logarithm, where one that rounds to it would count.
-    largest: float
-    patience: float  # The direct method's steps for the tiles so far, after which the search must pay.
-    direct_rate: float  # Its steps per weight and tile.
+class Bar(NamedTuple):
+    """What a pair has to beat somewhere in the tile."""
+
+    worst: Any  # The least value, raised by the tolerance,
+    worst_key: int  # and the greatest key there.
+    top_key: int  # The greatest key anywhere.
+    floor: float  # At the tile's centre.
 
 
-# Entries of the `numbers` array, which has the values' dtype.
-NOTHING, GREATEST, ATOL, RTOL, TINY = range(5)
-# Rows of the `state` scratch array, one column per axis.
-CENTRE, REACH, _SLOPE, STATE_ROWS = range(4)
-# Rows of the `walk` scratch array, one column per axis. The last rows hold a node's position per level.
-TILE, SEED, ROW_SEED, WALK_ROWS = range(4)
+class Children(NamedTuple):
+    """Where a node's children start in the weights' table and in the signal's, and its corner's key."""
 
-
-class Side(NamedTuple):
-    """`Tables` as pointers. Passing arrays between helpers compiles much more slowly."""
-
-    top: Any
-    height: Any
-    slopes: Any
-    upper: int
-
-
-class Grid(NamedTuple):
-    """`Geometry` as pointers."""
-
-    axes: Any
-    levels: Any
-    slots: Any
-    bases: Any
-    places: Any
-    tilt: Any
-    rank: int
+    weight_at: int
+    signal_at: int
+    key: int
+    slots_at: int
 
 
 @helper
-def side_of(tables: Tables) -> Side:
-    return Side(at(tables.top, 0), at(tables.height, 0), at(tables.slopes, 0), tables.slopes.shape[1])
-
-
-@helper
-def raised_by_tolerance(best: Any, numbers: Any, rules: Rules) -> Any:
-    """What a pair has to beat."""
+def raised_by_tolerance(best: Any, rules: Rules) -> Any:
     if not rules.tolerant:
         return best
-    gain = numbers[ATOL] + numbers[RTOL] * absolute(best)
-    return where((best > numbers[NOTHING]) & (gain >= numbers[TINY]), best + gain, best)
+    gain = rules.atol + rules.rtol * absolute(best)
+    return where((best > rules.nothing) & (gain >= rules.tiny), best + gain, best)
 
 
 @helper
-def fit_floor(best: Any, targets: Any, valid: int, state: Any, grid: Grid, rules: Rules) -> Any:
+def fit_floor(best: Any, targets: Any, quantum: float, valid: int, walk: Walk, rules: Rules) -> Any:
     """Set the floor's slopes. Returns its height at the centre, and the least score."""
-    rank = grid.rank
-    scores = minimum(maximum(to_float64(targets), to_float64(best) + rules.quantum), rules.largest)
+    scores = minimum(maximum(to_float64(targets), to_float64(best) + quantum), rules.largest)
     if not rules.plus:
         scores = logarithm(scores - rules.underflow)
-    for axis in range(rank):
-        state[_SLOPE * rank + axis] = 0.0
-        if grid.tilt[axis] != 0:
-            corner = (
-                grid.axes[axis * FIELDS + START] + state[CENTRE * rank + axis] - state[REACH * rank + axis]
-            )
-            scores = scores - grid.tilt[axis] * (load(grid.places, axis * SLOTS, LANES) + corner)
+    for axis in range(walk.rank):
+        spot = record(walk.spots, axis)
+        spot.slope = 0.0
+        if walk.tilt[axis] != 0:
+            corner = record(walk.axes, axis).start + spot.corner
+            scores = scores - walk.tilt[axis] * (load(walk.tile_places, axis * SLOTS, LANES) + corner)
     mask = to_mask(valid)
-    scores = where(mask, scores - rules.slack, np.inf)
+    scores = where(mask, scores - (walk.tilt[walk.rank] + rules.slack), np.inf)
     flat, count = least(scores), count_bits(valid)
     if not flat > -np.inf:
         return -np.inf, -np.inf
     excess = where(mask, scores - flat, 0.0)
-    for axis in range(rank):
-        reach = state[REACH * rank + axis]
-        if reach > 0:
-            distance = load(grid.places, axis * SLOTS, LANES) - reach
-            slope = total(excess * distance) * 3 / (count * reach * (reach + 1))
-            if abs(slope) * reach <= 4 * rules.magnitude:
-                state[_SLOPE * rank + axis] = slope
+    for axis in range(walk.rank):
+        spot = record(walk.spots, axis)
+        if spot.reach > 0:
+            distance = load(walk.tile_places, axis * SLOTS, LANES) - spot.reach
+            slope = total(excess * distance) * 3 / (count * spot.reach * (spot.reach + 1))
+            if abs(slope) * spot.reach <= rules.magnitude:
+                spot.slope = slope
                 scores = scores - slope * distance
     sloped = least(scores)
     if (sloped - flat) * count > SLOPE_GAIN * total(excess):
         return sloped, flat
-    for axis in range(rank):
-        state[_SLOPE * rank + axis] = 0.0
+    for axis in range(walk.rank):
+        record(walk.spots, axis).slope = 0.0
     return flat, flat
 
 
 @helper
-def child_planes(
-    weights: Side, signal: Side, grid: Grid, level: int, starts: Any, walk: Any, state: Any
-) -> Any:
+def tops_beat(
+    weights: Any, signal: Any, children: Children, walk: Walk, plus: bool, bar: Bar, keys: Any
+) -> int:
+    """The children whose greatest pair beats the tile's worst value, or ties it with a lower key."""
+    partners = load(signal, children.signal_at, at(walk.signal_offsets, children.slots_at))
+    tops = combine(
+        plus, load(weights, children.weight_at, at(walk.weight_offsets, children.slots_at)), partners
+    )
+    gains = tops > bar.worst
+    if keys is not None:
+        lower = load(walk.keys, children.slots_at, LANES) + children.key < bar.worst_key
+        gains = gains | ((tops == bar.worst) & lower)
+    return to_bits(gains & (load(walk.used, children.slots_at, LANES) > 0))
+
+
+@helper
+def planes_fall_short(
+    planes: Any, children: Children, walk: Walk, quantum: float, bar: Bar, keys: Any
+) -> int:
+    """With keys, the floor leaves out the quantum. Only a child that can win no tie has to gain it."""
+    if keys is None:
+        return to_bits(planes < bar.floor)
+    loses_ties = load(walk.keys, children.slots_at, LANES) + children.key >= bar.top_key
+    return to_bits(where(loses_ties, planes - quantum, planes) < bar.floor)
+
+
+@helper
+def child_planes(weights: Side, signal: Side, children: Children, level: int, walk: Walk) -> Any:
     """For each child, the most that its pairs can score at the tile's centre, seen along the floor."""
-    rank = grid.rank
-    rows = at(grid.slots, (level * (PLACE + rank) + OFFSET) * SLOTS)
-    bound = load(weights.height, starts[0], rows) + load(signal.height, starts[1], at(rows, SLOTS))
-    for axis in range(rank):
-        width = at(grid.levels, ((level - 1) * rank + axis) * LEVEL_FIELDS)[WIDTH]
+    own_rows, rows = at(walk.weight_offsets, children.slots_at), at(walk.signal_offsets, children.slots_at)
+    bound = load(weights.height, children.weight_at, own_rows) + load(signal.height, children.signal_at, rows)
+    for axis in range(walk.rank):
+        width, spot = record(walk.levels, (level - 1) * walk.rank + axis).width, record(walk.spots, axis)
         reach = (width - 1) / 2
-        off_centre = state[CENTRE * rank + axis] - (walk[TILE * rank + axis] & -width) - reach
-        own = load(weights.slopes, axis * weights.upper + starts[0], rows)
-        slope = load(signal.slopes, axis * signal.upper + starts[1], at(rows, SLOTS))
-        mismatch = absolute(slope - state[_SLOPE * rank + axis]) * state[REACH * rank + axis]
+        off_centre = spot.centre - (spot.corner & -width) - reach
+        own = load(weights.slopes, axis * weights.upper + children.weight_at, own_rows)
+        slope = load(signal.slopes, axis * signal.upper + children.signal_at, rows)
+        mismatch = absolute(slope - spot.slope) * spot.reach
         bound = bound + absolute(own + slope) * reach + slope * off_centre + mismatch
     return bound
 
 
 @helper
-def entry_planes(heights: Any, signal: Side, window: int, grid: Grid, state: Any) -> Any:
+def entry_planes(heights: Any, signal: Side, window: int, walk: Walk) -> Any:
     """`child_planes` for a leaf's entries, which all share the leaf's window."""
-    rank = grid.rank
     shared = signal.height[window]
-    for axis in range(rank):
-        slope, reach = at(signal.slopes, axis * signal.upper)[window], state[REACH * rank + axis]
-        width = at(grid.levels, (rank + axis) * LEVEL_FIELDS)[WIDTH]
-        shared += slope * (reach - (width - 1)) + abs(slope - state[_SLOPE * rank + axis]) * reach
+    for axis in range(walk.rank):
+        slope, spot = signal.slopes[axis * signal.upper + window], record(walk.spots, axis)
+        width = record(walk.levels, walk.rank + axis).width
+        shared += slope * (spot.reach - (width - 1)) + abs(slope - spot.slope) * spot.reach
         if slope != 0:
-            heights = heights + slope * load(grid.places, axis * SLOTS, LANES)
+            heights = heights + slope * load(walk.tile_places, axis * SLOTS, LANES)
     return heights + shared

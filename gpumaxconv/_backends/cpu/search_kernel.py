@@ -9,15 +9,7 @@ import numpy as np
 
 from gpumaxconv._backends.cpu.direct_tiles import keep_better
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import (
-    at,
-    count_bits,
-    divide,
-    highest_bit,
-    larger,
-    lowest_bit,
-    smaller,
-)
+from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, lowest_bit, record
 from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
     SLOTS,
@@ -33,81 +25,38 @@ from gpumaxconv._backends.cpu.llvm.tiles import (
     where,
 )
 from gpumaxconv._backends.cpu.search_bounds import (
-    CENTRE,
-    GREATEST,
-    NOTHING,
-    REACH,
-    ROW_SEED,
-    SEED,
-    STATE_ROWS,
-    TILE,
-    WALK_ROWS,
-    Grid,
-    Rules,
+    Bar,
     child_planes,
     entry_planes,
     fit_floor,
+    planes_fall_short,
     raised_by_tolerance,
-    side_of,
+    tops_beat,
 )
+from gpumaxconv._backends.cpu.search_state import Geometry, Rules, Scratch, Side, Walk, side_of, walk_of
+from gpumaxconv._backends.cpu.search_walk import children_of, enter_best_child, find_leaf, place_tile
 from gpumaxconv._backends.pyramid import (
-    EXTENT,
-    FAN,
-    FIRST,
-    KEY,
-    LEVEL_FIELDS,
-    OFFSET,
-    PLACE,
-    STRIDE,
-    USED,
-    WIDTH,
+    ENTRY_STEPS,
+    FLOOR_STEPS,
+    LEAF_STEPS,
+    NODE_STEPS,
+    STALE_STEPS,
+    STEPS,
+    TESTS,
     Tables,
 )
-from gpumaxconv._backends.tiling import COUNT, FIELDS, OUT_STRIDE, SIGNAL, START, WEIGHT_KEY, WEIGHTS
-from gpumaxconv._encoding import INT_MAX, INT_MIN
-from gpumaxconv._types import Array
+from gpumaxconv._core.encoding import INT_MAX, INT_MIN
+from gpumaxconv._core.types import Array
 
-# Work is counted in steps of the direct kernel: one weight against one tile.
-_ENTRY_STEPS, _LEAF_STEPS, _NODE_STEPS, _FLOOR_STEPS = 2, 16, 30, 45
-_STALE_STEPS = 300  # Work between two fits of the floor. Fitting more often measured slower.
 _CENTRAL_SLOT = 27
 
 
-class Geometry(NamedTuple):
-    axes: Array
-    levels: Array
-    slots: Array
-    bases: Array
-    out_offsets: Array  # Of a tile's slots.
-    places: Array  # The same slots' positions, as floats.
-    tilt: Array
-
-
-@helper
-def _locate(grid: Grid, level: int, position: Any, walk: Any) -> tuple[int, int, int]:
-    """Where the children of this node and their windows start, and the key of its corner."""
-    rank = grid.rank
-    bases = at(grid.bases, 2 * (level - 1))
-    weight_at, signal_at, key = bases[0], bases[1], 0
-    for axis in range(rank):
-        own = at(grid.levels, (level * rank + axis) * LEVEL_FIELDS)
-        below = at(own, -rank * LEVEL_FIELDS)
-        child = position[axis] * own[FAN]
-        weight_at += child * below[STRIDE]
-        signal_at += (child + (walk[TILE * rank + axis] >> lowest_bit(below[WIDTH]))) * below[STRIDE + 1]
-        key -= child * below[WIDTH] * at(grid.axes, axis * FIELDS)[WEIGHT_KEY]
-    return weight_at, signal_at, key
-
-
-@helper
-def _may_gain(weights: Any, signal: Any, starts: Any, slots: Any, plus: bool, bar: Any, keys: Any) -> int:
-    """The children whose greatest pair beats the tile's worst value, or ties it with a lower key."""
-    partners = load(signal, starts[1], at(slots, (OFFSET + 1) * SLOTS))
-    tops = combine(plus, load(weights, starts[0], at(slots, OFFSET * SLOTS)), partners)
-    gains = tops > bar[0]
-    if keys is not None:
-        gains = gains | ((tops == bar[0]) & (load(slots, KEY * SLOTS, LANES) + starts[2] < bar[1]))
-    return to_bits(gains & (load(slots, USED * SLOTS, LANES) > 0))
+class Tiles(NamedTuple):
+    numbers: Array  # These three are `Groups`.
+    ends: Array
+    allowances: Array
+    ceilings: Array
+    tally: Array
 
 
 @helper
@@ -134,210 +83,163 @@ def _write_tile(out: Any, offsets: Any, valid: int, spill: Any, tile: Any) -> No
 
 
 @helper
-def _place_tile(number: int, box: Any, grid: Grid, walk: Any, state: Any) -> Any:
-    """The tile's offset, its number in the whole grid, its real slots, and how many weights meet it."""
-    rank = grid.rank
-    out_at, overall, grid_stride, reaching = 0, 0, 1, 1.0
-    valid = load(grid.slots, (PLACE + rank + USED) * SLOTS, LANES) > 0
-    for axis in range(rank - 1, -1, -1):
-        row, width = at(grid.axes, axis * FIELDS), at(grid.levels, (rank + axis) * LEVEL_FIELDS)[WIDTH]
-        number, place = divide(number, at(box, 2 * axis)[1])
-        place += at(box, 2 * axis)[0]
-        corner = place * width
-        extent = smaller(width, row[COUNT] - corner)
-        walk[TILE * rank + axis] = corner
-        state[REACH * rank + axis] = (extent - 1) / 2
-        state[CENTRE * rank + axis] = corner + (extent - 1) / 2
-        valid = valid & (load(grid.places, axis * SLOTS, LANES) < extent)
-        out_at += corner * row[OUT_STRIDE]
-        overall += place * grid_stride
-        grid_stride *= divide(row[COUNT] + width - 1, width)[0]
-        position = row[START] + corner
-        reaching *= smaller(row[WEIGHTS], position + extent) - larger(0, position - row[SIGNAL] + 1)
-    return out_at, overall, to_bits(valid), reaching
+def _raise_bar(
+    best: Any, keys: Any, targets: Any, valid: int, floor: float, rules: Rules, out_keys: Any
+) -> Bar:
+    worst = least(where(to_mask(valid), targets, rules.greatest))
+    worst_key = top_key = np.int64(INT_MIN)
+    if out_keys is not None:
+        top_key = greatest(where(to_mask(valid), keys, INT_MIN))
+        if worst > rules.nothing:
+            worst_key = greatest(where(to_mask(valid) & (best == worst), keys, INT_MIN))
+    return Bar(worst, worst_key, top_key, floor)
 
 
 @helper
-def _find_leaf(grid: Grid, leaf: Any, walk: Any) -> tuple[int, int]:
-    """A leaf's place in its table and its window's in the other, or -1 if it cannot meet the tile."""
-    rank = grid.rank
-    node, window = grid.bases[2], grid.bases[3]
-    for axis in range(rank):
-        own = at(grid.levels, (rank + axis) * LEVEL_FIELDS)
-        place = leaf[axis] + (walk[TILE * rank + axis] >> lowest_bit(own[WIDTH]))
-        if not (0 <= leaf[axis] < own[EXTENT] and 0 <= place - own[FIRST + 1] < own[EXTENT + 1]):
-            return -1, -1
-        node += leaf[axis] * own[STRIDE]
-        window += place * own[STRIDE + 1]
-    return node, window
+def _test_children(
+    weights: Side, signal: Side, level: int, walk: Walk, rules: Rules, bar: Bar, out_keys: Any
+) -> None:
+    children = children_of(level, walk)
+    walk.pending[level] &= tops_beat(weights.top, signal.top, children, walk, rules.plus, bar, out_keys)
+    if walk.pending[level]:
+        planes = child_planes(weights, signal, children, level, walk)
+        walk.pending[level] &= ~planes_fall_short(planes, children, walk, rules.quantum, bar, out_keys)
+        store(walk.priorities, level * SLOTS, LANES, planes)
 
 
 @helper
-def _choose_child(grid: Grid, level: int, position: Any, slots: Any, priorities: Any, pending: int) -> int:
-    """The pending slot with the highest plane, and then the lowest key. Its position goes a level down."""
-    promise = where(to_mask(pending), load(priorities, level * SLOTS, LANES), -np.inf)
-    leaders = to_bits(promise == greatest(promise)) & pending
-    leaders = leaders if leaders else pending
-    slot = lowest_bit(leaders) if grid.axes[WEIGHT_KEY] < 0 else highest_bit(leaders)
-    for axis in range(grid.rank):
-        fan = at(grid.levels, (level * grid.rank + axis) * LEVEL_FIELDS)[FAN]
-        position[axis - grid.rank] = position[axis] * fan + slots[(PLACE + axis) * SLOTS + slot]
-    return slot
-
-
-@helper
-def _absorb_entries(
-    best: Any,
-    keys: Any,
-    entries: int,
-    weights: Any,
-    signal: Any,
-    starts: Any,
-    slots: Any,
-    plus: bool,
-    out_keys: Any,
-) -> tuple[Any, Any]:
-    weight_rows, signal_rows = at(slots, OFFSET * SLOTS), at(slots, (OFFSET + 1) * SLOTS)
+def _visit_leaf(
+    best: Any, keys: Any, sides: Any, window: int, walk: Walk, rules: Rules, bar: Bar, out_keys: Any
+) -> tuple[Any, Any, int]:
+    """Evaluate those of the current leaf's entries that pass both tests, and count them."""
+    weights, signal, maxima = sides
+    children = children_of(np.int64(1), walk)
+    weight_rows, signal_rows = at(walk.weight_offsets, SLOTS), at(walk.signal_offsets, SLOTS)
+    entries = tops_beat(weights.top, maxima, children, walk, rules.plus, bar, out_keys)
+    if count_bits(entries) > 2:
+        planes = entry_planes(load(weights.height, children.weight_at, weight_rows), signal, window, walk)
+        entries &= ~planes_fall_short(planes, children, walk, rules.quantum, bar, out_keys)
+    count = count_bits(entries)
     while entries:
         slot = lowest_bit(entries)
         entries ^= 1 << slot
-        partners = load(signal, starts[1] + signal_rows[slot], signal_rows)
-        pairs = combine(plus, weights[starts[0] + weight_rows[slot]], partners)
+        partners = load(signal.top, children.signal_at + signal_rows[slot], signal_rows)
+        pairs = combine(rules.plus, weights.top[children.weight_at + weight_rows[slot]], partners)
         if out_keys is None:
             best = maximum(best, pairs)
         else:
-            best, keys = keep_better(best, keys, pairs, starts[2] + slots[KEY * SLOTS + slot])
+            best, keys = keep_better(best, keys, pairs, children.key + walk.keys[SLOTS + slot])
+    return best, keys, count
+
+
+@helper
+def _search_tile(
+    best: Any, keys: Any, tile: Any, sides: Any, walk: Walk, rules: Rules, tally: Any, out_keys: Any
+) -> tuple[Any, Any]:
+    """The last tile's winning leaf comes first, then the one that meets the same signal, then the rest."""
+    valid, ceiling, root, allowance = tile
+    centre, leaf = 1 << (_CENTRAL_SLOT if valid == -1 else lowest_bit(valid)), at(walk.positions, walk.rank)
+    quantum = rules.quantum if out_keys is None else 0.0
+    steps, tests, level, fits = tally[STEPS], tally[TESTS], root, 0
+    walk.pending[root], walk.tested[root] = -1, -1
+    bar, targets, fitted_at = Bar(rules.nothing, np.int64(0), np.int64(0), -np.inf), best, steps - STALE_STEPS
+    changed, stale, seeds, first_seed, second_seed = True, False, 2, -1, -1
+    while level <= root and steps <= allowance:
+        if changed:
+            targets = raised_by_tolerance(best, rules)
+            bar = _raise_bar(best, keys, targets, valid, bar.floor, rules, out_keys)
+            changed, stale = False, True
+        if stale and (steps - fitted_at >= STALE_STEPS or bar.floor == -np.inf):
+            floor, least_score = fit_floor(best, targets, quantum, valid, walk, rules)
+            bar, steps = Bar(bar.worst, bar.worst_key, bar.top_key, floor), steps + FLOOR_STEPS
+            stale, fitted_at, fits, tests = False, steps, fits + 1, tests + SLOTS
+            if least_score >= ceiling:
+                break
+        if seeds:
+            for axis in range(walk.rank):
+                leaf[axis] = record(walk.spots, axis).seed if seeds == 2 else leaf[axis]
+            leaf[walk.rank - 1] -= 2 - seeds
+        elif walk.pending[level] == 0:
+            level += 1
+            continue
+        elif walk.tested[level] != fits:
+            _test_children(sides[0], sides[1], level, walk, rules, bar, out_keys)
+            walk.tested[level], steps, tests = fits, steps + NODE_STEPS, tests + SLOTS
+            continue
+        else:
+            enter_best_child(level, walk)
+            if level > 2:
+                level -= 1
+                continue
+
+        node, window = find_leaf(walk)
+        seen = (node < 0) | (node == first_seed) | (node == second_seed)
+        if seeds:
+            first_seed, second_seed, seeds = node, first_seed, seeds - 1
+        if seen:
+            continue
+        before = best
+        best, keys, count = _visit_leaf(best, keys, sides, window, walk, rules, bar, out_keys)
+        steps, tests = steps + LEAF_STEPS + ENTRY_STEPS * count, tests + SLOTS * (1 + count)
+        if count:
+            gains = to_bits(best > before) & valid
+            changed = gains != 0 or out_keys is not None
+            for axis in range(walk.rank if gains & centre else 0):
+                record(walk.spots, axis).seed = leaf[axis]
+    tally[STEPS], tally[TESTS] = steps, tests
     return best, keys
 
 
 @kernel
-def search_box(
-    weight_tables: Tables,
-    signal_tables: Tables,
+def search_groups(
+    weights: Tables,
+    signal: Tables,
     maxima: Array,
     geometry: Geometry,
     rules: Rules,
-    constants: Array,
-    span: Array,
-    ceilings: Array,
+    tiles: Tiles,
+    share: tuple[int, int],
     out: Array,
     out_keys: Array | None,
-    scratch: tuple[Array, Array, Array, Array],
+    scratch: Scratch,
     stop: Array,
-) -> bool:
-    """Improve `out` over a box of tiles: a (first, count) per axis. False if the search gave way."""
-    rank, root = len(geometry.tilt), len(geometry.levels) - 1
-    axes, levels, all_slots, bases, offsets, places, tilt = geometry
-    grid = Grid(at(axes, 0), at(levels, 0), at(all_slots, 0), at(bases, 0), at(places, 0), at(tilt, 0), rank)
-    weights, signal = side_of(weight_tables), side_of(signal_tables)
-    numbers, box = at(constants, 0), at(span, 0)
-    spill, key_spill, state, walk = at(scratch[0], 0), at(scratch[1], 0), at(scratch[2], 0), at(scratch[3], 0)
-    priorities = at(state, STATE_ROWS * rank)
-    positions = at(walk, WALK_ROWS * rank)
-    pending = at(positions, (root + 1) * rank)
-    tested = at(pending, root + 1)
-    seed, row_seed, leaf = at(walk, SEED * rank), at(walk, ROW_SEED * rank), at(positions, rank)
-    level_slots = (PLACE + rank) * SLOTS
-    leaf_slots, out_offsets = at(grid.slots, level_slots), at(offsets, 0)
-    tile_maxima = at(maxima, -signal.upper)
-    tiles = 1
-    for axis in range(rank):
-        tiles *= box[2 * axis + 1]
-        seed[axis] = row_seed[axis] = -1
-    work, direct_work = 0, 0.0
-
-    for number in range(tiles):
-        if stop[0] or (direct_work > rules.patience and work > direct_work):
-            return False
-        out_at, overall, valid, reaching = _place_tile(number, box, grid, walk, state)
-        direct_work += reaching * rules.direct_rate
-        starts_row = divide(number, box[2 * rank - 1])[1] == 0
-        for axis in range(rank if starts_row else 0):
-            seed[axis] = row_seed[axis]
-        best = _read_tile(at(out, out_at), out_offsets, valid, spill)
-        keys = spread(INT_MAX)
-        if out_keys is not None:
-            keys = _read_tile(at(out_keys, out_at), out_offsets, valid, key_spill)
-        centre = 1 << (_CENTRAL_SLOT if valid == -1 else lowest_bit(valid))
-        ceiling = ceilings[overall] if len(ceilings) else np.inf
-
-        level, version, fitted_at = root, 0, work - _STALE_STEPS
-        pending[root], tested[root] = -1, -1
-        floor, worst, worst_key, targets = -np.inf, numbers[NOTHING], INT_MIN, best
-        changed, stale, seeds, first_seed, second_seed = True, False, 2, -1, -1
-        while level <= root:
-            if changed:
-                targets = raised_by_tolerance(best, numbers, rules)
-                worst = least(where(to_mask(valid), targets, numbers[GREATEST]))
-                if out_keys is not None and worst > numbers[NOTHING]:
-                    worst_key = greatest(where(to_mask(valid) & (best == worst), keys, INT_MIN))
-                changed, stale = False, True
-            bar = worst, worst_key
-            if stale and (work - fitted_at >= _STALE_STEPS or floor == -np.inf):
-                floor, least_score = fit_floor(best, targets, valid, state, grid, rules)
-                work += _FLOOR_STEPS
-                stale, fitted_at, version = False, work, version + 1
-                if least_score >= ceiling:
-                    break
-
-            # Choose a leaf. The last tile's winner comes first, then the one that meets the same signal.
-            if seeds:
-                for axis in range(rank):
-                    leaf[axis] = seed[axis] if seeds == 2 else leaf[axis]
-                leaf[rank - 1] -= 2 - seeds
-                seeds -= 1
-                node, window = _find_leaf(grid, leaf, walk)
-                first_seed, second_seed = node, first_seed
-                if node < 0:
-                    continue
-            else:
-                if pending[level] == 0:
-                    level += 1
-                    continue
-                position, slots = at(positions, level * rank), at(grid.slots, level * level_slots)
-                if tested[level] != version:
-                    starts = _locate(grid, level, position, walk)
-                    pending[level] &= _may_gain(
-                        weights.top, signal.top, starts, slots, rules.plus, bar, out_keys
-                    )
-                    tested[level] = version
-                    work += _NODE_STEPS
-                    if pending[level]:
-                        planes = child_planes(weights, signal, grid, level, starts, walk, state)
-                        pending[level] &= ~to_bits(planes < floor)
-                        store(priorities, level * SLOTS, LANES, planes)
-                    continue
-                pending[level] ^= 1 << _choose_child(grid, level, position, slots, priorities, pending[level])
-                if level > 2:
-                    level -= 1
-                    pending[level], tested[level] = -1, -1
-                    continue
-                node, window = _find_leaf(grid, leaf, walk)
-                if (node < 0) | (node == first_seed) | (node == second_seed):
-                    continue
-
-            # Evaluate those of its entries that pass both tests.
-            starts = _locate(grid, np.int64(1), leaf, walk)
-            entries = _may_gain(weights.top, tile_maxima, starts, leaf_slots, rules.plus, bar, out_keys)
-            work += _LEAF_STEPS
-            if count_bits(entries) > 2:
-                heights = load(weights.height, starts[0], at(leaf_slots, OFFSET * SLOTS))
-                entries &= ~to_bits(entry_planes(heights, signal, window, grid, state) < floor)
-            if entries == 0:
-                continue
-            work += _ENTRY_STEPS * count_bits(entries)
-            before = best
-            best, keys = _absorb_entries(
-                best, keys, entries, weights.top, signal.top, starts, leaf_slots, rules.plus, out_keys
+) -> None:
+    """Improve `out` over the groups from share[0] on, in steps of share[1]."""
+    walk, root, offsets = walk_of(geometry, scratch), len(geometry.bases) - 1, at(geometry.out_offsets, 0)
+    sides = side_of(weights), side_of(signal), at(maxima, -signal.slopes.shape[1])
+    numbers, ends, spill, key_spill = (
+        at(tiles.numbers, 0),
+        at(tiles.ends, 0),
+        at(scratch.spill, 0),
+        at(scratch.key_spill, 0),
+    )
+    group = share[0]
+    while group < len(tiles.ends):
+        tally, allowance = at(tiles.tally, 2 * group), at(tiles.allowances, group)[0]
+        first = ends[group - 1] if group else 0
+        for axis in range(walk.rank):
+            record(walk.spots, axis).row_seed = -1
+        for turn in range(first, ends[group]):
+            if stop[0] or tally[STEPS] > allowance:
+                break
+            starts_row = turn == first or numbers[turn] != numbers[turn - 1] + 1
+            out_at, valid = place_tile(numbers[turn], walk)
+            starts_row |= record(walk.spots, walk.rank - 1).corner == 0
+            for axis in range(walk.rank if starts_row else 0):
+                record(walk.spots, axis).seed = record(walk.spots, axis).row_seed
+            best, keys = _read_tile(at(out, out_at), offsets, valid, spill), spread(INT_MAX)
+            if out_keys is not None:
+                keys = _read_tile(at(out_keys, out_at), offsets, valid, key_spill)
+            tile = (
+                valid,
+                at(tiles.ceilings, numbers[turn])[0] if len(tiles.ceilings) else np.inf,
+                root,
+                allowance,
             )
-            gains = to_bits(best > before) & valid
-            changed = gains != 0 or out_keys is not None
-            for axis in range(rank if gains & centre else 0):
-                seed[axis] = leaf[axis]
-
-        _write_tile(at(out, out_at), out_offsets, valid, spill, best)
-        if out_keys is not None:
-            _write_tile(at(out_keys, out_at), out_offsets, valid, key_spill, keys)
-        for axis in range(rank if starts_row else 0):
-            row_seed[axis] = seed[axis]
-    return True
+            best, keys = _search_tile(best, keys, tile, sides, walk, rules, tally, out_keys)
+            _write_tile(at(out, out_at), offsets, valid, spill, best)
+            if out_keys is not None:
+                _write_tile(at(out_keys, out_at), offsets, valid, key_spill, keys)
+            for axis in range(walk.rank if starts_row else 0):
+                record(walk.spots, axis).row_seed = record(walk.spots, axis).seed
+        group += share[1]

@@ -10,23 +10,30 @@ from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
 from gpumaxconv._backends.cpu.llvm.scalars import at, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import LANES, SLOTS, combine, load, maximum, spread, store
 from gpumaxconv._backends.cpu.pool import run_ranges
-from gpumaxconv._frame import Frame
-from gpumaxconv._problem import Problem, Result
-from gpumaxconv._types import Array
+from gpumaxconv._core.frame import Frame
+from gpumaxconv._core.machine import worker_count
+from gpumaxconv._core.problem import Problem, Result
+from gpumaxconv._core.types import Array
 
 _MOST_PAIRS = 2500
 
 
-def suits(problem: Problem) -> bool:
-    frame = problem.frame
+def suits(frame: Frame, indices: bool) -> bool:
     count = sum(frame.batch)
-    if problem.goal.indices or not all(frame.batch[:count]) or frame.a_shape[:count] != frame.b_shape[:count]:
+    if indices or not all(frame.batch[:count]) or frame.a_shape[:count] != frame.b_shape[:count]:
         return False
     item = frame.item
     return frame.items >= SLOTS and math.prod(item.a_shape) * math.prod(item.b_shape) <= _MOST_PAIRS
 
 
-@lru_cache(maxsize=64)
+def scratch_bytes(frame: Frame, itemsize: int) -> int:
+    item = frame.item
+    a_size, b_size = math.prod(item.a_shape), math.prod(item.b_shape)
+    pair_list = 32 * (len(item.shape) + 1) * a_size * b_size
+    return pair_list + worker_count() * (a_size + b_size + item.size) * SLOTS * itemsize
+
+
+@lru_cache(maxsize=8)
 def _pair_list(item: Frame) -> tuple[Array, Array]:
     """Every pair's two flat positions, sorted by output, and where each output's pairs begin."""
     a, b = (np.indices(shape).reshape(len(shape), -1) for shape in (item.a_shape, item.b_shape))
@@ -83,7 +90,7 @@ def convolve(problem: Problem) -> Result:
     def task(first: int, stop: int) -> None:
         scratch = np.full(1 + entries * SLOTS, problem.nothing)
         operands = as_input(a[first:stop]), as_input(b[first:stop]), out[first:stop].reshape(-1)
-        _convolve_items(*operands, stop - first, pairs, starts, problem.goal.plus, scratch)
+        _convolve_items(*operands, stop - first, pairs, starts, problem.objective.plus, scratch)
 
     run_ranges(task, frame.items, frame.items * (entries + 0.1 * len(pairs)) * 1e-9)
     return Result(values)

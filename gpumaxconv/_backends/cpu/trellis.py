@@ -1,29 +1,53 @@
 """The Viterbi recursion with its time loop inside the kernel. See ../trellis.py."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, larger, parts, prefetch, smaller
+from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
+from gpumaxconv._backends.cpu.llvm.edges import load_within, store_first
+from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, larger, lowest_bit, parts, prefetch, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import (
+    LANES,
     REGISTER_BYTES,
     ROWS,
+    SLOTS,
     greatest,
     least,
+    load,
     load_registers,
+    logarithm,
     maximum,
+    spread,
     store,
+    to_bits,
 )
 from gpumaxconv._backends.cpu.pool import run_ranges, run_tasks
-from gpumaxconv._backends.trellis import Moves
-from gpumaxconv._machine import worker_count
-from gpumaxconv._types import Array
+from gpumaxconv._backends.plain import trellis as plain
+from gpumaxconv._backends.trellis import MARGIN, Moves, Stretch
+from gpumaxconv._core.machine import worker_count
+from gpumaxconv._core.types import Array
 
 _LANES = REGISTER_BYTES // 8
 _TILE = ROWS * _LANES
-_GROUP = 32  # Moves that share one bound.
+_FEW_MOVES = 64  # With no more, testing a tile's sources costs as much as taking every move.
 _PREFETCHED_STEPS = 3
+# NumPy's float64 logarithm is vectorised only for AVX-512.
+OWN_LOGARITHMS_FROM = 1 << 15 if REGISTER_BYTES < 64 else np.inf
+
+
+class _Bounds(NamedTuple):
+    """For ruling out sources. Both are empty if every move is to be taken."""
+
+    tops: Array  # The greatest weight from a source into a tile, from the farthest source on the left.
+    gaps: Array  # Along the line: -inf at a state, and inf elsewhere.
+
+
+@kernel
+def _logarithms(values: Array, out: Array) -> None:
+    for first in range(0, len(values), SLOTS):
+        count = smaller(SLOTS, len(values) - first)
+        store_first(at(out, first), logarithm(load_within(spread(1.0), at(values, first), 0, count)), count)
 
 
 @helper
@@ -35,22 +59,53 @@ def _take_moves(best: Any, moves: Moves, sources: Any, first: int, stop: int) ->
 
 
 @helper
-def _bound_groups(
-    moves: Moves, position: int, first: int, stop: int, tops: Any, peaks: Any, bounds: Any
-) -> int:
-    """Bound what each group of moves can bring to the tile at `position`. Returns the best group."""
-    offsets, leader = at(moves.offsets, 0), first // _GROUP
-    for group in range(first // _GROUP, parts(stop, _GROUP)):
-        nearest, farthest = (
-            offsets[larger(first, group * _GROUP)],
-            offsets[smaller(stop, (group + 1) * _GROUP) - 1],
-        )
-        peak = -np.inf
-        for tile in range((position - farthest) // _TILE, parts(position - nearest + _TILE, _TILE)):
-            peak = larger(peak, peaks[tile])
-        bounds[group] = tops[group] + peak
-        leader = group if bounds[group] > bounds[leader] else leader
-    return leader
+def _take_sources(best: Any, moves: Moves, bounds: _Bounds, line: Any, position: int, most: int) -> Any:
+    """Take the best source of each run of them, and then all that may still gain. False if over `most` may."""
+    nearest, farthest = at(moves.offsets, 0)[0], at(moves.offsets, len(moves.offsets) - 1)[0]
+    begin = at(moves.positions, 0)[0]
+    first, stop = (
+        larger(begin, position - farthest),
+        smaller(begin + moves.length, position + _TILE - nearest),
+    )
+    tops, weights = at(bounds.tops, farthest - position), at(moves.table, MARGIN + position - nearest)
+    gaps, runs = load_registers(bounds.gaps, position, _LANES), parts(stop - first, SLOTS)
+    home, worst = smaller(larger(position - first, 0) >> 6, runs - 1), -np.inf
+    for turn in range(2 * runs):
+        # Outward from the tile's own run, twice.
+        step = turn if turn < runs else turn - runs
+        run = first + SLOTS * (home + step if home + step < runs else runs - 1 - step)
+        promise = load(line, run, LANES) + load(tops, run, LANES)
+        sources = to_bits(promise > worst)
+        if sources == 0:
+            continue
+        if turn < runs:
+            sources = 1 << lowest_bit(to_bits(promise == greatest(promise)))
+        most -= count_bits(sources)
+        if most < 0:
+            return best, False
+        while sources:
+            source = run + lowest_bit(sources)
+            sources &= sources - 1
+            best = maximum(best, line[source] + load_registers(weights, -source, _LANES))
+        worst = least(maximum(best, gaps))
+    return best, True
+
+
+@helper
+def _add_messages(moves: Moves, own: Any, messages: Any, line: Any, keep_messages: bool) -> None:
+    row = moves.row_length
+    for state in range(0, len(moves.positions), row):
+        position = at(moves.positions, state)[0]
+        source, target, scores, done = at(messages, position), at(line, position), at(own, state), 0
+        while done + _TILE <= row:
+            incoming = load_registers(source, done, _LANES)
+            totals = incoming + load_registers(scores, done, _LANES)
+            store(target, done, _LANES, totals)
+            store(scores, done, _LANES, incoming if keep_messages else totals)
+            done += _TILE
+        for i in range(done, row):
+            target[i] = score = source[i] + scores[i]
+            scores[i] = source[i] if keep_messages else score
 
 
 @kernel
@@ -59,15 +114,13 @@ def _advance_item(
     scores: Array,
     carry: Array,
     keep_messages: bool,
-    tops: Array,
+    bounds: _Bounds,
     scratch: Array,
     stop: Array,
 ) -> None:
-    """`tops` holds each group's greatest weight, or nothing if every move is to be evaluated."""
     steps, states = scores.shape
-    length, count, row = len(moves.states), len(moves.offsets), moves.row_length
-    line, messages, peaks = at(scratch, 0), at(scratch, length), at(scratch, 2 * length)
-    bounds, offsets, positions = at(peaks, length // _TILE + 1), at(moves.offsets, 0), at(moves.positions, 0)
+    count, offsets, positions = len(moves.offsets), at(moves.offsets, 0), at(moves.positions, 0)
+    line, messages = at(scratch, 0), at(scratch, len(moves.states))
     begin, end = positions[0], positions[states - 1] + 1
     for state in range(states):
         messages[positions[state]] = carry[state]
@@ -75,22 +128,7 @@ def _advance_item(
     for step in range(steps):
         if stop[0]:
             return
-        for state in range(0, states, row):
-            source, target = at(messages, positions[state]), at(line, positions[state])
-            own = at(scores, step * states + state)
-            done = 0
-            while done + _TILE <= row:
-                incoming = load_registers(source, done, _LANES)
-                totals = incoming + load_registers(own, done, _LANES)
-                store(target, done, _LANES, totals)
-                store(own, done, _LANES, incoming if keep_messages else totals)
-                done += _TILE
-            for i in range(done, row):
-                target[i] = score = source[i] + own[i]
-                own[i] = source[i] if keep_messages else score
-        for tile in range(begin // _TILE, parts(end, _TILE) if len(tops) else 0):
-            peaks[tile] = greatest(load_registers(line, tile * _TILE, _LANES))
-
+        _add_messages(moves, at(scores, step * states), messages, line, keep_messages)
         first = last = 0
         for position in range(begin, end, _TILE):
             # With a narrow band, waiting for the next step's scores would take as long as this step.
@@ -100,18 +138,11 @@ def _advance_item(
                 first += 1
             while last < count and offsets[last] < position + _TILE - begin:
                 last += 1
-            best = load_registers(line, 0, _LANES)  # The margin, which is all -inf.
-            if len(tops) == 0:
+            best, is_done = load_registers(line, 0, _LANES), False  # The margin, which is all -inf.
+            if len(bounds.tops) and first < last:
+                best, is_done = _take_sources(best, moves, bounds, line, position, last - first)
+            if not is_done:
                 best = _take_moves(best, moves, at(line, position), first, last)
-            elif first < last:
-                leader = _bound_groups(moves, position, first, last, at(tops, 0), peaks, bounds)
-                low, high, worst = first // _GROUP, parts(last, _GROUP), -np.inf
-                for turn in range(2 * larger(leader - low, high - leader) + 1):
-                    group = leader + (turn + 1) // 2 * (1 if turn & 1 else -1)
-                    if low <= group < high and bounds[group] > worst:
-                        span = larger(first, group * _GROUP), smaller(last, (group + 1) * _GROUP)
-                        best = _take_moves(best, moves, at(line, position), span[0], span[1])
-                        worst = least(best)
             store(messages, position, _LANES, best)
 
     for state in range(states):
@@ -119,12 +150,12 @@ def _advance_item(
 
 
 @kernel
-def _backtrack_items(moves: Moves, scores: Array, path: Array, following: Array) -> None:
+def _backtrack_items(moves: Moves, scores: Array, spans: Array, path: Array, following: Array) -> None:
     items, steps, states = scores.shape
     offsets, weights = at(moves.offsets, 0), at(moves.weights, 0)
     for item in range(items):
         state = following[item]
-        for step in range(steps - 1, -1, -1):
+        for step in range(at(spans, 2 * item)[1] - 1, at(spans, 2 * item)[0] - 1, -1):
             own, best, chosen = at(scores, (item * steps + step) * states), -np.inf, 0
             # A path seldom strays far in a few steps, and each step's scores would miss the cache.
             for i in range(-16, 17, 8):
@@ -142,23 +173,48 @@ def _backtrack_items(moves: Moves, scores: Array, path: Array, following: Array)
             path[item, step] = state = chosen
 
 
-def advance(moves: Moves, scores: Array, carry: Array, keep_messages: bool, prune: bool) -> None:
-    items, count, length = len(scores), len(moves.weights), len(moves.states)
-    prune = prune and count > 3 * _GROUP
-    tops = np.maximum.reduceat(moves.weights, np.arange(0, count, _GROUP)) if prune else np.empty(0)
-    shares = 1 if items == 1 else min(items, 8 * worker_count())
+def logarithms(values: Array, out: Array) -> None:
+    if out[0].size < OWN_LOGARITHMS_FROM:
+        plain.logarithms(values, out)
+        return
+    for source, target in zip(values, out, strict=True):
+        _logarithms(as_input(np.ascontiguousarray(source, np.float64)), target.reshape(-1))
+
+
+def _bounds(moves: Moves, prune: bool) -> _Bounds:
+    if not prune or len(moves.weights) <= _FEW_MOVES:
+        return _Bounds(np.empty(0), np.empty(0))
+    tops, reach = moves.table, 1
+    while reach < _TILE:
+        tops, reach = np.maximum(tops[:-reach], tops[reach:]), 2 * reach
+    return _Bounds(
+        tops[len(moves.table) - MARGIN - 1 :: -1].copy(), np.where(moves.states < 0, np.inf, -np.inf)
+    )
+
+
+def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, prune: bool) -> None:
+    scores, spans, bounds = stretch.scores, stretch.spans.tolist(), _bounds(moves, prune)
+    shares = 1 if len(scores) == 1 else min(len(scores), 8 * worker_count())
 
     def task(share: int, stop: Array) -> None:
-        scratch = np.full(2 * length + length // _TILE + 1 + len(tops), -np.inf)
-        for item in range(share, items, shares):
+        scratch = np.full(2 * len(moves.states), -np.inf)
+        for item in range(share, len(scores), shares):
             if not stop[0]:
-                _advance_item(moves, scores[item], carry[item], keep_messages, tops, scratch, stop)
+                _advance_item(
+                    moves,
+                    scores[item, slice(*spans[item])],
+                    carry[item],
+                    keep_messages,
+                    bounds,
+                    scratch,
+                    stop,
+                )
 
-    run_tasks(task, shares, scores.size * (count + 8) * 1e-10, "viterbi")
+    run_tasks(task, shares, scores.size * (len(moves.weights) + 8) * 1e-10, "viterbi")
 
 
-def backtrack(moves: Moves, scores: Array, path: Array, following: Array) -> None:
+def backtrack(moves: Moves, stretch: Stretch, path: Array, following: Array) -> None:
     def task(first: int, stop: int) -> None:
-        _backtrack_items(moves, scores[first:stop], path[first:stop], following[first:stop])
+        _backtrack_items(moves, *(array[first:stop] for array in (*stretch, path, following)))
 
-    run_ranges(task, len(scores), path.size * len(moves.weights) * 2e-9)
+    run_ranges(task, len(path), path.size * len(moves.weights) * 2e-9)

@@ -1,47 +1,47 @@
-"""The GPU's kernels, behind the back-end protocol. All work goes to the current device and stream."""
+"""One GPU's kernels, behind the back-end protocol. All work goes to the current stream."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpumaxconv._arrays import on_device
 from gpumaxconv._backends import protocol
-from gpumaxconv._backends.cuda import contours, direct, search, trellis
+from gpumaxconv._backends.cuda import contours, direct, extremes, flat, search, sparse, sweep, trellis
+from gpumaxconv._backends.cuda.device import LAUNCH_SECONDS, WAIT_SECONDS
 from gpumaxconv._backends.cuda.fft import Vectors
 from gpumaxconv._backends.cuda.kernels import Launcher
 from gpumaxconv._backends.flattened import Flattened
-from gpumaxconv._backends.pyramid import HeadStart, Layout
-from gpumaxconv._config import current
-from gpumaxconv._frame import Frame
-from gpumaxconv._problem import Problem, Result, blank_result
-from gpumaxconv._types import Array, Shape
+from gpumaxconv._backends.in_turn import InTurn
+from gpumaxconv._core.arrays import on_device, to_host
+from gpumaxconv._core.frame import Frame, boxes, shrink_to_size
+from gpumaxconv._core.types import Array, Shape
 
-# Seconds per pair, estimated like the costs below.
-_PAIR_SECONDS = {"float32": 3e-13, "float64": 6e-12, "int64": 3e-12}
-_SEARCH_CALL_SECONDS, _SEARCH_ENTRY_SECONDS, _SEARCH_OUTPUT_SECONDS = 6e-3, 4e-9, 4e-8
-_MOST_SPLIT_BYTES = 1 << 26
+# `cupy.asarray` stages its input in pinned memory, and keeps that. Larger arrays are copied without it.
+MOST_PINNED_BYTES = 1 << 20
+_SLAB = 1 << 21
+# A search's small launches and waits, and its steps per output by rank, as counted on the typical families.
+_SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 200, 5, (20, 50, 200)
 
 
-class CupyBackend:
+class CupyBackend(InTurn):
     name = "cupy"
-    # Estimates, not measured on a GPU. They change which exact method runs, and never its result.
-    costs = protocol.Costs(
-        pass_call=2e-5,
-        pass_entry=6e-11,
-        fft_entry=1.5e-9,
-        trellis_pairs=2e6,
-    )
     longest_transform = 1 << 30  # Plans take 32-bit sizes.
-    look: Any = None  # The search probes some tiles instead.
 
     def __init__(self, cupy: Any) -> None:
         self.xp = cupy
         self._launch = launch = Launcher(cupy)
+        self.costs = launch.device.costs
+        self.extremes: Any = partial(extremes.extremes, launch)
+        self.direct_bytes: Any = partial(direct.scratch_bytes, launch.device)
+        self.direct: Any = partial(direct.direct, launch)
+        self.filter_bytes: Any = flat.filter_bytes
+        self.filter_flat: Any = partial(flat.filter_flat, launch)
+        self.fold_sparse: Any = partial(sparse.fold_sparse, launch)
+        self.count_pairs: Any = partial(sweep.count_pairs, launch)
+        self.scatter_pairs: Any = partial(sweep.scatter_pairs, launch)
         self.fit_pyramids: Any = partial(search.fit_pyramids, launch)
-        self.search: Any = partial(search.search_tiles, launch)
+        self.search_tiles: Any = partial(search.search_tiles, launch)
         self.powers: Any = partial(contours.powers, launch)
         self.project: Any = partial(contours.project, launch)
         self.settle: Any = partial(contours.settle, launch)
@@ -54,49 +54,53 @@ class CupyBackend:
         properties = cuda.runtime.getDeviceProperties(cuda.Device().id)
         return (
             f"{properties['name'].decode()}, compute capability {properties['major']}.{properties['minor']}, "
-            f"CuPy {self.xp.__version__}, CUDA driver {cuda.runtime.driverGetVersion()}"
+            f"{self._launch.device.processors} multiprocessors, CuPy {self.xp.__version__}, "
+            f"CUDA driver {cuda.runtime.driverGetVersion()}"
         )
 
-    def take(self, array: Array) -> Array:
+    def take(self, array: Array, dtype: Any = None) -> Array:
+        """Short floats are widened on the host, since the device would flush their subnormal numbers."""
         if on_device(array):
             return array
-        return self.xp.asarray(np.asarray(array, array.dtype.newbyteorder("="), order="C"))
+        widens = (
+            dtype is not None and array.dtype.kind == "f" and array.dtype.itemsize < np.dtype(dtype).itemsize
+        )
+        dtype = np.dtype(dtype) if widens else array.dtype.newbyteorder("=")
+        if array.size * dtype.itemsize <= MOST_PINNED_BYTES:
+            return self.xp.asarray(np.asarray(to_host(array), dtype, order="C"))
+        copy = self.xp.empty(array.shape, dtype)
+        for box in boxes(array.shape, shrink_to_size(array.shape, _SLAB)):
+            copy[box].set(np.ascontiguousarray(array[box], dtype))
+        return copy
 
     def free_memory(self) -> int:
-        pool = self.xp.get_default_memory_pool()
-        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        pool, (free, total) = self.xp.get_default_memory_pool(), self.xp.cuda.runtime.memGetInfo()
+        if self.xp.cuda.get_allocator() != pool.malloc:
+            return total  # Another pool, such as RMM's, may hold all of it unused, and cannot be asked.
+        free += pool.free_bytes()
         return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
-    def concurrently(self, tasks: Sequence[Callable[[], Any]], seconds: float) -> list[Any]:
-        return [task() for task in tasks]
+    def direct_seconds(self, frame: Frame, dtype: Any, indices: bool, density: float = 1.0) -> float:
+        device, entries = (
+            self._launch.device,
+            math.prod(frame.a_shape) + math.prod(frame.b_shape) + frame.size,
+        )
+        computing = direct.choose_layout(frame, dtype.kind == "f" and not indices).cost * device.pair_seconds(
+            dtype, indices
+        )
+        return 3 * LAUNCH_SECONDS + max(computing, entries * dtype.itemsize * device.byte_seconds)
 
-    def ahead(self, tasks: Sequence[Callable[[], object]]) -> Iterator[int]:
-        for number, task in enumerate(tasks):
-            task()
-            yield number
-
-    def direct_seconds(self, frame: Frame, dtype: Any, indices: bool) -> float:
-        return direct.choose_layout(frame).cost * _PAIR_SECONDS[dtype.name] * (3 if indices else 1)
-
-    def search_seconds(self, item: Frame, indices: bool, sight: protocol.Sight) -> float:
+    def search_seconds(self, item: Frame, indices: bool, pattern: protocol.Pattern) -> float:
         entries = math.prod(item.a_shape) + math.prod(item.b_shape)
-        return _SEARCH_CALL_SECONDS + _SEARCH_ENTRY_SECONDS * entries + _SEARCH_OUTPUT_SECONDS * item.size
+        steps = _OUTPUT_STEPS[min(max(sum(length > 1 for length in item.shape), 1), 3) - 1] * item.size
+        fixed = _SEARCH_LAUNCHES * LAUNCH_SECONDS + _SEARCH_WAITS * WAIT_SECONDS
+        return fixed + 20 * self.costs.pass_entry * entries + steps * self._launch.device.step_seconds
 
-    def direct(self, problem: Problem) -> Result:
-        spare = min(_MOST_SPLIT_BYTES, (current().max_memory or self.free_memory()) // 8)
-        return direct.direct(self._launch, problem, spare)
+    def logarithms(self, values: Array, out: Array) -> None:
+        self.xp.log(values.astype("float64", copy=False), out=out)
 
-    def head_start(
-        self,
-        problem: Problem,
-        operands: tuple[Array, Array],
-        scores: list[Array],
-        layout: Layout,
-        limits: Array,
-    ) -> HeadStart:
-        """None: the CPU's sweep would need atomics, and its tilt a look at the data from the host."""
-        blank = blank_result(self.xp, problem.frame.shape, problem.a.dtype, problem.goal)
-        return HeadStart(blank, np.zeros(len(layout.axes)))
+    def steps_per_pair(self, dtype: Any, indices: bool, rank: int) -> float:
+        return self._launch.device.pair_seconds(dtype, indices) / self._launch.device.step_seconds
 
     def transform(self, padded: Shape, least_length: int) -> protocol.Transform:
         return Flattened(Vectors(self.xp, least_length), padded, self.xp)

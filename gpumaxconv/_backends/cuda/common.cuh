@@ -1,5 +1,5 @@
-// Shared by every kernel. NVRTC has no standard headers, and warp intrinsics and atomics are avoided
-// so that the tests can run this source on a CPU.
+// Shared by every kernel. NVRTC has no standard headers. The tests run this source on a CPU, so it may
+// use only the intrinsics that tests/emulation/cuda_on_cpu.h defines.
 
 using int64 = long long;
 using uint64 = unsigned long long;

@@ -6,7 +6,8 @@ import numpy as np
 
 from gpumaxconv._backends.contours import Contour, Rung, blank_contour
 from gpumaxconv._backends.cuda.kernels import Launcher
-from gpumaxconv._types import Array
+from gpumaxconv._core.arrays import reduce
+from gpumaxconv._core.types import Array
 
 
 def _parts(length: int) -> int:
@@ -18,7 +19,7 @@ def powers(launch: Launcher, logs: Array, exponent: float) -> tuple[Array, Array
     xp, (rows, length) = launch.xp, logs.shape
     result, squares = xp.empty(logs.shape, "float64"), xp.empty((rows, _parts(length)), "float64")
     launch.over("powers", squares.size, logs, exponent, result, squares, rows, length, _parts(length))
-    return result, xp.sqrt(squares.sum(axis=1))
+    return result, xp.sqrt(reduce("sum", squares, 1))
 
 
 def _rung_arguments(rung: Rung) -> tuple[Any, ...]:

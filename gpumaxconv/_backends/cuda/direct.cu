@@ -26,18 +26,32 @@ __device__ inline void absorb(Best<T, KEYS> (&best)[RUN], const T* weights, cons
     }
 }
 
+struct Blocking {
+    int64 rank, chunk_y, chunk_x, pitch, size;
+};
+
+// One launch's part of the work: its boxes start at `first_box`, and take one share of their chunks.
+// Every share but the first improves what is already in `out`.
+struct Stage {
+    int64 first_box, share, shares;
+};
+
 // blockIdx.y picks a split of the weights, which has its own `size` outputs.
 template <typename T, bool PLUS, bool KEYS>
 __global__ void __launch_bounds__(THREADS, 1)
-    direct(const T* weights, const T* signal, T* out, int64* indices, const Axis* axes, int rank, int chunk_y,
-           int chunk_x, int pitch, int64 first_box, int64 size) {
+    direct(const T* weights, const T* signal, T* out, int64* indices, const Axis* axes, Blocking blocking,
+           Stage stage) {
+    const int rank = blocking.rank, chunk_y = blocking.chunk_y, chunk_x = blocking.chunk_x, pitch = blocking.pitch;
     __shared__ T chunk[CHUNK], window[WINDOW];
     const T nothing = Semiring<T, PLUS>::nothing();
-    const Axis &y = axes[rank - 2], &x = axes[rank - 1];
+    const Axis y = axes[rank - 2], x = axes[rank - 1];
     const int box_y = blockDim.y, box_x = blockDim.x * RUN;
     const int thread = threadIdx.y * blockDim.x + threadIdx.x, threads = blockDim.x * blockDim.y;
+    // For copying, the threads form rows of a warp each, or one long row.
+    const int lanes = box_y == 1 ? threads : 32, lane = thread % lanes, first_row = thread / lanes,
+              row_step = threads / lanes;
 
-    const int64 box = first_box + blockIdx.x, boxes_y = parts(y.count, box_y),
+    const int64 box = stage.first_box + blockIdx.x, boxes_y = parts(y.count, box_y),
                 boxes_x = parts(x.count, box_x);
     const int64 plane = box / (boxes_y * boxes_x), top = box / boxes_x % boxes_y * box_y,
                 left = box % boxes_x * box_x;
@@ -45,7 +59,7 @@ __global__ void __launch_bounds__(THREADS, 1)
     const Range reach_y = reach(y, top, height), reach_x = reach(x, left, width);
     const int64 chunks_y = parts(reach_y.length(), chunk_y), chunks_x = parts(reach_x.length(), chunk_x);
     int64 chunks = chunks_y * chunks_x;
-    int64 out_at = blockIdx.y * size + top * y.out_stride + left * x.out_stride;
+    int64 out_at = blockIdx.y * blocking.size + top * y.out_stride + left * x.out_stride;
     int64 out_key = (y.start + top) * y.out_key + (x.start + left) * x.out_key;
     for (int64 k = rank - 3, rest = plane; k >= 0; rest /= axes[k--].count) {
         const int64 position = rest % axes[k].count;
@@ -58,7 +72,7 @@ __global__ void __launch_bounds__(THREADS, 1)
 #pragma unroll
     for (int i = 0; i < RUN; ++i) best[i] = {nothing, NO_KEY};
 
-    for (int64 number = blockIdx.y; number < chunks; number += gridDim.y) {
+    for (int64 number = stage.share * gridDim.y + blockIdx.y; number < chunks; number += stage.shares * gridDim.y) {
         // The chunk runs backwards from its last weight, and the window forwards from what that meets.
         const int64 rows_from = reach_y.first + number / chunks_x % chunks_y * chunk_y;
         const int64 columns_from = reach_x.first + number % chunks_x * chunk_x;
@@ -79,15 +93,17 @@ __global__ void __launch_bounds__(THREADS, 1)
             key += weight * axes[k].weight_key;
         }
 
-        for (int i = thread; i < rows * columns; i += threads)
-            chunk[i] = weights[weight_at - i / columns * y.weight_stride - i % columns * x.weight_stride];
-        const int window_columns = box_x + columns - 1;
-        for (int i = thread; i < (box_y + rows - 1) * window_columns; i += threads) {
-            const int row = i / window_columns, column = i % window_columns;
-            const int64 at_y = window_y + row, at_x = window_x + column;
-            const bool real = 0 <= at_y && at_y < y.signal && 0 <= at_x && at_x < x.signal;
-            window[row * pitch + column] =
-                real ? signal[signal_at + at_y * y.signal_stride + at_x * x.signal_stride] : nothing;
+        for (int row = first_row; row < rows; row += row_step)
+            for (int column = lane; column < columns; column += lanes)
+                chunk[row * columns + column] = weights[weight_at - row * y.weight_stride - column * x.weight_stride];
+        for (int row = first_row; row < box_y + rows - 1; row += row_step) {
+            const int64 at_y = window_y + row;
+            const bool is_real = 0 <= at_y && at_y < y.signal;
+            int64 at_x = window_x + lane, at = signal_at + at_y * y.signal_stride + at_x * x.signal_stride;
+            for (int column = lane; column < box_x + columns - 1; column += lanes) {
+                window[row * pitch + column] = is_real && 0 <= at_x && at_x < x.signal ? signal[at] : nothing;
+                at_x += lanes, at += lanes * x.signal_stride;
+            }
         }
         __syncthreads();
 
@@ -110,13 +126,15 @@ __global__ void __launch_bounds__(THREADS, 1)
 #pragma unroll
     for (int i = 0; i < RUN; ++i) {
         const int row = threadIdx.y, column = threadIdx.x * RUN + i;
+        const int64 at = out_at + row * y.out_stride + column * x.out_stride;
+        const bool is_real = row < height && column < width;
+        best[i].key += out_key + row * y.out_key + column * x.out_key;
+        if (is_real && stage.share) best[i].absorb(out[at], KEYS ? indices[at] : 0);
+        if (is_real && KEYS) indices[at] = best[i].key;
         window[row * box_x + column] = best[i].value;
-        if (KEYS && row < height && column < width)
-            indices[out_at + row * y.out_stride + column * x.out_stride] =
-                best[i].key + out_key + row * y.out_key + column * x.out_key;
     }
     __syncthreads();
-    for (int i = thread; i < height * width; i += threads)
-        out[out_at + i / width * y.out_stride + i % width * x.out_stride] =
-            window[i / width * box_x + i % width];
+    for (int row = first_row; row < height; row += row_step)
+        for (int column = lane; column < width; column += lanes)
+            out[out_at + row * y.out_stride + column * x.out_stride] = window[row * box_x + column];
 }

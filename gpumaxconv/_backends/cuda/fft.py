@@ -8,7 +8,7 @@ from typing import Any
 
 from scipy.fft import next_fast_len
 
-from gpumaxconv._types import Array
+from gpumaxconv._core.types import Array
 
 
 class Vectors:

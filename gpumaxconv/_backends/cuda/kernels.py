@@ -9,24 +9,48 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._problem import Goal
-from gpumaxconv._progress import progress
+from gpumaxconv._backends.cuda.device import describe_device
+from gpumaxconv._core.progress import progress
+from gpumaxconv._core.types import Array
 
 # Fused multiply-add would round differently from the CPU. CuPy's default standard depends on its version.
 OPTIONS = ("--std=c++17", "--fmad=false")
-# A launch does at most about this many pairs. The host waits between launches, and sees Ctrl-C there.
+# A launch does at most this many pairs. The host waits between launches, and sees Ctrl-C there.
 PAIRS_PER_LAUNCH = 1 << 35
 MOST_BLOCKS = (1 << 31) - 1
 MOST_SPLITS = 65535
+STENCIL_SIDES = 3, 4, 5
 
 _C_TYPES = {"float32": "float", "float64": "double", "int64": "long long"}
-_BY_SEMIRING = [f"<{', '.join(x)}>" for x in itertools.product(_C_TYPES.values(), *[("false", "true")] * 2)]
+_PIXEL_TYPES = {
+    **_C_TYPES,
+    **{"int8": "signed char", "int16": "short", "int32": "int", "uint8": "unsigned char"},
+    **{"uint16": "unsigned short", "uint32": "unsigned", "uint64": "unsigned long long"},
+}
+_FLAG = "false", "true"
+
+
+def _instances(template: str, *arguments: Any) -> list[str]:
+    return [f"{template}<{', '.join(map(str, chosen))}>" for chosen in itertools.product(*arguments)]
+
+
+_TYPES = _C_TYPES.values()
 # Every kernel that may be launched, by file.
 KERNELS = {
-    **{name: [name + arguments for arguments in _BY_SEMIRING] for name in ("direct", "points", "search")},
-    "planes": [f"fit_nodes<{c_type}>" for c_type in _C_TYPES.values()],
+    **{
+        name: _instances(name, _TYPES, _FLAG, _FLAG) for name in ("direct", "points", "small_items", "search")
+    },
+    "stencil": _instances("stencil", ("float", "double"), _FLAG, STENCIL_SIDES),
+    "sweep": ["count_pairs", *_instances("scatter_pairs", _TYPES, _FLAG, _FLAG)],
+    "planes": _instances("fit_nodes", _TYPES),
+    "flat": [
+        *_instances("load_table", _PIXEL_TYPES.values()),
+        *_instances("fold_shifts", _PIXEL_TYPES.values()),
+    ],
+    "sparse": _instances("fold_sparse", _TYPES, _FLAG),
+    "extremes": ["extremes"],
     "contours": ["powers", "project", "settle"],
-    "trellis": ["advance", "backtrack"],
+    "trellis": ["advance", "advance_step", "backtrack"],
 }
 _FILE_OF = {kernel: name for name, kernels in KERNELS.items() for kernel in kernels}
 
@@ -41,40 +65,65 @@ def source(name: str) -> str:
     return re.sub(r'^#include "(.+)"$', lambda match: read(match[1]), read(f"{name}.cu"), flags=re.MULTILINE)
 
 
-def instance(template: str, dtype: np.dtype[Any], goal: Goal | None = None) -> str:
-    flags = [] if goal is None else [str(bool(flag)).lower() for flag in (goal.plus, goal.indices)]
-    return f"{template}<{', '.join([_C_TYPES[dtype.name], *flags])}>"
+def instance(template: str, dtype: np.dtype[Any], *arguments: bool | int) -> str:
+    return f"{template}<{', '.join([_PIXEL_TYPES[dtype.name], *(str(x).lower() for x in arguments)])}>"
+
+
+def struct(*members: Any) -> Array:
+    """An argument for a struct of pointers, int64 and doubles. The caller keeps its arrays alive."""
+    words = np.empty(len(members), np.int64)
+    for number, member in enumerate(members):
+        if isinstance(member, float):
+            words[number] = np.float64(member).view(np.int64)
+        elif isinstance(member, int | np.integer):
+            words[number] = member
+        else:
+            assert member.flags.c_contiguous
+            words[number] = member.data.ptr if member.size else 0
+    return words.view([("words", np.int64, (len(words),))])
 
 
 class Launcher:
-    """Raw kernels check nothing: pass C-contiguous arrays, Python ints for int64 and np.int32 for int."""
+    """For one device. Raw kernels check nothing: pass C-contiguous arrays, int for int64 and np.int32 for int."""
 
     def __init__(self, cupy: Any) -> None:
         self.xp = cupy
-        self._kernels: dict[tuple[int, str], Any] = {}
+        self.device = describe_device(cupy.cuda.Device().attributes)
+        self._kernels: dict[str, Any] = {}
 
-    def __call__(self, name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any) -> None:
-        key = self.xp.cuda.Device().id, name
-        if key not in self._kernels:
+    def __call__(
+        self, name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any, shared_bytes: int = 0
+    ) -> None:
+        if name not in self._kernels:
             module = self.xp.RawModule(code=source(_FILE_OF[name]), options=OPTIONS, name_expressions=[name])
-            self._kernels[key] = module.get_function(name)
-        self._kernels[key](grid, block, arguments)
+            self._kernels[name] = module.get_function(name)
+        self._kernels[name](grid, block, arguments, shared_mem=shared_bytes)
 
     def over(self, name: str, threads: int, *arguments: Any) -> None:
         """Launch a kernel that numbers its threads and ignores those beyond `threads`."""
         self(name, (-(-threads // 128),), (128,), *arguments)
 
-    def processors(self) -> int:
-        return self.xp.cuda.Device().attributes["MultiProcessorCount"]
+    def upload(self, *tables: Array) -> list[Array]:
+        """Small int64 tables, in one transfer."""
+        packed = self.xp.asarray(
+            np.concatenate([np.ravel(table) for table in tables]).astype(np.int64, copy=False)
+        )
+        ends = itertools.accumulate(map(np.size, tables), initial=0)
+        return [packed[first:stop] for first, stop in itertools.pairwise(ends)]
 
-    def stages(self, count: int, pairs: float, label: str, least: int = 1) -> Iterator[tuple[int, int]]:
-        """Cut `count` units of work, `pairs` in all, into launches of (first, stop)."""
-        step = min(max(least, int(count * PAIRS_PER_LAUNCH / max(pairs, 1))), MOST_BLOCKS)
-        if step >= count:
-            yield 0, count
+    def paced(self, count: int, label: str) -> Iterator[int]:
+        """Number long launches, and wait between them."""
+        if count == 1:
+            yield 0
             return
         with progress(count, label) as advance:
-            for first in range(0, count, step):
-                yield first, min(first + step, count)
+            for number in range(count):
+                yield number
                 self.xp.cuda.get_current_stream().synchronize()
-                advance(min(step, count - first))
+                advance(1)
+
+    def stages(self, count: int, pairs: float, label: str) -> Iterator[tuple[int, int]]:
+        """Cut `count` units of work, `pairs` in all, into launches of (first, stop)."""
+        step = min(max(1, int(count * PAIRS_PER_LAUNCH / max(pairs, 1))), MOST_BLOCKS)
+        for number in self.paced(-(-count // step), label):
+            yield number * step, min((number + 1) * step, count)

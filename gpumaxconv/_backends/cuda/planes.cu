@@ -72,7 +72,7 @@ __global__ void fit_nodes(T* top, double* height, double* slopes, int64 upper, c
         const double scatter = xx - x * x / real, fitted = scatter > 0.25 ? xy / scatter : inherited / real;
         // Any slope gives a true bound, but a wild one would outgrow the slack. NaN fails too.
         slopes[axis * upper + node] =
-            fabs(fitted) * children.own[axis].width <= 4 * limits[MAGNITUDE] ? fitted : 0;
+            fabs(fitted) * children.own[axis].width <= limits[MAGNITUDE] ? fitted : 0;
     }
 
     double flat = -infinity(), sloped = -infinity();

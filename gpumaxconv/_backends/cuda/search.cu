@@ -1,177 +1,197 @@
-// The pruned search: a block walks one tile of outputs down the weights' pyramid. See ../pyramid.py.
+// The pruned search: a warp walks one tile of outputs down the weights' pyramid. See ../pyramid.py.
 //
-// Thread t plays two parts. It owns output t of the tile, and it watches child t of the current node.
-// The most promising child is entered if its plane leaves room for a gain at some thread's own output.
+// A lane plays two parts for each of its two slots. It owns that output of the tile, and it watches that
+// child of the current node.
 
 #include "common.cuh"
+#include "warp.cuh"
 #include "pyramid.cuh"
+#include "search_bounds.cuh"
 
-constexpr int MAX_RANK = 64;
-// Work is counted in steps of the direct kernel, one weight against one tile. Not measured on a GPU.
-constexpr int ENTRY_STEPS = 4, TURN_STEPS = 100;
-
-template <typename T> struct Traits;
-template <> struct Traits<float> {
-    static constexpr double tiny = 1.1754943508222875e-38, largest = 3.4028234663852886e38;
-};
-template <> struct Traits<double> {
-    static constexpr double tiny = 2.2250738585072014e-308, largest = 1.7976931348623157e308;
-};
-template <> struct Traits<int64> {
-    static constexpr double tiny = 1, largest = 1.7976931348623157e308;
+struct Groups {
+    const int64 *tiles, *ends;
+    const double* allowances;
+    int64* tally;  // [group, STEPS or TESTS], and after those the next tile and this launch's steps.
+    int64 count;
+    double launch_steps;  // No tile is started after these.
 };
 
-// Reverses the order of values, exactly.
-template <typename T> __device__ inline T flipped(T value) { return -value; }
-template <> __device__ inline int64 flipped(int64 value) { return ~value; }
+template <typename T> struct Outputs {
+    T* values;
+    int64* keys;
+    const double* ceilings;  // Or null.
+};
 
-// `layout` is the axis table, the levels, the bases and the slots, end to end. `work` gets each block's
-// steps.
+template <typename T, bool PLUS, bool KEYS> struct Walk : Tile<T, PLUS, KEYS> {
+    using Base = Tile<T, PLUS, KEYS>;
+    using Base::Base, Base::geometry, Base::weights, Base::signal, Base::state, Base::best, Base::valid, Base::slot;
+    uint64 pending[HALVES];  // Bit l: this slot's child of the current node of level l may still be entered.
+    int64 steps, tests;
+
+    // Returns the offset of each slot's output.
+    __device__ void place(int64 number, int64 (&out_at)[HALVES]) {
+        __syncwarp();
+        EACH(h) valid[h] = geometry.used[SLOTS + slot(h)], out_at[h] = 0;
+        for (int axis = geometry.rank - 1; axis >= 0; --axis) {
+            const Axis& row = geometry.axes[axis];
+            const int64 width = geometry.level(1, axis).width, tiles = parts(row.count, width);
+            const int64 corner = number % tiles * width, extent = smaller(width, row.count - corner);
+            if (threadIdx.x == 0) state.spots[axis] = {corner, 0, (extent - 1) / 2.0, 0};
+            EACH(h) {
+                const int64 own = geometry.place(1, axis, slot(h));
+                valid[h] = valid[h] && own < extent;
+                out_at[h] += (corner + own) * row.out_stride;
+            }
+            number /= tiles;
+        }
+        __syncwarp();
+    }
+
+    // Into a child of this level's current node, or at -1 back out to that node.
+    __device__ void move(int level, int child) {
+        __syncwarp();
+        for (int axis = threadIdx.x; axis < geometry.rank; axis += WARP) {
+            const int64 fan = geometry.level(level, axis).fan;
+            int64& position = state.spots[axis].position;
+            position = child < 0 ? position >> (__ffsll(fan) - 1) : position * fan + geometry.place(level, axis, child);
+        }
+        __syncwarp();
+    }
+
+    __device__ void test_children(int level) {
+        const Children children = this->children_of(level);
+        EACH(h) {
+            if (!(pending[h] >> level & 1)) continue;
+            bool passes = this->top_beats(signal.top, children, slot(h));
+            if (passes) {
+                const double plane = this->child_plane(children, level, slot(h));
+                passes = !this->falls_short(plane, children, slot(h));
+                state.priorities[level % KEPT_LEVELS][slot(h)] = plane;
+            }
+            if (!passes) pending[h] &= ~(1ULL << level);
+        }
+        steps += NODE_STEPS, tests += SLOTS;
+    }
+
+    // The pending child with the highest plane, and then the lowest key, or -1.
+    __device__ int take_best_child(int level) {
+        bool waits[HALVES], leads[HALVES];
+        double promise = -infinity();
+        EACH(h) {
+            waits[h] = pending[h] >> level & 1;
+            if (waits[h]) promise = larger(state.priorities[level % KEPT_LEVELS][slot(h)], promise);
+        }
+        const uint64 waiting = ballot(waits);
+        if (!waiting) return -1;
+        if (waiting & (waiting - 1)) promise = warp_greatest(promise);
+        EACH(h) leads[h] = waits[h] && !(state.priorities[level % KEPT_LEVELS][slot(h)] < promise);
+        const uint64 leaders = ballot(leads);
+        const int child = geometry.axes[0].weight_key < 0 ? __ffsll(leaders) - 1 : 63 - __clzll(leaders);
+        EACH(h) if (slot(h) == child) pending[h] &= ~(1ULL << level);
+        return child;
+    }
+
+    // Evaluate those of the current leaf's entries that pass both tests. Returns whether the bar may rise.
+    __device__ bool visit_leaf(const T* maxima, int64 window) {
+        const Children children = this->children_of(1);
+        bool passes[HALVES], gains[HALVES] = {};
+        EACH(h) {
+            passes[h] = this->top_beats(maxima, children, slot(h)) &&
+                        !this->falls_short(this->entry_plane(children, window, slot(h)), children, slot(h));
+        }
+        uint64 entries = ballot(passes);
+        const int count = __popcll(entries);
+        steps += LEAF_STEPS + ENTRY_STEPS * count, tests += SLOTS * (1 + count);
+        const int64* offsets = geometry.signal_offsets + SLOTS;
+        for (; entries; entries &= entries - 1) {
+            const int entry = __ffsll(entries) - 1;
+            const T weight = weights.top[children.weight_at + geometry.weight_offsets[SLOTS + entry]];
+            const T* partners = signal.top + children.signal_at + offsets[entry];
+            EACH(h) {
+                if (!valid[h]) continue;
+                const T pair = Semiring<T, PLUS>::pair(weight, partners[offsets[slot(h)]]);
+                gains[h] = gains[h] || pair > best[h].value;
+                best[h].absorb(pair, children.key + geometry.keys[SLOTS + entry]);
+            }
+        }
+        return count && (KEYS || ballot(gains));
+    }
+
+    __device__ void descend(const T* maxima, double ceiling, double allowance) {
+        int level = geometry.root;
+        int64 fitted_at = -STALE_STEPS;
+        uint64 tested = 0;  // Bit l: that level's pending children have passed the current floor.
+        bool changed = true, stale = false;
+        EACH(h) pending[h] = 1ULL << level;
+        steps = tests = 0, this->floor = -infinity();
+        while (steps <= allowance) {
+            if (changed) this->raise_bar(), changed = false, stale = true;
+            if (stale && (steps - fitted_at >= STALE_STEPS || this->floor == -infinity())) {
+                steps += FLOOR_STEPS, tests += SLOTS;
+                if (this->fit_floor(ceiling)) return;
+                stale = false, fitted_at = steps, tested = 0;
+            }
+            if (!(tested >> level & 1)) test_children(level), tested |= 1ULL << level;
+            const int child = take_best_child(level);
+            if (child < 0) {
+                if (level == geometry.root) return;
+                move(++level, -1);
+            } else if (level > 2) {
+                move(level--, child);
+                EACH(h) pending[h] |= 1ULL << level;
+                tested &= ~(1ULL << level);
+            } else {
+                const int64 window = this->children_of(2).signal_at + geometry.signal_offsets[2 * SLOTS + child];
+                move(2, child);
+                changed = visit_leaf(maxima, window);
+                move(2, -1);
+            }
+        }
+    }
+};
+
+// The next tile's place in the list, or -1 when there is none or this launch has done enough.
+__device__ inline int64 next_turn(const Groups& groups) {
+    int64 turn = -1, *counters = groups.tally + 2 * groups.count;
+    if (threadIdx.x == 0 && *static_cast<volatile int64*>(counters + 1) <= groups.launch_steps)
+        turn = atomicAdd(reinterpret_cast<uint64*>(counters), 1ULL);
+    turn = __shfl_sync(ALL_LANES, turn, 0);
+    return turn < groups.ends[groups.count - 1] ? turn : -1;
+}
+
+__device__ inline int64 group_of(const Groups& groups, int64 turn) {
+    int64 low = 0, high = groups.count - 1;
+    while (low < high) {
+        const int64 middle = (low + high) / 2;
+        if (groups.ends[middle] > turn) high = middle;
+        else low = middle + 1;
+    }
+    return low;
+}
+
 template <typename T, bool PLUS, bool KEYS>
-__global__ void __launch_bounds__(SLOTS, 1)
-    search(const T* weight_tops, const double* weight_heights, const double* weight_slopes,
-           int64 weight_upper, const T* signal_tops, const double* signal_heights,
-           const double* signal_slopes, int64 signal_upper, const int64* layout, int rank, int root,
-           const double* limits, double atol, double rtol, T* out, int64* out_keys, int64* work,
-           int64 first_tile, int64 tile_step) {
-    using Ring = Semiring<T, PLUS>;
-    __shared__ int64 corner[MAX_RANK], position[MAX_RANK];
-    __shared__ T entries[SLOTS];
-    const Axis* axes = reinterpret_cast<const Axis*>(layout);
-    const Level* levels = reinterpret_cast<const Level*>(axes + rank);
-    const int64* bases = reinterpret_cast<const int64*>(levels + (root + 1) * rank);
-    const int64* all_slots = bases + 2 * (root + 1);
-    const int thread = threadIdx.x, level_slots = (PLACE + rank) * SLOTS;
-    const int64* leaf_slots = all_slots + level_slots;
-
-    bool valid = leaf_slots[USED * SLOTS + thread];
-    int64 out_at = 0;
-    for (int64 axis = rank - 1, rest = first_tile + blockIdx.x * tile_step; axis >= 0; --axis) {
-        const int64 width = levels[rank + axis].width, tiles = parts(axes[axis].count, width);
-        const int64 own = rest % tiles * width + leaf_slots[(PLACE + axis) * SLOTS + thread];
-        if (thread == 0) corner[axis] = rest % tiles * width, position[axis] = 0;
-        valid = valid && own < axes[axis].count;
-        out_at += own * axes[axis].out_stride;
-        rest /= tiles;
+__global__ void __launch_bounds__(WARP, 1)
+    search(Tables<T> weights, Tables<T> signal, const T* maxima, Geometry geometry, Rules rules, Groups groups,
+           Outputs<T> out) {
+    __shared__ TileState state;
+    Walk<T, PLUS, KEYS> walk(weights, signal, geometry, rules, state);
+    for (int64 turn; (turn = next_turn(groups)) >= 0;) {
+        const int64 group = group_of(groups, turn), number = groups.tiles[turn];
+        int64* tally = groups.tally + 2 * group;
+        const int64 taken = __shfl_sync(ALL_LANES, int64(*static_cast<volatile int64*>(tally + STEPS)), 0);
+        int64 out_at[HALVES];
+        walk.place(number, out_at);
+        EACH(h) {
+            walk.best[h] = {Semiring<T, PLUS>::nothing(), NO_KEY};
+            if (walk.valid[h]) walk.best[h] = {out.values[out_at[h]], KEYS ? out.keys[out_at[h]] : 0};
+        }
+        walk.descend(maxima - signal.upper, out.ceilings ? out.ceilings[number] : infinity(), groups.allowances[group] - taken);
+        EACH(h) {
+            if (walk.valid[h]) out.values[out_at[h]] = walk.best[h].value;
+            if (walk.valid[h] && KEYS) out.keys[out_at[h]] = walk.best[h].key;
+        }
+        if (threadIdx.x) continue;
+        add_to(tally + STEPS, walk.steps), add_to(tally + TESTS, walk.tests);
+        add_to(groups.tally + 2 * groups.count + 1, walk.steps);
     }
-    Best<T, KEYS> best = {Ring::nothing(), NO_KEY};
-    if (valid) best = {out[out_at], KEYS ? out_keys[out_at] : 0};
-    __syncthreads();
-
-    // Where the current node's children and their windows start, and the key of its corner.
-    int64 weight_at, signal_at, key;
-    auto locate = [&](int level) {
-        weight_at = bases[2 * (level - 1)], signal_at = bases[2 * (level - 1) + 1], key = 0;
-        for (int axis = 0; axis < rank; ++axis) {
-            const Level& below = levels[(level - 1) * rank + axis];
-            const int64 child = position[axis] * levels[level * rank + axis].fan;
-            weight_at += child * below.stride[WEIGHT_SIDE];
-            signal_at += (child + (corner[axis] >> (__ffsll(below.width) - 1))) * below.stride[SIGNAL_SIDE];
-            key -= child * below.width * axes[axis].weight_key;
-        }
-    };
-    // The most that a child's pairs can score: at this thread's output, or anywhere in the tile.
-    auto plane = [&](int level, int slot, bool anywhere) {
-        const int64* slots = all_slots + level * level_slots;
-        const int64 node = weight_at + slots[OFFSET * SLOTS + slot],
-                    window = signal_at + slots[(OFFSET + 1) * SLOTS + slot];
-        double bound = weight_heights[node] + signal_heights[window];
-        for (int axis = 0; axis < rank; ++axis) {
-            const int64 width = levels[(level - 1) * rank + axis].width;
-            const double slope = signal_slopes[axis * signal_upper + window], reach = (width - 1) / 2.0;
-            const int64 highest = slope > 0 ? levels[rank + axis].width - 1 : 0;
-            const int64 place = anywhere ? highest : leaf_slots[(PLACE + axis) * SLOTS + thread];
-            bound += fabs(weight_slopes[axis * weight_upper + node] + slope) * reach;
-            bound += slope * ((corner[axis] & (width - 1)) + place - reach);
-        }
-        return bound;
-    };
-    auto move = [&](int level, int slot) {  // Into a child of a node of this level, or at -1 back out.
-        __syncthreads();
-        if (thread < rank) {
-            const int64 fan = levels[level * rank + thread].fan;
-            const int64* places = all_slots + level * level_slots + (PLACE + thread) * SLOTS;
-            position[thread] = slot < 0 ? position[thread] / fan : position[thread] * fan + places[slot];
-        }
-        __syncthreads();
-    };
-
-    // What a pair has to beat: this thread's score, and the tile's least score, value and, there, greatest
-    // key.
-    double own_floor, floor;
-    T worst;
-    int64 worst_key;
-    auto raise_bars = [&]() {
-        T target = best.value;
-        const T gain = T(atol) + T(rtol) * larger(target, flipped(target));
-        if (target > Ring::nothing() && gain >= T(Traits<T>::tiny)) target += gain;
-        own_floor = smaller(larger(double(target), double(best.value) + limits[QUANTUM]), Traits<T>::largest);
-        if (!PLUS) own_floor = log(larger(own_floor - (KEYS ? Traits<T>::tiny : 0), 0.0));
-        own_floor = valid ? own_floor - limits[SLACK] : infinity();
-        floor = -best_of_group<SLOTS>(Best<double, false>{-own_floor, 0}, SLOTS).value;
-        const Best<T, KEYS> own = {valid ? flipped(target) : Semiring<T, true>::nothing(),
-                                   valid ? -best.key : NO_KEY};
-        const Best<T, KEYS> least = best_of_group<SLOTS>(own, SLOTS);
-        worst = flipped(least.value), worst_key = worst > Ring::nothing() ? -least.key : INT64_LEAST;
-    };
-    auto may_gain = [&](T bound, int64 least_key) {
-        return bound > worst || (KEYS && bound == worst && least_key < worst_key);
-    };
-
-    raise_bars();
-    const int direction = axes[0].weight_key < 0 ? 1 : -1;  // Among equals, low keys come first.
-    uint64 pending = 1ULL << root;  // Bit l: this thread's child of the current node of level l is unvisited.
-    int64 steps = 0;
-    for (int level = root;;) {
-        const int64* slots = all_slots + level * level_slots;
-        locate(level);
-        Best<double, true> promise = {-infinity(), NO_KEY};
-        if ((pending >> level & 1) && slots[USED * SLOTS + thread]) {
-            const int64 node = weight_at + slots[OFFSET * SLOTS + thread];
-            const T top =
-                Ring::pair(weight_tops[node], signal_tops[signal_at + slots[(OFFSET + 1) * SLOTS + thread]]);
-            const double bound = plane(level, thread, true);
-            if (may_gain(top, key + slots[KEY * SLOTS + thread]) && !(bound < floor))
-                promise = {bound > -infinity() ? bound : -infinity(), direction * thread};
-        }
-        promise = best_of_group<SLOTS>(promise, SLOTS);
-        steps += TURN_STEPS;
-        if (promise.key == NO_KEY) {
-            if (level == root) break;
-            move(++level, -1);
-            continue;
-        }
-        const int slot = direction * promise.key;
-        if (slot == thread) pending &= ~(1ULL << level);
-        if (!__syncthreads_or(valid && !(plane(level, slot, false) < own_floor))) continue;
-        const T window_top = signal_tops[signal_at + slots[(OFFSET + 1) * SLOTS + slot]];
-        move(level, slot);
-        if (level > 2) {
-            pending |= 1ULL << --level;
-            continue;
-        }
-
-        locate(1);
-        const T entry = leaf_slots[USED * SLOTS + thread]
-                            ? weight_tops[weight_at + leaf_slots[OFFSET * SLOTS + thread]]
-                            : Ring::nothing();
-        entries[thread] = may_gain(Ring::pair(entry, window_top), key + leaf_slots[KEY * SLOTS + thread])
-                              ? entry
-                              : Ring::nothing();
-        __syncthreads();
-        const int64* partners = leaf_slots + (OFFSET + 1) * SLOTS;
-        for (int i = 0; i < SLOTS; ++i) {
-            if (entries[i] == Ring::nothing()) continue;
-            steps += ENTRY_STEPS;
-            if (valid)
-                best.absorb(Ring::pair(entries[i], signal_tops[signal_at + partners[i] + partners[thread]]),
-                            key + leaf_slots[KEY * SLOTS + i]);
-        }
-        move(level, -1);
-        raise_bars();
-    }
-
-    if (thread == 0) work[blockIdx.x] = steps;
-    if (valid) out[out_at] = best.value;
-    if (valid && KEYS) out_keys[out_at] = best.key;
 }

@@ -1,44 +1,87 @@
-// The Viterbi recursion with its time loop inside the kernel, a block per batch item. See ../trellis.py.
+// The Viterbi recursion. See ../trellis.py.
+//
+// The line of states has no margins here: each state takes only the moves that start on it.
 
 #include "common.cuh"
+#include "warp.cuh"
 
 constexpr int THREADS = 256;
 
-// `lines` gives each block `length` positions, all -inf. Steps `first` to `stop` of `steps` are taken.
+struct Trellis {
+    const int64* offsets;
+    const double* weights;
+    const int64* positions;  // Of each state on the line.
+    const int64* reach;      // [state, 2]: its range of moves.
+    const int64* spans;      // [item, 2]: its range of steps.
+    int64 moves, states, steps, length, keep_messages;
+};
+
+// A block per batch item, with the time loop inside, and the line and the moves in shared memory.
 __global__ void __launch_bounds__(THREADS, 1)
-    advance(const int64* offsets, const double* weights, const int64* positions, int64 moves, double* scores,
-            double* carry, int64 items, int64 steps, int64 states, int64 first, int64 stop,
-            bool keep_messages, double* lines, int64 length) {
-    double* line = lines + blockIdx.x * length;
-    for (int64 item = blockIdx.x; item < items; item += gridDim.x) {
-        double* messages = carry + item * states;
-        for (int64 step = first; step < stop; ++step) {
-            double* own = scores + (item * steps + step) * states;
-            for (int64 state = threadIdx.x; state < states; state += THREADS) {
-                const double message = messages[state], score = message + own[state];
-                line[positions[state]] = score;
-                own[state] = keep_messages ? message : score;
-            }
-            __syncthreads();
-            for (int64 state = threadIdx.x; state < states; state += THREADS) {
-                const double* sources = line + positions[state];
-                double best = -infinity();
-                for (int64 move = 0; move < moves; ++move)
-                    best = larger(best, weights[move] + sources[-offsets[move]]);
-                messages[state] = best;
-            }
-            __syncthreads();
+    advance(Trellis trellis, double* scores, double* carry, int64 first, int64 stop) {
+    extern __shared__ double shared[];
+    const int states = trellis.states, moves = trellis.moves;
+    double *line = shared, *weights = line + trellis.length;
+    int* offsets = reinterpret_cast<int*>(weights + moves);
+    for (int i = threadIdx.x; i < trellis.length; i += blockDim.x) line[i] = -infinity();
+    for (int i = threadIdx.x; i < moves; i += blockDim.x) weights[i] = trellis.weights[i], offsets[i] = trellis.offsets[i];
+    __syncthreads();
+
+    double* messages = carry + int64(blockIdx.x) * states;
+    first = larger(first, trellis.spans[2 * blockIdx.x]), stop = smaller(stop, trellis.spans[2 * blockIdx.x + 1]);
+    for (int64 step = first; step < stop; ++step) {
+        double* own = scores + (blockIdx.x * trellis.steps + step) * states;
+        for (int state = threadIdx.x; state < states; state += blockDim.x) {
+            const double message = messages[state], score = message + own[state];
+            line[trellis.positions[state]] = score;
+            own[state] = trellis.keep_messages ? message : score;
         }
+        __syncthreads();
+        for (int state = threadIdx.x; state < states; state += blockDim.x) {
+            const double* sources = line + trellis.positions[state];
+            const int last = trellis.reach[2 * state + 1];
+            double best = -infinity();
+            for (int move = trellis.reach[2 * state]; move < last; ++move)
+                best = larger(best, weights[move] + sources[-offsets[move]]);
+            messages[state] = best;
+        }
+        __syncthreads();
     }
+}
+
+// One step over many blocks. `lanes` threads, 1 or a warp, share a state's moves. An item's first step
+// takes its messages from `carry`, and the step after its last leaves them there.
+__global__ void __launch_bounds__(THREADS, 1)
+    advance_step(Trellis trellis, double* scores, double* carry, const double* line, double* next_line,
+                 int64 items, int64 step, int lanes) {
+    const int64 thread = int64(blockIdx.x) * THREADS + threadIdx.x, number = lanes > 1 ? thread / WARP : thread;
+    if (number >= items * trellis.states) return;
+    const int64 item = number / trellis.states, state = number - item * trellis.states;
+    const int64 position = item * trellis.length + trellis.positions[state];
+    const int lane = threadIdx.x & (lanes - 1);
+    const int64 first = trellis.spans[2 * item], stop = trellis.spans[2 * item + 1];
+    if (step < first || step > stop) return;
+    double message = step > first ? -infinity() : carry[number];
+    for (int64 move = trellis.reach[2 * state] + lane; step > first && move < trellis.reach[2 * state + 1]; move += lanes)
+        message = larger(message, trellis.weights[move] + line[position - trellis.offsets[move]]);
+    if (lanes > 1) message = warp_greatest(message);
+    if (lane) return;
+    if (step == stop) {
+        carry[number] = message;
+        return;
+    }
+    double& own = scores[(item * trellis.steps + step) * trellis.states + state];
+    next_line[position] = message + own;
+    own = trellis.keep_messages ? message : message + own;
 }
 
 __global__ void __launch_bounds__(THREADS, 1)
     backtrack(const int64* offsets, const double* weights, const int64* positions, int64 moves,
-              const int64* state_at, const double* scores, int64* path, const int64* following, int64 steps,
+              const int64* state_at, const double* scores, const int64* spans, int64* path, const int64* following, int64 steps,
               int64 states) {
     const int64 item = blockIdx.x;
     int64 state = following[item];
-    for (int64 step = steps - 1; step >= 0; --step) {
+    for (int64 step = spans[2 * item + 1] - 1; step >= spans[2 * item]; --step) {
         const double* own = scores + (item * steps + step) * states;
         Best<double, true> best = {-infinity(), 0};
         for (int64 i = threadIdx.x; i < (state < 0 ? states : moves); i += THREADS) {

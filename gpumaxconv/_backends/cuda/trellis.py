@@ -2,35 +2,63 @@
 
 import math
 
-from gpumaxconv._backends.cuda.kernels import Launcher
-from gpumaxconv._backends.trellis import Moves
-from gpumaxconv._types import Array
+import numpy as np
 
-THREADS = 256  # As in trellis.cu.
+from gpumaxconv._backends.cuda.device import LAUNCH_SECONDS
+from gpumaxconv._backends.cuda.kernels import Launcher, struct
+from gpumaxconv._backends.trellis import Moves, Stretch
+from gpumaxconv._core.types import Array
+
+THREADS, WARP = 256, 32  # As in trellis.cu.
+SHARED_BYTES = 48 * 1024  # Tests lower it.
+
+
+def _step_by_step(launch: Launcher, trellis: Array, moves: Moves, scores: Array, carry: Array) -> None:
+    items, steps, states = scores.shape
+    lines = launch.xp.full((2, items, moves.length), -math.inf, "float64")
+    lanes = WARP if len(moves.weights) >= 2 * WARP else 1
+    grid = (-(-items * states * lanes // THREADS),)
+    for first, stop in launch.stages(steps + 1, 4 * scores.size * len(moves.weights), "viterbi"):
+        for step in range(first, stop):
+            both = lines[step % 2], lines[1 - step % 2]
+            launch(
+                "advance_step", grid, (THREADS,), trellis, scores, carry, *both, items, step, np.int32(lanes)
+            )
 
 
 def advance(
-    launch: Launcher, moves: Moves, scores: Array, carry: Array, keep_messages: bool, prune: bool
+    launch: Launcher, moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, prune: bool
 ) -> None:
     """Ignores `prune`: a thread that skipped moves would only wait for the others."""
-    items, steps, _ = scores.shape
-    blocks, length = min(items, 8 * launch.processors()), len(moves.states)
-    lines = launch.xp.full((blocks, length), -math.inf, "float64")
-    arguments = (
+    scores = stretch.scores
+    (items, steps, states), count, device = scores.shape, len(moves.weights), launch.device
+    positions = moves.positions - moves.positions[:1]
+    trellis = struct(
         moves.offsets,
         moves.weights,
-        moves.positions,
-        len(moves.weights),
-        scores,
-        carry,
-        *scores.shape,
+        positions,
+        moves.reach,
+        stretch.spans,
+        count,
+        states,
+        steps,
+        moves.length,
+        keep_messages,
     )
-    # A few blocks take as long as a device full of them.
-    pairs = 8 * max(items, launch.processors()) * scores[0].size * len(moves.weights)
-    for first, stop in launch.stages(steps, pairs, "viterbi"):
-        launch("advance", (blocks,), (THREADS,), *arguments, first, stop, keep_messages, lines, length)
+    shared_bytes = 8 * moves.length + 12 * count
+    # A block per item leaves the other multiprocessors idle. A launch per step does not, but has its own cost.
+    idle_seconds = states * count * device.costs.move * max(0, device.processors - items)
+    if shared_bytes > SHARED_BYTES or idle_seconds > LAUNCH_SECONDS:
+        _step_by_step(launch, trellis, moves, scores, carry)
+        return
+    block = (min(THREADS, -(-states // WARP) * WARP),)
+    for first, stop in launch.stages(
+        steps, 4 * max(items, device.processors) * steps * states * count, "viterbi"
+    ):
+        launch("advance", (items,), block, trellis, scores, carry, first, stop, shared_bytes=shared_bytes)
 
 
-def backtrack(launch: Launcher, moves: Moves, scores: Array, path: Array, following: Array) -> None:
+def backtrack(launch: Launcher, moves: Moves, stretch: Stretch, path: Array, following: Array) -> None:
     arguments = moves.offsets, moves.weights, moves.positions, len(moves.weights), moves.states
-    launch("backtrack", (len(scores),), (THREADS,), *arguments, scores, path, following, *scores.shape[1:])
+    items, *shape = stretch.scores.shape
+    launch("backtrack", (items,), (THREADS,), *arguments, *stretch, path, following, *shape)

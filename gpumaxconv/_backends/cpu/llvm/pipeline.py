@@ -1,6 +1,6 @@
 """Numba's compiler without the work that these kernels do not need, for a shorter first call.
 
-It relies on private parts of Numba. A renamed pass or method only costs time; a renamed attribute fails.
+It relies on private parts of Numba. If it fails, jit.py falls back to Numba's own compiler.
 """
 
 import gc

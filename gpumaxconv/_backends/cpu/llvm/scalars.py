@@ -26,6 +26,16 @@ def at(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def record(_: Any, table: Any, index: Any) -> Any:
+    """One record of an array, or of a pointer into one. Setting its fields writes to the table."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.gep(data_of(context, builder, args[0], table), [args[1]])
+
+    return table.dtype(table, types.int64), emit
+
+
+@intrinsic
 def divide(_: Any, x: Any, y: Any) -> Any:
     """`divmod` for counts. Python's rules for signs would cost branches, and compile time."""
     result = types.UniTuple(types.int64, 2)
@@ -50,13 +60,17 @@ def is_float(vector: Any) -> bool:
     return not isinstance(getattr(vector.type, "element", vector.type), ir.IntType)
 
 
-def comparison(symbol: str) -> Callable[..., Any]:
-    return lambda builder, x, y: (builder.fcmp_ordered if is_float(x) else builder.icmp_signed)(symbol, x, y)
+def comparison(symbol: str, signed: bool = True) -> Callable[..., Any]:
+    def compare(builder: Any, x: Any, y: Any) -> Any:
+        integers = builder.icmp_signed if signed else builder.icmp_unsigned
+        return (builder.fcmp_ordered if is_float(x) else integers)(symbol, x, y)
+
+    return compare
 
 
-def choice(symbol: str) -> Callable[..., Any]:
+def choice(symbol: str, signed: bool = True) -> Callable[..., Any]:
     # Compare-and-select becomes one max or min instruction, and needs no fast-math flag.
-    return lambda builder, x, y: builder.select(comparison(symbol)(builder, x, y), x, y)
+    return lambda builder, x, y: builder.select(comparison(symbol, signed)(builder, x, y), x, y)
 
 
 def _chooser(symbol: str) -> Any:

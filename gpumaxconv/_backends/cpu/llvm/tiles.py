@@ -74,7 +74,9 @@ def _first_tile(*kinds: Any) -> Any:
     return next((kind for kind in kinds if isinstance(kind, Tile)), None)
 
 
-def _define(function: Any, operation: Callable[..., Any], gives_mask: bool = False) -> None:
+def _define(
+    function: Any, operation: Callable[..., Any], gives_mask: bool = False, unsigned: Any = None
+) -> None:
     """Make a function of two arguments act lane by lane."""
 
     @type_callable(function)
@@ -88,7 +90,8 @@ def _define(function: Any, operation: Callable[..., Any], gives_mask: bool = Fal
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         tile = _first_tile(*signature.args)
         x, y = (rows_of(context, builder, *pair, tile) for pair in zip(args, signature.args, strict=True))
-        return cgutils.pack_array(builder, [operation(builder, *pair) for pair in zip(x, y, strict=True)])
+        own = operation if getattr(tile.dtype, "signed", True) else unsigned or operation
+        return cgutils.pack_array(builder, [own(builder, *pair) for pair in zip(x, y, strict=True)])
 
     for kinds in (Tile, Tile), (Tile, types.Number), (types.Number, Tile):
         lower_builtin(function, *kinds)(emit)
@@ -102,8 +105,8 @@ def minimum(x: Any, y: Any) -> Any:
     raise TypeError("only kernels can call this")
 
 
-_define(maximum, choice(">"))
-_define(minimum, choice("<"))
+_define(maximum, choice(">"), unsigned=choice(">", signed=False))
+_define(minimum, choice("<"), unsigned=choice("<", signed=False))
 for _name in "add", "sub", "mul":
     _define(getattr(operator, _name), _arithmetic(_name))
 for _name in "and_", "or_":

@@ -1,0 +1,110 @@
+"""Count a call's work, on the CPU or behind the stand-in for CuPy. Nothing here is a time."""
+
+from contextlib import contextmanager
+from unittest import mock
+
+import numpy as np
+
+import gpumaxconv as gmc
+from gpumaxconv._backends import selection
+from gpumaxconv._backends.cuda import direct
+from gpumaxconv._backends.pyramid import TESTS
+from gpumaxconv._core.arrays import to_host
+from tests.emulation import stand_in
+from tests.emulation.machine import SERVER_CARD, machine
+
+
+@contextmanager
+def emulated_card(attributes=SERVER_CARD, capacity=1 << 36):
+    with stand_in.installed(stand_in.make_module()) as cupy:
+        machine.attributes = attributes
+        selection.require_gpu()
+        machine.reset()
+        machine.attributes, machine.capacity = attributes, capacity
+        with gmc.config_context(backend="cupy"):
+            yield cupy
+
+
+def work(backend, call):
+    """Pairs evaluated plus bounds tested: by the sweep, by the search, and by whatever is handed over."""
+    total = 0
+    originals = backend.scatter_pairs, backend.search_tiles, backend.direct
+
+    def scatter_pairs(sweep, thresholds, result):
+        nonlocal total
+        total += int(to_host(backend.count_pairs(sweep, thresholds)[0]).sum())
+        originals[0](sweep, thresholds, result)
+
+    def search_tiles(*arguments):
+        nonlocal total
+        tally = originals[1](*arguments)
+        total += int(to_host(tally)[:, TESTS].sum())
+        return tally
+
+    def every_pair(problem):
+        nonlocal total
+        total += problem.frame.pairs
+        return originals[2](problem)
+
+    with mock.patch.multiple(
+        backend, scatter_pairs=scatter_pairs, search_tiles=search_tiles, direct=every_pair
+    ):
+        call()
+    return total
+
+
+def search_work(a, b):
+    """On the CPU, and on a card of 108 multiprocessors."""
+    results = []
+
+    def call():
+        results.append(gmc.maxconvolve(a, b, method="pruned"))
+
+    with gmc.config_context(backend="numpy"):
+        on_cpu = work(selection.cpu(), call)
+    with emulated_card():
+        on_gpu = work(selection.require_gpu(), call)
+    np.testing.assert_array_equal(*results)
+    return on_cpu, on_gpu
+
+
+def direct_launches(length):
+    """(blocks, most pairs) of each launch for two vectors, which are recorded and not run."""
+    with emulated_card() as cupy:
+        machine.skipped_kernels = ("direct",)
+        vector = cupy.ones(length, "float32")
+        gmc.maxconvolve(vector, vector, method="direct")
+        found = []
+        for (_, grid, block), structs in zip(machine.launches[1:], machine.skipped_arguments, strict=True):
+            (_, _, chunk, _, _), (_, _, shares) = (struct["words"][0].tolist() for struct in structs)
+            turns = -(-length // (chunk * shares * grid[1]))
+            found.append((grid[0] * grid[1], grid[0] * grid[1] * block[0] * direct.RUN * chunk * turns))
+    return found
+
+
+def viterbi_blocks(sequences, steps, states):
+    """Of each forward launch, which is recorded and not run. No array holds more than one stretch."""
+    from gpumaxconv._inference.decoder import _Decoder
+    from gpumaxconv._inference.model import make_model
+
+    with emulated_card() as cupy:
+        machine.skipped_kernels = ("advance",)
+        symbols, ones = np.zeros((sequences, steps), "uint8"), np.ones(states)
+        decoder = _Decoder(
+            make_model(ones, ones[None], ones[:21], symbols, False, False, None),
+            "auto",
+            selection.require_gpu(),
+        )
+        for group in decoder.stretches.groups:
+            carry, own = cupy.zeros((group.stop - group.start, states)), decoder.stretches.steps[0]
+            decoder.advance(group, own, carry)
+        return [grid[0] for name, grid, _ in machine.launches if name.startswith("advance")]
+
+
+def launches_and_waits(call, *arrays):
+    with emulated_card() as cupy:
+        arrays = [cupy.asarray(array) for array in arrays]
+        machine.launches.clear()
+        machine.synchronisations = 0
+        call(*arrays)
+        return len(machine.launches), machine.synchronisations

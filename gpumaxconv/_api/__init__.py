@@ -1,0 +1,1 @@
+"""The public convolution functions, and their adapters for other libraries."""

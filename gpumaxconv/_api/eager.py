@@ -1,0 +1,45 @@
+"""The steps that the public convolutions share, on arrays that are computed at once."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+from gpumaxconv._core.options import Method, check_tolerances, parse_method
+from gpumaxconv._core.problem import Call, Objective
+from gpumaxconv._core.semiring import Semiring, parse_semiring
+from gpumaxconv._core.types import Array
+from gpumaxconv._engine.intake import check_integer_sums, take_in
+from gpumaxconv._engine.mistakes import check_operands
+from gpumaxconv._engine.run import run
+from gpumaxconv._engine.validation import describe, public_frame
+
+Axes: TypeAlias = int | Sequence[int] | None
+
+
+class Options(NamedTuple):
+    semiring: Semiring
+    objective: Objective
+    method: Method
+
+
+def parse_options(
+    semiring: str, method: Method, rtol: float = 0.0, atol: float = 0.0, **wanted: bool
+) -> Options:
+    ring, method = parse_semiring(semiring), parse_method(method)
+    check_tolerances(method, rtol, atol)
+    return Options(ring, Objective(ring.plus, rtol=float(rtol), atol=float(atol), **wanted), method)
+
+
+def make_call(a: Array, b: Array, mode: str, axes: Axes, options: Options) -> Call:
+    call = describe(a, b, public_frame(a, b, mode, axes), *options)
+    check_operands(a, b, call.frame, options.semiring)
+    return call
+
+
+def convolve(given_a: Any, given_b: Any, mode: str, axes: Axes, options: Options) -> list[Any]:
+    (a, b), destination = take_in({"a": given_a, "b": given_b}, streamed=("a", "b"))
+    with destination.activate():
+        call = make_call(a, b, mode, axes, options)
+        if options.semiring.plus and isinstance(options.method, str):
+            check_integer_sums((given_a, given_b), (a, b))
+        parts = [x if a.ndim or b.ndim else x.reshape(()) for x in run(call) if x is not None]
+        return list(map(destination.give, parts, (-1, 1) if options.objective.bounds else (0, 0)))

@@ -1,0 +1,40 @@
+"""A call's plan, for people to read."""
+
+from dataclasses import dataclass
+
+from gpumaxconv._core.machine import format_bytes
+from gpumaxconv._core.problem import Call
+from gpumaxconv._engine.planner import choose_place, make_plan
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """What `maxconvolve` would do. Print it; its wording and its figures may change between releases."""
+
+    method: str
+    backend: str
+    reason: str
+    pairs: int
+    memory: int
+    _seconds: float
+    _blocks: str
+
+    def __repr__(self) -> str:
+        lines = {
+            "method": self.method,
+            "back end": self.backend,
+            "reason": self.reason,
+            "work": f"{self.pairs:.3g} pairs in all; roughly {self._seconds:.1g} s",
+            "memory": f"up to {format_bytes(self.memory)} beyond inputs and result, in {self._blocks}",
+        }
+        return "\n".join(f"{label + ':':<10}{text}" for label, text in lines.items())
+
+
+def explanation(call: Call) -> Explanation:
+    call, placement = choose_place(call)
+    plan, backend = make_plan(call, placement.backend), placement.backend.name
+    reason = f"{plan.solver.name}, because {plan.solver.reason}. {backend}, because {placement.reason}."
+    pieces = "one piece" if plan.blocks is None else f"blocks of {plan.blocks.outputs} outputs"
+    return Explanation(
+        plan.solver.name, backend, reason, call.frame.pairs, plan.memory, plan.solver.seconds, pieces
+    )

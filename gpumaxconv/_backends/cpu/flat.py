@@ -1,0 +1,90 @@
+"""Flat filters on the CPU: each tile runs all its steps while its table is in the cache. See ../shifts.py."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.cpu.flat_kernel import FILTER_AXIS, Program, filter_tiles
+from gpumaxconv._backends.cpu.jit import as_input
+from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS
+from gpumaxconv._backends.cpu.pool import run_tasks
+from gpumaxconv._backends.shifts import FlatFilter, choose_tile, table_shape
+from gpumaxconv._backends.tiling import as_records
+from gpumaxconv._core.frame import contiguous_strides
+from gpumaxconv._core.machine import worker_count
+from gpumaxconv._core.types import Array, Shape
+
+# A table is as small as its halo allows, and at most what stays in L2. Tests lower them.
+TABLE_BYTES = 1 << 16, 1 << 19
+_ROW_BYTES = 512
+_BYTE_SECONDS = 2e-11
+_OVERRUN_BYTES = 2 * ROWS * REGISTER_BYTES
+
+
+class _Layout(NamedTuple):
+    tile: Shape
+    strides: Shape
+    entries: int  # Of a table, and of a tile's result.
+    tiles: int
+
+
+@lru_cache(maxsize=64)
+def _layout(shape: Shape, span: Shape, itemsize: int, limits: tuple[int, int]) -> _Layout:
+    size = limits[0]
+    while True:
+        tile = choose_tile(shape, span, size // itemsize, _ROW_BYTES // itemsize)
+        *leading, width = table_shape(tile, span)
+        table, tight = math.prod(leading) * width, math.prod(tile)
+        if size >= limits[1] or table <= 1.15 * tight:
+            break
+        size *= 2
+    lanes = REGISTER_BYTES // itemsize
+    # An odd number of vectors a row spreads a column over the cache's sets.
+    padded = *leading, (-(-width // lanes) | 1) * lanes if width > lanes else width
+    entries = -(-math.prod(padded) // lanes) * lanes + _OVERRUN_BYTES // itemsize
+    tiles = math.prod(-(-length // step) for length, step in zip(shape, tile, strict=True))
+    return _Layout(tile, contiguous_strides(padded), entries, tiles)
+
+
+def filter_bytes(shape: Shape, span: Shape, itemsize: int) -> int:
+    layout = _layout(shape, span, itemsize, TABLE_BYTES)
+    return min(worker_count(), layout.tiles) * (2 * layout.entries * itemsize + REGISTER_BYTES)
+
+
+def _aligned(count: int, dtype: np.dtype[np.generic]) -> Array:
+    raw = np.empty(count * dtype.itemsize + REGISTER_BYTES, np.uint8)
+    skip = -raw.__array_interface__["data"][0] % REGISTER_BYTES
+    return raw[skip : skip + count * dtype.itemsize].view(dtype)
+
+
+def filter_flat(job: FlatFilter) -> bool:
+    image, out = (x.view(np.uint8) if x.dtype == bool else x for x in (job.image, job.out))
+    layout = _layout(out.shape, job.span, image.itemsize, TABLE_BYTES)
+    rows, edges_at = [], 0
+    for axis, margin in enumerate(job.margins):
+        edges_at += len(margin.before)
+        sizes = image.shape[axis], out.shape[axis], job.span[axis], layout.tile[axis]
+        rows.append((*sizes, layout.strides[axis], margin.first, edges_at))
+        edges_at += len(margin.after)
+    program = Program(
+        as_records(np.array(rows), FILTER_AXIS),
+        np.concatenate([side for margin in job.margins for side in margin[1:]]),
+        np.concatenate([step.shifts for step in job.steps]) @ layout.strides,
+        np.array([len(step.shifts) if step.gathers else -len(step.shifts) for step in job.steps]),
+        job.greatest,
+        image.dtype.kind == "f",
+        REGISTER_BYTES // image.itemsize,
+    )
+    arguments = as_input(image), out.reshape(-1), program, image.dtype.type(job.fill)
+    seconds = out.nbytes * (len(program.offsets) + 2 * len(job.steps) + 8) * _BYTE_SECONDS
+    parts = min(layout.tiles, max(int(seconds * 20), worker_count() * (1 if seconds < 2e-3 else 4)))
+    found = []
+
+    def task(part: int, _: Array) -> None:
+        share = layout.tiles * part // parts, layout.tiles * (part + 1) // parts
+        found.append(filter_tiles(*arguments, share, _aligned(2 * layout.entries, image.dtype)))
+
+    run_tasks(task, parts, seconds, "filter")
+    return any(found)

@@ -1,0 +1,74 @@
+"""A tile's way through the weights' pyramid: where it is, and which node or leaf comes next."""
+
+from typing import Any
+
+import numpy as np
+
+from gpumaxconv._backends.cpu.jit import helper
+from gpumaxconv._backends.cpu.llvm.scalars import at, divide, highest_bit, lowest_bit, parts, record, smaller
+from gpumaxconv._backends.cpu.llvm.tiles import LANES, SLOTS, greatest, load, to_bits, to_mask, where
+from gpumaxconv._backends.cpu.search_bounds import Children
+from gpumaxconv._backends.cpu.search_state import Walk
+
+
+@helper
+def place_tile(number: int, walk: Walk) -> tuple[int, int]:
+    """The tile's offset in the result, and its real slots."""
+    out_at, valid = 0, load(walk.used, SLOTS, LANES) > 0
+    for axis in range(walk.rank - 1, -1, -1):
+        row, spot = record(walk.axes, axis), record(walk.spots, axis)
+        width = record(walk.levels, walk.rank + axis).width
+        number, place = divide(number, parts(row.count, width))
+        extent = smaller(width, row.count - place * width)
+        spot.corner, spot.reach = place * width, (extent - 1) / 2
+        spot.centre = spot.corner + spot.reach
+        valid = valid & (load(walk.tile_places, axis * SLOTS, LANES) < extent)
+        out_at += spot.corner * row.out_stride
+    return out_at, to_bits(valid)
+
+
+@helper
+def children_of(level: int, walk: Walk) -> Children:
+    """Of this level's current node."""
+    weight_at, signal_at, key = walk.bases[2 * level - 2], walk.bases[2 * level - 1], 0
+    for axis in range(walk.rank):
+        below = record(walk.levels, (level - 1) * walk.rank + axis)
+        child = walk.positions[level * walk.rank + axis] * record(walk.levels, level * walk.rank + axis).fan
+        weight_at += child * below.weight_stride
+        signal_at += (
+            child + (record(walk.spots, axis).corner >> lowest_bit(below.width))
+        ) * below.signal_stride
+        key -= child * below.width * record(walk.axes, axis).weight_key
+    return Children(weight_at, signal_at, key, level * SLOTS)
+
+
+@helper
+def find_leaf(walk: Walk) -> tuple[int, int]:
+    """The current leaf's place in its table and its window's in the other, or -1 if it misses the tile."""
+    node, window = walk.bases[2], walk.bases[3]
+    for axis in range(walk.rank):
+        own, leaf = record(walk.levels, walk.rank + axis), walk.positions[walk.rank + axis]
+        place = leaf + (record(walk.spots, axis).corner >> lowest_bit(own.width))
+        if not (0 <= leaf < own.weight_extent and 0 <= place - own.signal_first < own.signal_extent):
+            return -1, -1
+        node += leaf * own.weight_stride
+        window += place * own.signal_stride
+    return node, window
+
+
+@helper
+def enter_best_child(level: int, walk: Walk) -> None:
+    """The pending child with the highest plane, and then the lowest key, becomes its level's current node."""
+    pending = walk.pending[level]
+    promise: Any = where(to_mask(pending), load(walk.priorities, level * SLOTS, LANES), -np.inf)
+    leaders = to_bits(promise == greatest(promise)) & pending
+    leaders = leaders if leaders else pending
+    slot = lowest_bit(leaders) if record(walk.axes, 0).weight_key < 0 else highest_bit(leaders)
+    walk.pending[level] = pending ^ (1 << slot)
+    position = at(walk.positions, level * walk.rank)
+    for axis in range(walk.rank):
+        fan = record(walk.levels, level * walk.rank + axis).fan
+        position[axis - walk.rank] = (
+            position[axis] * fan + walk.places[(level * walk.rank + axis) * SLOTS + slot]
+        )
+    walk.pending[level - 1], walk.tested[level - 1] = -1, -1

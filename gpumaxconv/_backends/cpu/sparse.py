@@ -1,0 +1,126 @@
+"""Convolution with sparse factors on the CPU. See ../shifts.py."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
+from gpumaxconv._backends.cpu.llvm.edges import load_within, store_first
+from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, parts, record, smaller
+from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS, combine, load_registers, maximum, store
+from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.shifts import Entries
+from gpumaxconv._core.encoding import nothing
+from gpumaxconv._core.types import Array
+
+_RUN = 1 << 11  # The outputs of a row that take all their entries together, and stay in L1 meanwhile.
+_GROUP = 16  # Entries between two stores of a tile. More streams than this defeat the prefetcher.
+_BYTE_SECONDS = 2.5e-11
+_MEETING = np.dtype([("entry", np.int64), ("source_at", np.int64), ("first", np.int64), ("stop", np.int64)])
+
+
+class _Shapes(NamedTuple):
+    source: Array
+    target: Array
+
+
+@helper
+def _list_meetings(entries: Entries, span: Any, shapes: _Shapes, row: int, run: Any, meetings: Any) -> int:
+    """The entries that bring a run of a row of the target anything: from where, and to which of its columns."""
+    rank, count = len(shapes.source), 0
+    source, target = at(shapes.source, 0), at(shapes.target, 0)
+    for entry in range(span[0], span[1]):
+        shift = at(entries.shifts, entry * rank)
+        first, stop = larger(run[0], shift[rank - 1]), smaller(run[1], source[rank - 1] + shift[rank - 1])
+        source_at, stride, rest = -shift[rank - 1], source[rank - 1], row
+        for axis in range(rank - 2, -1, -1):
+            rest, place = divide(rest, target[axis])
+            place -= shift[axis]
+            stop = stop if 0 <= place < source[axis] else first
+            source_at, stride = source_at + place * stride, stride * source[axis]
+        meeting = record(meetings, count)
+        meeting.entry, meeting.source_at, meeting.first, meeting.stop = entry, source_at, first, stop
+        count += first < stop
+    return count
+
+
+@helper
+def _absorb(
+    best: Any, blank: Any, x: int, lanes: int, source: Any, weights: Any, meetings: Any, plus: bool
+) -> Any:
+    table, first, stop = meetings
+    for number in range(first, stop):
+        meeting = record(table, number)
+        if meeting.first <= x and x + ROWS * lanes <= meeting.stop:
+            partners = load_registers(source, meeting.source_at + x, lanes)
+        elif meeting.first < x + ROWS * lanes and x < meeting.stop:
+            partners = load_within(
+                blank, at(source, meeting.source_at + x), meeting.first - x, meeting.stop - x
+            )
+        else:
+            continue
+        best = maximum(best, combine(plus, weights[meeting.entry], partners))
+    return best
+
+
+@kernel
+def _fold_runs(
+    source: Array,
+    states: Array,
+    shapes: _Shapes,
+    entries: Entries,
+    plus: bool,
+    share: Any,
+    blanks: Array,
+    meetings: Array,
+) -> None:
+    """Take the factors from share[0] to share[1], each over the runs from share[2] to share[3]."""
+    lanes, width, size = len(blanks) // ROWS, shapes.target[len(shapes.target) - 1], states.shape[1]
+    blank, weights, table = load_registers(blanks, 0, lanes), at(entries.weights, 0), at(meetings, 0)
+    for factor in range(share[0], share[1]):
+        origin = at(states, divide(factor - 1, len(states))[1] * size) if factor else at(source, 0)
+        own = _Shapes(shapes.target if factor else shapes.source, shapes.target)
+        span = at(entries.starts, factor)[0], at(entries.starts, factor)[1]
+        for number in range(share[2], share[3]):
+            row, run = divide(number, parts(width, _RUN))
+            left, right = run * _RUN, smaller(width, (run + 1) * _RUN)
+            target = at(states, divide(factor, len(states))[1] * size + row * width)
+            count = _list_meetings(entries, span, own, row, (left, right), table)
+            for first in range(0, larger(count, 1), _GROUP):
+                group, x = (table, first, smaller(count, first + _GROUP)), left
+                while x < right:
+                    best = load_within(blank, at(target, x), 0, right - x) if first else blank
+                    best = _absorb(best, blank, x, lanes, origin, weights, group, plus)
+                    if x + ROWS * lanes <= right:
+                        store(target, x, lanes, best)
+                    else:
+                        store_first(at(target, x), best, right - x)
+                    x += ROWS * lanes
+
+
+def fold_sparse(source: Array, states: Array, entries: Entries, plus: bool) -> None:
+    shape, counts = states.shape[1:], np.diff(entries.starts)
+    arguments = (
+        as_input(source),
+        states.reshape(len(states), -1),
+        _Shapes(np.array(source.shape), np.array(shape)),
+    )
+    runs, pass_seconds = math.prod(shape[:-1]) * -(-shape[-1] // _RUN), states[0].nbytes * _BYTE_SECONDS
+    blanks = np.full(ROWS * REGISTER_BYTES // source.itemsize, nothing(source.dtype, plus))
+    most = int(counts.max())
+
+    def fold(first_factor: int, stop_factor: int, first: int, stop: int) -> None:
+        share = first_factor, stop_factor, first, stop
+        _fold_runs(*arguments, entries, plus, share, blanks, np.empty(most + 1, _MEETING))
+
+    seconds = (most + 2) * pass_seconds
+    # Threads would meet after every factor, which only a large one repays.
+    step = 1 if seconds > 5e-4 else int(0.05 / seconds)
+    for factor in range(0, len(counts), step):
+        if step > 1:
+            fold(factor, min(factor + step, len(counts)), 0, runs)
+        else:
+            run_ranges(
+                lambda *part, own=factor: fold(own, own + 1, *part), runs, (counts[factor] + 2) * pass_seconds
+            )

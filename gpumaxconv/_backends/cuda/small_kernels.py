@@ -1,0 +1,122 @@
+"""The direct method's two special cases on the GPU: a small kernel on images, and a batch of short vectors."""
+
+import math
+
+import numpy as np
+
+from gpumaxconv._backends.cuda import kernels
+from gpumaxconv._backends.cuda.device import PAIR_INSTRUCTIONS
+from gpumaxconv._backends.cuda.kernels import MOST_SPLITS, STENCIL_SIDES, Launcher, instance, struct
+from gpumaxconv._core.frame import Frame, contiguous_strides
+from gpumaxconv._core.problem import Problem, Result
+
+COLUMN, STENCIL_WARPS, ITEM_RUN = 16, 4, 8  # As in stencil.cu and small_items.cu.
+_LONGEST_ITEM = 128
+# Instructions per thread, counted in the SASS: outside the loop, and in each turn of it beyond the arithmetic.
+_STENCIL_SETUP, _ITEM_SETUP, _ITEM_TURN = 130, 90, 85
+
+
+def _weights_are_b(frame: Frame) -> bool:
+    return math.prod(frame.b_shape[-2:]) <= math.prod(frame.a_shape[-2:])
+
+
+def _patch_instructions(rows: int, columns: int, side: int) -> int:
+    loads = (COLUMN + side - 1) * (side + 2) + side * (side + 2)
+    return -(-rows // side) * -(-columns // side) * (2 * COLUMN * side * side + loads + 12)
+
+
+def stencil_side(rows: int, columns: int) -> int:
+    return min(STENCIL_SIDES, key=lambda side: _patch_instructions(rows, columns, side))
+
+
+def stencil_cost(frame: Frame) -> float:
+    """In pairs of the tiled kernel. Infinite unless just the last two axes are convolved."""
+    if len(frame.shape) < 2 or frame.convolved_axes != [len(frame.shape) - 2, len(frame.shape) - 1]:
+        return math.inf
+    (rows, columns), (height, width) = (
+        (frame.b_shape if _weights_are_b(frame) else frame.a_shape)[-2:],
+        frame.shape[-2:],
+    )
+    threads = frame.items * -(-height // COLUMN) * -(-width // 32) * 32
+    cost = (
+        threads
+        * (_STENCIL_SETUP + _patch_instructions(rows, columns, stencil_side(rows, columns)))
+        / PAIR_INSTRUCTIONS
+    )
+    sizes = max(math.prod(shape[-2:]) for shape in (frame.a_shape, frame.b_shape, frame.shape))
+    fits = max(frame.items, height // (COLUMN * STENCIL_WARPS) + 1) <= MOST_SPLITS and sizes < 1 << 30
+    # A large kernel reads its window from memory too often, and cannot be split among blocks.
+    return cost if fits and rows * columns <= 400 and cost <= kernels.PAIRS_PER_LAUNCH else math.inf
+
+
+def convolve_stencil(launch: Launcher, problem: Problem) -> Result:
+    xp, (a, b, frame, objective) = launch.xp, problem
+    weights, signal = (b, a) if _weights_are_b(frame) else (a, b)
+    rows, columns = weights.shape[-2:]
+    side = stencil_side(rows, columns)
+    padded = xp.full(
+        (*weights.shape[:-2], -(-rows // side) * side, -(-columns // side) * side), problem.nothing, a.dtype
+    )
+    padded[..., :rows, :columns] = weights[..., ::-1, ::-1]
+    values, positions = xp.empty(frame.shape, a.dtype), np.indices(frame.shape[:-2]).reshape(-1, frame.items)
+    strides = [
+        np.multiply(contiguous_strides(x.shape), np.greater(x.shape, 1))[:-2]
+        for x in (padded, signal, values)
+    ]
+    (planes,) = launch.upload((np.array(strides) @ positions).T)
+    height, width = frame.shape[-2:]
+    shape = struct(
+        *padded.shape[-2:],
+        *signal.shape[-2:],
+        height,
+        width,
+        frame.start[-2] - rows + 1,
+        frame.start[-1] - columns + 1,
+    )
+    grid = -(-width // 32), -(-height // (COLUMN * STENCIL_WARPS)), frame.items
+    launch(
+        instance("stencil", a.dtype, objective.plus, side),
+        grid,
+        (32, STENCIL_WARPS),
+        padded,
+        signal,
+        values,
+        planes,
+        shape,
+    )
+    return Result(values)
+
+
+def item_turns(frame: Frame) -> int:
+    """Of the loop in small_items.cu, for the run that has most."""
+    a, b, start, count = (column[-1] for column in frame[:4])
+    totals = range(start, start + count, ITEM_RUN)
+    return max(-(-(min(a, total + ITEM_RUN) - max(0, total - b + 1)) // ITEM_RUN) for total in totals)
+
+
+def items_cost(frame: Frame) -> float:
+    """In pairs of the tiled kernel. Infinite unless just the last axis is convolved."""
+    shared_or_own = all(math.prod(shape[:-1]) in (1, frame.items) for shape in (frame.a_shape, frame.b_shape))
+    lengths = frame.a_shape[-1], frame.b_shape[-1], frame.shape[-1]
+    if frame.convolved_axes != [len(frame.shape) - 1] or not shared_or_own or max(lengths) > _LONGEST_ITEM:
+        return math.inf
+    per_thread = _ITEM_SETUP + item_turns(frame) * (2 * ITEM_RUN**2 + _ITEM_TURN)
+    return frame.items * -(-frame.shape[-1] // ITEM_RUN) * per_thread / PAIR_INSTRUCTIONS
+
+
+def convolve_items(launch: Launcher, problem: Problem) -> Result:
+    xp, (a, b, frame, objective) = launch.xp, problem
+    values, indices = (
+        xp.empty(frame.shape, a.dtype),
+        xp.empty(frame.shape if objective.indices else 0, "int64"),
+    )
+    runs = -(-frame.shape[-1] // ITEM_RUN)
+    name, block = (
+        instance("small_items", a.dtype, objective.plus, objective.indices),
+        (runs, min(128 // runs, frame.items)),
+    )
+    strides = [x.shape[-1] * (x.size > x.shape[-1]) for x in (a, b)]
+    for first, stop in launch.stages(frame.items, items_cost(frame), "direct"):
+        items = struct(first, stop, a.shape[-1], b.shape[-1], frame.start[-1], frame.shape[-1], *strides)
+        launch(name, (-(-(stop - first) // block[1]),), block, a, b, values, indices, items)
+    return Result(values, indices if objective.indices else None)

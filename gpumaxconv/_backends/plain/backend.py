@@ -1,0 +1,92 @@
+"""The plain kernels behind the back-end protocol, and what every back end on the host shares."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from gpumaxconv._backends import protocol
+from gpumaxconv._backends.in_turn import InTurn
+from gpumaxconv._backends.plain import direct, shifts, trellis
+from gpumaxconv._core.arrays import to_host
+from gpumaxconv._core.frame import Frame
+from gpumaxconv._core.machine import UNLIMITED, free_memory
+from gpumaxconv._core.semiring import Extremes
+from gpumaxconv._core.slabs import slabs
+from gpumaxconv._core.types import Array
+
+_FEW = 2048  # Up to here, the argmin's lower overhead beats the minimum's speed. Both find NaN.
+
+
+def _extremes(array: Array) -> Extremes:
+    if array.size <= _FEW:
+        array = to_host(array)
+        return Extremes(array.item(array.argmin()), array.item(array.argmax()))
+    blocks = (array[box] for box in slabs(array))
+    found = np.array([(np.minimum.reduce(block, None), np.maximum.reduce(block, None)) for block in blocks])
+    return Extremes(found.min().item(), found.max().item())
+
+
+class HostBackend:
+    name = "numpy"
+    xp: Any = np
+    longest_transform = UNLIMITED
+    free_memory = staticmethod(free_memory)
+
+    def take(self, array: Array, dtype: Any = None) -> Array:
+        return to_host(array)
+
+    def extremes(self, arrays: Sequence[Array]) -> list[Extremes]:
+        return [_extremes(array) for array in arrays]
+
+
+def _needs_numba(*_: Any) -> NoReturn:
+    raise RuntimeError(
+        "the approximations and maxconvolve_bounds need Numba's compiler, which NUMBA_DISABLE_JIT turns off; "
+        "unset it, or use an exact method"
+    )
+
+
+class PlainBackend(HostBackend, InTurn):
+    """What it lacks is priced at infinity, so that only a process without a compiler can ask for it."""
+
+    costs = protocol.Costs(
+        pass_call=6e-6,
+        pass_entry=1.4e-9,
+        fft_entry=math.inf,
+        shifted_byte=1.5e-10,
+        sample=1e-4,
+        move=4e-9,
+        sequences=1,
+        trellis_pairs=1 << 15,
+    )
+    direct_bytes = staticmethod(direct.scratch_bytes)
+    logarithms = staticmethod(trellis.logarithms)
+    filter_bytes = staticmethod(shifts.filter_bytes)
+    steps_per_pair = count_pairs = scatter_pairs = fit_pyramids = search_tiles = staticmethod(_needs_numba)
+    transform = powers = project = settle = exact_at = staticmethod(_needs_numba)
+
+    def __init__(self) -> None:
+        self.seconds_spent = 0.0
+        self.direct: Any = self._timed(direct.direct)
+        self.filter_flat: Any = self._timed(shifts.filter_flat)
+        self.fold_sparse: Any = self._timed(shifts.fold_sparse)
+        self.advance: Any = self._timed(trellis.advance)
+        self.backtrack: Any = self._timed(trellis.backtrack)
+
+    def _timed(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            start = time.perf_counter()
+            found = function(*arguments)
+            self.seconds_spent += time.perf_counter() - start
+            return found
+
+        return call
+
+    def direct_seconds(self, frame: Frame, dtype: Any, indices: bool, density: float = 1.0) -> float:
+        return direct.seconds(frame) * (3 if indices else 1)
+
+    def search_seconds(self, item: Frame, indices: bool, pattern: protocol.Pattern) -> float:
+        return math.inf

@@ -1,0 +1,34 @@
+"""The Viterbi recursion in plain NumPy. See ../trellis.py."""
+
+import numpy as np
+
+from gpumaxconv._backends.trellis import Moves, Stretch
+from gpumaxconv._core.types import Array
+
+
+def logarithms(values: Array, out: Array) -> None:
+    with np.errstate(divide="ignore"):
+        np.log(values, out=out, dtype=np.float64)
+
+
+def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, prune: bool) -> None:
+    line, sources = np.full(len(moves.states), -np.inf), moves.positions - moves.offsets[:, None]
+    for item, (first, stop) in enumerate(stretch.spans.tolist()):
+        for row in stretch.scores[item, first:stop]:
+            line[moves.positions] = total = carry[item] + row
+            row[...] = carry[item] if keep_messages else total
+            carry[item] = (line[sources] + moves.weights[:, None]).max(axis=0, initial=-np.inf)
+
+
+def backtrack(moves: Moves, stretch: Stretch, path: Array, following: Array) -> None:
+    # Falling offsets come from rising states, so that ties go to the lowest.
+    offsets, weights = moves.offsets[::-1], moves.weights[::-1]
+    for item, state in enumerate(following.tolist()):
+        for step in reversed(range(*stretch.spans[item])):
+            row = stretch.scores[item, step]
+            if state < 0 or not len(offsets):
+                state = row.argmax()
+            else:
+                sources = moves.states[moves.positions[state] - offsets]
+                state = max(0, sources[np.where(sources < 0, -np.inf, row[sources] + weights).argmax()])
+            path[item, step] = state

@@ -1,0 +1,1 @@
+"""The vocabulary of every other layer: geometry, semirings, number formats and settings."""

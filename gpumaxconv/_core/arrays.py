@@ -1,0 +1,68 @@
+"""The arrays that the inner layers see: NumPy's, CuPy's, and stored ones that are read by the box.
+
+No other library is imported here: one whose array we were given is already in `sys.modules`.
+"""
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from gpumaxconv._core.stored import Stored
+from gpumaxconv._core.types import Array
+
+_HOST_TYPES = np.ndarray, np.generic, Stored
+# CuPy gives each output of a reduction one block at most, so longer runs are reduced in stages.
+_LONGEST_RUN = 1 << 12
+
+
+def is_instance(value: object, module: str, name: str) -> bool:
+    kind = getattr(sys.modules.get(module), name, None)
+    return isinstance(kind, type) and isinstance(value, kind)
+
+
+def is_dask(value: object) -> bool:
+    return is_instance(value, "dask.array", "Array")
+
+
+def on_device(array: Array) -> bool:
+    return not isinstance(array, _HOST_TYPES)
+
+
+def namespace(array: Array) -> Any:
+    return sys.modules["cupy"] if on_device(array) else np
+
+
+def to_host(array: Array) -> Array:
+    return array.get() if on_device(array) else array.read() if isinstance(array, Stored) else array
+
+
+def along(vector: Array, axis: int, rank: int) -> Array:
+    """A view that broadcasts along one axis of a tensor."""
+    return vector.reshape(-1, *(1,) * (rank - 1 - axis))
+
+
+def reduce(operation: str, array: Array, axes: Any = None) -> Array:
+    """`array.max(axis=axes)` and the like, for "max", "min", "sum", "any" and "all", using a whole device."""
+    if not on_device(array):
+        return getattr(array, operation)(axis=axes)
+    axes = list(range(array.ndim)) if axes is None else [k % array.ndim for k in np.atleast_1d(axes).tolist()]
+    kept = [axis for axis in range(array.ndim) if axis not in axes]
+    shape = [array.shape[axis] for axis in kept]
+    rows = array.transpose(kept + axes).reshape(math.prod(shape), -1)
+    while rows.shape[1] > _LONGEST_RUN:
+        even = rows.shape[1] // _LONGEST_RUN * _LONGEST_RUN
+        parts = [getattr(rows[:, :even].reshape(len(rows), -1, _LONGEST_RUN), operation)(axis=2)]
+        if even < rows.shape[1]:
+            parts.append(getattr(rows[:, even:], operation)(axis=1, keepdims=True))
+        rows = namespace(rows).concatenate(parts, axis=1)
+    return getattr(rows, operation)(axis=1).reshape(shape)
+
+
+def first_greatest(rows: Array) -> Array:
+    """`rows.argmax(axis=1)`, using a whole device."""
+    if not on_device(rows) or rows.shape[1] <= _LONGEST_RUN:
+        return rows.argmax(axis=1)
+    xp, length = namespace(rows), rows.shape[1]
+    return reduce("min", xp.where(rows == reduce("max", rows, 1)[:, None], xp.arange(length), length), 1)

@@ -1,0 +1,55 @@
+"""An array that lies in a file or a store, such as h5py's, zarr's or xarray's, and is read by the box."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from gpumaxconv._core.frame import box_shape, relative_to, whole
+from gpumaxconv._core.types import Array, Box, Shape
+
+_LEAST_READ_BYTES = 1 << 18
+
+
+class Stored:
+    def __init__(self, source: Any, shape: Shape | None = None) -> None:
+        self._source = source
+        self.shape: Shape = tuple(source.shape) if shape is None else shape
+        self.dtype: np.dtype[Any] = np.dtype(source.dtype).newbyteorder("=")
+        self.ndim, self.size, self.itemsize = len(self.shape), math.prod(self.shape), self.dtype.itemsize
+        chunks = getattr(source, "chunks", None) or source.shape
+        # A store decodes every chunk that a read touches, several at once, so reads keep to a few chunks.
+        self._step = [max(chunk) if isinstance(chunk, tuple) else chunk for chunk in chunks]
+        for axis in reversed(range(len(self._step))):
+            times = max(1, _LEAST_READ_BYTES // max(1, math.prod(self._step) * self.itemsize))
+            self._step[axis] = min(self._step[axis] * times, source.shape[axis])
+        self.is_chunked = getattr(source, "chunks", None) is not None
+
+    @property
+    def read_bytes(self) -> int:
+        """What the store needs during a read: a chunk, packed and unpacked, and a copy of it."""
+        return 3 * self.itemsize * math.prod(self._step) if self.is_chunked else 0
+
+    def reshape(self, shape: Shape) -> "Stored":
+        """Only leading axes of length 1 may be added."""
+        return Stored(self._source, shape)
+
+    def __getitem__(self, box: Box) -> Array:
+        shape, box = box_shape(box), box[self.ndim - len(self._step) :]
+        if not self.is_chunked:
+            return np.asarray(self._source[box], self.dtype).reshape(shape)
+        cuts = [
+            [
+                slice(max(first, part.start), min(first + step, part.stop))
+                for first in range(part.start // step * step, part.stop, step)
+            ]
+            for part, step in zip(box, self._step, strict=True)
+        ]
+        block = np.empty(box_shape(box), self.dtype)
+        for part in itertools.product(*cuts):
+            block[relative_to(part, box)] = np.asarray(self._source[part])
+        return block.reshape(shape)
+
+    def read(self) -> Array:
+        return self[whole(self.shape)]

@@ -1,0 +1,1 @@
+"""Take arrays in, validate them, plan, cut into blocks and run."""

@@ -1,0 +1,95 @@
+"""Lists, tables and images as NumPy arrays, with no integer's bits lost on the way."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from gpumaxconv._core.advice import warn
+from gpumaxconv._core.arrays import is_dask, is_instance
+from gpumaxconv._core.types import Array
+
+EXACT_INTEGERS = 1 << 53
+
+
+def refuse_unreadable(value: Any, name: str) -> None:
+    if is_instance(value, "numpy.ma", "MaskedArray"):
+        raise TypeError(
+            f"{name} is a masked array; give its masked entries the 'no pair' value, as in "
+            ".astype(float).filled(-np.inf) under max-plus (np.inf under min-plus, 0 under max-times)"
+        )
+    if is_dask(value):
+        raise TypeError(
+            f"{name} is a Dask array, and only maxconvolve and ndimage can stay lazy; .compute() it first"
+        )
+    if is_instance(value, "scipy.sparse", "sparray") or is_instance(value, "scipy.sparse", "spmatrix"):
+        raise TypeError(f"{name} is a scipy.sparse array; pass {name}.toarray(), whose absent entries are 0")
+
+
+def _objects(value: Any) -> list[Any]:
+    return np.asarray(value, dtype=object).ravel().tolist()
+
+
+def _check_integers_survived(value: Any, array: Array, name: str) -> None:
+    """NumPy turns integers into floats beside a float, and beside one that int64 cannot hold."""
+    floats = array.ravel()
+    large = np.flatnonzero((abs(floats) >= 2 ** (np.finfo(array.dtype).nmant + 1)) & np.isfinite(floats))
+    entries = _objects(value) if len(large) else []
+    if entries and all(isinstance(entry, Integral) for entry in entries):
+        raise OverflowError(f"{name} holds integers that do not fit in int64; pass them as floats")
+    for index in large.tolist():
+        if isinstance(entries[index], Integral) and int(entries[index]) != int(floats[index]):
+            raise OverflowError(
+                f"{name} mixes floats with the integer {entries[index]}, which {array.dtype} would round; "
+                "use integers throughout, or pass them as floats"
+            )
+
+
+def is_list_of_integers(value: list[Any] | tuple[Any, ...]) -> bool:
+    """Infinities do not count against it: a list has no other way to say "no pair"."""
+    entries = value if set(map(type, value)) <= {int, float} else _objects(value)
+    return all(entry in (math.inf, -math.inf) or isinstance(entry, int | Integral) for entry in entries)
+
+
+def _from_table(table: Any, name: str) -> Array:
+    """A pandas DataFrame, whose columns may differ in type, and be of the nullable kinds."""
+    dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in table.dtypes]
+    if not dtypes or not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+        return np.asarray(table)
+    dtype = np.result_type(*dtypes)
+    if any(hasattr(own, "na_value") for own in table.dtypes) and table.isna().to_numpy().any():
+        return table.to_numpy("float64", na_value=np.nan)  # The check of the entries names the first.
+    array = table.to_numpy(dtype)
+    if dtype.kind == "f" and any(own.kind != "f" for own in dtypes):
+        _check_integers_survived(table.astype(object), array, name)
+    return array
+
+
+def to_numpy(value: Any, name: str) -> Array:
+    if is_instance(value, "pandas", "DataFrame"):
+        return _from_table(value, name)
+    if is_instance(value, "pandas", "Series") and hasattr(value.dtype, "numpy_dtype"):
+        return _from_table(value.to_frame(), name)[:, 0]
+    if is_instance(value, "PIL.Image", "Image") and value.mode in ("P", "PA"):
+        warn(
+            f"{name} is a palette image, so its colours' indices are used; pass {name}.convert('L') for greys"
+        )
+    is_list = isinstance(value, list | tuple)
+    # NumPy would silently compute rows that are Dask arrays, and drop the masks of masked ones.
+    for row in {type(row): row for row in value}.values() if is_list else ():
+        if not isinstance(row, int | float):
+            refuse_unreadable(row, f"a row of {name}")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; give every row the same length") from error
+    if is_list and array.dtype.kind == "f":
+        _check_integers_survived(value, array, name)
+    written_out = is_list or isinstance(value, int)
+    are_numbers = (
+        written_out and array.dtype == object and all(isinstance(entry, Real) for entry in array.flat)
+    )
+    if are_numbers and any(isinstance(entry, int) and abs(entry) >= 1 << 63 for entry in array.flat):
+        raise OverflowError(f"{name} holds integers that do not fit in int64; pass them as floats")
+    return array

@@ -1,0 +1,76 @@
+"""Where a call's results belong, and the check that they survive the way there."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.selection import require_gpu
+from gpumaxconv._core.advice import warn
+from gpumaxconv._core.arrays import namespace, reduce, to_host
+from gpumaxconv._core.types import Array
+
+_WIDEN = "enable 64-bit types (in JAX, jax.config.update('jax_enable_x64', True)) or pass NumPy arrays"
+
+
+class _ForeignStream(NamedTuple):
+    pointer: int
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self.pointer
+
+
+def _narrowed(array: Array, itemsize: int, integers: bool, rounding: int) -> Array:
+    """The array in the shorter type that its new library insists on."""
+    xp, dtype = namespace(array), np.dtype(f"{array.dtype.kind}{itemsize}")
+    with np.errstate(all="ignore"):
+        short = array.astype(dtype)
+        if rounding and dtype.kind == "f":
+            inward = short > array if rounding < 0 else short < array
+            return xp.where(inward, xp.nextafter(short, xp.full_like(short, rounding * np.inf)), short)
+        changed = short != array
+        lost = changed
+        if dtype.kind == "f":
+            lost = changed & (xp.isinf(short) | (xp.floor(array) == array) & integers)
+    if reduce("any", lost):
+        raise OverflowError(
+            f"the result does not fit in {dtype}, which the input's library would use; {_WIDEN}"
+        )
+    if dtype.kind == "f" and reduce("any", changed & (short == 0)):
+        warn(f"some results are too small for {dtype} and read as 0; {_WIDEN}", RuntimeWarning)
+    return short
+
+
+class Destination(NamedTuple):
+    device: int | None = None  # A GPU's number, or None for the host.
+    wrap: Callable[[Array], Any] | None = None  # To the input's own kind of array.
+    stream: Callable[[int], int] | None = None  # The input's library's current stream on a device.
+    integers: bool = False  # Whether some input holds integers, whose sums must not be rounded.
+
+    def activate(self) -> AbstractContextManager[Any]:
+        """CuPy works on its current device and stream, not on its operands'."""
+        return nullcontext() if self.device is None else self._on_device(self.device)
+
+    @contextmanager
+    def _on_device(self, device: int) -> Iterator[None]:
+        cupy = sys.modules["cupy"]
+        with cupy.cuda.Device(device):
+            foreign = self.stream and cupy.cuda.Stream.from_external(_ForeignStream(self.stream(device)))
+            with foreign or nullcontext():
+                yield
+
+    def place(self, array: Array) -> Array:
+        return to_host(array) if self.device is None else require_gpu().take(array)
+
+    def give(self, array: Array, rounding: int = 0) -> Any:
+        """`rounding` is -1 for a lower bound and 1 for an upper one, which must stay bounds."""
+        array = self.place(array)
+        if self.wrap is None:
+            return array
+        wrapped = self.wrap(array)
+        itemsize = getattr(getattr(wrapped, "dtype", None), "itemsize", array.itemsize)
+        if itemsize >= array.itemsize:
+            return wrapped
+        return self.wrap(namespace(array).asarray(_narrowed(array, itemsize, self.integers, rounding)))

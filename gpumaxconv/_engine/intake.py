@@ -1,0 +1,145 @@
+"""Take in any library's arrays as NumPy's or CuPy's, and note where the results belong."""
+
+import sys
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpumaxconv._backends.selection import import_cupy, require_gpu
+from gpumaxconv._core.arrays import is_instance, namespace, on_device, reduce
+from gpumaxconv._core.config import current
+from gpumaxconv._core.stored import Stored
+from gpumaxconv._core.types import Array
+from gpumaxconv._engine import memory
+from gpumaxconv._engine.conversion import EXACT_INTEGERS, is_list_of_integers, refuse_unreadable, to_numpy
+from gpumaxconv._engine.destination import Destination
+
+_DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
+_STORES = ("h5py", "Dataset"), ("zarr", "Array"), ("xarray", "DataArray"), ("xarray", "Variable")
+_HOST = Destination()
+
+
+def _from_dlpack(value: Any, name: str) -> Array:
+    kind, device = value.__dlpack_device__()
+    if kind in (_DLPACK_CUDA, _DLPACK_CUDA_MANAGED):
+        with import_cupy().cuda.Device(device):
+            return require_gpu().xp.from_dlpack(value)
+    try:
+        return np.from_dlpack(value)
+    except (BufferError, RuntimeError, TypeError) as error:
+        raise TypeError(f"{name} cannot be shared through DLPack ({error}); convert it to NumPy") from error
+
+
+def _torch_stream(device: int) -> int:
+    return sys.modules["torch"].cuda.current_stream(device).cuda_stream
+
+
+def _from_torch(tensor: Any, name: str) -> tuple[Array, Destination]:
+    torch = sys.modules["torch"]
+    if tensor.requires_grad and torch.is_grad_enabled():
+        raise ValueError(
+            f"{name} requires grad, which only an exact maxconvolve or argmaxconvolve without a tolerance "
+            f"can propagate; pass {name}.detach(), or call under torch.no_grad()"
+        )
+    if tensor.layout != torch.strided or tensor.device.type not in ("cpu", "cuda"):
+        raise TypeError(f"{name} must be a dense CPU or CUDA tensor; use .to_dense() or .cpu()")
+    if tensor.is_floating_point() and tensor.dtype not in (torch.float16, torch.float32, torch.float64):
+        tensor = tensor.float()
+    # DLPack exports the storage and would drop a pending negation or conjugation.
+    array = _from_dlpack(tensor.detach().resolve_neg().resolve_conj(), name)
+    return array, Destination(wrap=torch.from_dlpack, stream=_torch_stream)
+
+
+def _wrap(library: str, array: Array) -> Any:
+    return sys.modules[library].from_dlpack(array)
+
+
+def _from_array_api(value: Any, name: str) -> tuple[Array, Destination]:
+    if not hasattr(value, "__array_namespace__"):
+        return _from_dlpack(value, name), _HOST
+    library = value.__array_namespace__()
+    if "float" in (kind := str(getattr(value, "dtype", ""))) and ("bfloat" in kind or "_e" in kind):
+        value = library.astype(value, library.float32)  # NumPy lacks bfloat16 and the 8-bit floats.
+    # By name where possible, so that a tree that holds the destination can be pickled.
+    named = sys.modules.get(getattr(library, "__name__", "")) is library
+    wrap = partial(_wrap, library.__name__) if named else library.from_dlpack
+    return _from_dlpack(value, name), Destination(wrap=wrap)
+
+
+def _is_worth_streaming(value: Any) -> bool:
+    if not any(is_instance(value, *store) for store in _STORES) or not value.shape:
+        return False
+    if not isinstance(value.dtype, np.dtype) or value.dtype.kind not in "biuf" or 0 in value.shape:
+        return False
+    return current().max_memory is not None or not memory.is_plentiful(4 * value.size * value.dtype.itemsize)
+
+
+def _unwrap(value: Any, name: str, may_stream: bool) -> tuple[Array, Destination]:
+    if type(value) is np.ndarray or is_instance(value, "cupy", "ndarray"):
+        return value, _HOST
+    refuse_unreadable(value, name)
+    if is_instance(value, "torch", "Tensor"):
+        return _from_torch(value, name)
+    if may_stream and _is_worth_streaming(value):
+        return Stored(value), _HOST
+    if hasattr(type(value), "__dlpack_device__") and not isinstance(value, np.ndarray):
+        return _from_array_api(value, name)
+    return to_numpy(value, name), _HOST
+
+
+def check_kind(array: Array, name: str, may_be_empty: bool = False) -> None:
+    if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
+        raise TypeError(
+            f"{name} has dtype {array.dtype}; convert it to real numbers of at most 64 bits "
+            "(bool, integer or float)"
+        )
+    if array.size == 0 and not may_be_empty:
+        raise ValueError(f"{name} is empty (shape {array.shape}); every axis needs at least one entry")
+
+
+def take_in(
+    named: dict[str, Any], streamed: Collection[str] = (), may_be_empty: bool = False
+) -> tuple[list[Array], Destination]:
+    """Views of the user's arrays. Those named in `streamed` may come back as `Stored`."""
+    arrays, destination, owner = [], _HOST, ""
+    for name, value in named.items():
+        array, own = _unwrap(value, name, name in streamed)
+        check_kind(array, name, may_be_empty)
+        arrays.append(array)
+        if not on_device(array):
+            destination = own if destination is _HOST else destination
+        elif destination.device is None:
+            destination, owner = own._replace(device=array.device.id), name
+        elif array.device.id != destination.device:
+            raise ValueError(
+                f"{owner} is on GPU {destination.device} and {name} is on GPU {array.device.id}; "
+                "copy them to one device"
+            )
+    if destination.wrap is not None and any(array.dtype.kind != "f" for array in arrays):
+        destination = destination._replace(integers=True)
+    return arrays, destination
+
+
+def check_integer_sums(values: Collection[Any], arrays: Collection[Array]) -> None:
+    """Lists of integers and infinities run as floats. Refuse those whose sums floats would round."""
+    pairs = list(zip(values, arrays, strict=True))
+    floats = [(value, array) for value, array in pairs if array.dtype.kind == "f"]
+    if not floats or not all(isinstance(value, list | tuple) for value, _ in floats):
+        return
+    total = 0
+    for array in arrays:
+        if not isinstance(array, Stored):
+            xp = namespace(array)
+            sizes = xp.abs(array.astype("float64"))
+            total += int(reduce("max", xp.where(sizes < np.inf, sizes, 0.0)).item())
+    if total > EXACT_INTEGERS and all(is_list_of_integers(value) for value, _ in floats):
+        raise rounded_sums_error()
+
+
+def rounded_sums_error() -> OverflowError:
+    return OverflowError(
+        "infinities turn these lists of integers into floats, which would round sums beyond 2**53; "
+        "replace each infinity with an integer that can never win, or pass them as floats"
+    )

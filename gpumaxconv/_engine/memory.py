@@ -1,0 +1,42 @@
+"""How much memory a job may use."""
+
+from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.selection import require_gpu
+from gpumaxconv._core.config import current
+from gpumaxconv._core.machine import format_bytes, free_memory
+
+# Asking the system what is free costs more than a job of this size takes. Tests lower it.
+ALWAYS_FREE = 1 << 26
+_USABLE_SHARE = 0.8
+
+
+def is_plentiful(size: int) -> bool:
+    return size <= ALWAYS_FREE or size <= free_memory()
+
+
+def require_room(size: int, on_device: bool) -> None:
+    """Refuse a result that cannot be allocated."""
+    if size <= ALWAYS_FREE:
+        return
+    free = require_gpu().free_memory() if on_device else free_memory()
+    if size > free:
+        raise MemoryError(
+            f"the result needs {format_bytes(size)} ({size} bytes), but {format_bytes(free)} is free; "
+            "ask for fewer outputs, or use Dask arrays or `gpumaxconv convolve`, which writes to disk"
+        )
+
+
+def budget(backend: Backend, wanted: int, reserved: int = 0) -> int:
+    """Bytes of working memory, given that a result of `reserved` bytes is still to be allocated there."""
+    allowed = current().max_memory or wanted
+    if allowed + reserved > ALWAYS_FREE:
+        allowed = min(allowed, max(0, int(_USABLE_SHARE * (backend.free_memory() - reserved))))
+    return allowed
+
+
+def too_little(needed: int, allowed: int) -> MemoryError:
+    mend = "raise max_memory" if allowed == current().max_memory else "free some memory"
+    return MemoryError(
+        f"this job needs at least {format_bytes(needed)} ({needed} bytes) of working memory, "
+        f"but may use {format_bytes(allowed)}; {mend}"
+    )

@@ -1,0 +1,152 @@
+"""Check that arrays' entries belong to a semiring, and turn the user's arguments into a `Call`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.selection import holder_of
+from gpumaxconv._core.advice import warn
+from gpumaxconv._core.arrays import on_device, reduce, to_host
+from gpumaxconv._core.encoding import FLOAT64, INT64, INT_MAX, Encoding, integer_encoding, result_dtype
+from gpumaxconv._core.frame import MODES, Frame, make_frame, parse_axes
+from gpumaxconv._core.options import Method
+from gpumaxconv._core.problem import Call, Objective, result_bytes
+from gpumaxconv._core.semiring import Extremes, Semiring
+from gpumaxconv._core.slabs import slabs
+from gpumaxconv._core.types import Array, Shape
+from gpumaxconv._engine.conversion import EXACT_INTEGERS
+from gpumaxconv._engine.memory import require_room
+
+
+class Mends(NamedTuple):
+    """What to advise. `{}` stands for the semiring's "no pair"."""
+
+    nan: str = "replace it with a number, or with {:g} to leave that entry out"
+    negative: str = "max-times needs entries >= 0, so clip them or use semiring='max-plus'"
+
+
+_USUAL_MENDS = Mends()
+
+
+def allowed(least: Any, greatest: Any, semiring: Semiring) -> Any:
+    """Works on two extremes or elementwise. NaN fails every comparison."""
+    if semiring.negated:
+        return (least > -math.inf) & (greatest > -math.inf)
+    return (greatest < math.inf) & ((least < math.inf) if semiring.plus else (least >= 0))
+
+
+def first_where(array: Array, test: Any) -> tuple[list[int], Any]:
+    """The position and the value of the first entry that passes the test. There must be one."""
+    for box in slabs(array):
+        block = to_host(array[box])
+        if len(found := np.argwhere(test(block))):
+            return [int(i) + part.start for i, part in zip(found[0], box, strict=True)], block[
+                tuple(found[0])
+            ].item()
+    raise RuntimeError("an array changed while it was being read; do not write to it during a call")
+
+
+def refuse_entry(
+    array: Array, name: str, semiring: Semiring, origin: Shape | None = None, mends: Mends = _USUAL_MENDS
+) -> ValueError:
+    """Names the first forbidden entry. `origin` is the array's position within the user's."""
+    position, value = first_where(array, lambda block: ~allowed(block, block, semiring))
+    position = [i + base for i, base in zip(position, origin or (0,) * array.ndim, strict=True)]
+    fault = f"{value}, which is negative; {mends.negative}"
+    if math.isnan(value):
+        fault = f"NaN; {mends.nan.format(semiring.no_pair)}"
+    elif math.isinf(value):
+        fault = f"{value}; use a finite value, or {semiring.no_pair:g} to leave that entry out"
+    shown = position[0] if len(position) == 1 else tuple(position)
+    return ValueError(f"{name}{position} (index {shown}) is {fault}")
+
+
+def extremes_of(arrays: Sequence[Array]) -> list[Extremes]:
+    """One of an array's two is NaN if any entry is. The host waits for a device once."""
+    remote = [array for array in arrays if on_device(array)]
+    found = iter(holder_of(remote[0]).extremes(remote) if remote else ())
+    return [next(found) if on_device(array) else holder_of(array).extremes([array])[0] for array in arrays]
+
+
+def checked_extremes(
+    named: dict[str, Array],
+    semiring: Semiring,
+    origins: Sequence[Shape | None] | None = None,
+    mends: Mends = _USUAL_MENDS,
+) -> list[Extremes]:
+    extremes = extremes_of(list(named.values()))
+    for number, own in enumerate(extremes):
+        if not allowed(own.least, own.greatest, semiring):
+            name = list(named)[number]
+            raise refuse_entry(named[name], name, semiring, origins[number] if origins else None, mends)
+    return extremes
+
+
+def check_mode(mode: object) -> None:
+    if not isinstance(mode, str) or mode not in MODES:
+        raise ValueError(f"mode must be one of {MODES}; got {mode!r}")
+
+
+def public_frame(a: Any, b: Any, mode: str, axes: object, first: str = "a") -> Frame:
+    check_mode(mode)
+    return make_frame(tuple(a.shape), tuple(b.shape), mode, parse_axes(axes), first)
+
+
+def _items_fit(call: Call, plus: bool) -> bool:
+    """Whether every batch item stays clear of int64's ends, although the whole arrays' extremes do not."""
+    axes = tuple(call.frame.convolved_axes)
+    operands = [array if on_device(array) else to_host(array) for array in (call.a, call.b)]
+    for reduction in "min", "max":
+        x, y = (to_host(reduce(reduction, array, axes)).astype(object) for array in operands)
+        if any(np.max(abs(values)) > INT_MAX for values in (x, y, x + y if plus else x * y)):
+            return False
+    return True
+
+
+def _integer_encoding(call: Call, extremes: list[Extremes], semiring: Semiring) -> Encoding:
+    try:
+        return integer_encoding(extremes[0], extremes[1], semiring)
+    except OverflowError:
+        if call.frame.items > 1 and _items_fit(call, semiring.plus):
+            return call.encoding
+        raise
+
+
+def warn_of_rounded_integers(name: str, dtype: np.dtype[Any], extremes: Extremes) -> None:
+    if dtype.kind != "f" and max(-extremes.least, extremes.greatest) > EXACT_INTEGERS:
+        warn(
+            f"{name} holds integers beyond 2**53, which are rounded because other input is float; "
+            f"use integers throughout, or pass {name}.astype(float) if rounding is fine"
+        )
+
+
+def describe(
+    a: Array,
+    b: Array,
+    frame: Frame,
+    semiring: Semiring,
+    objective: Objective,
+    method: Method,
+    *,
+    allocates_result: bool = True,
+    origins: Sequence[Shape | None] | None = None,
+) -> Call:
+    """Check the entries of two arrays that were taken in. `origins` place blocks within larger arrays."""
+    exact = isinstance(method, str)
+    dtype = result_dtype(a.dtype, b.dtype, exact)
+    if allocates_result:
+        require_room(result_bytes(frame, objective, dtype), on_device(a) or on_device(b))
+    extremes = checked_extremes({"a": a, "b": b}, semiring, origins)
+    encoding = Encoding(dtype if exact else FLOAT64, dtype, semiring.negated)
+    constant = 1 if extremes[1][0] == extremes[1][1] else 0 if extremes[0][0] == extremes[0][1] else None
+    call = Call(
+        a.reshape(frame.a_shape), b.reshape(frame.b_shape), frame, objective, encoding, method, constant
+    )
+    if dtype == INT64:
+        return call._replace(encoding=_integer_encoding(call, extremes, semiring))
+    if exact and a.dtype != b.dtype:
+        warn_of_rounded_integers("a", a.dtype, extremes[0])
+        warn_of_rounded_integers("b", b.dtype, extremes[1])
+    return call

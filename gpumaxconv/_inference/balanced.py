@@ -1,0 +1,195 @@
+"""A balanced tree's nodes, and the passes up and down them, a round at a time. See rounds.py."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._core.arrays import first_greatest, to_host
+from gpumaxconv._core.config import current
+from gpumaxconv._core.encoding import pair
+from gpumaxconv._core.frame import Frame, contiguous_strides, whole
+from gpumaxconv._core.options import Method
+from gpumaxconv._core.problem import Objective, Problem, internal_call
+from gpumaxconv._core.progress import progress
+from gpumaxconv._core.types import Array, Shape
+from gpumaxconv._engine.memory import require_room
+from gpumaxconv._engine.run import execute
+from gpumaxconv._inference.domain import Domain
+from gpumaxconv._inference.factors import Factors
+from gpumaxconv._inference.rounds import Operand, Rounds
+
+
+def batch_frame(count: int, a: Shape, b: Shape, start: Shape, shape: Shape) -> Frame:
+    batch = (True,) + (False,) * len(shape)
+    return Frame((count, *a), (count, *b), (0, *start), (count, *shape), batch, (0,) * len(batch))
+
+
+def round_frames(rounds: Rounds) -> Iterator[Frame]:
+    for (left, right), (count, *shape) in zip(
+        rounds.operands, rounds.shapes[len(rounds.leaves) :], strict=True
+    ):
+        yield batch_frame(count, left.shape, right.shape, (0,) * len(shape), tuple(shape))
+
+
+class Balanced:
+    """Stacks that do not fit in `allowed` bytes are dropped, and their nodes recomputed when they are needed.
+
+    Positions count from the least possible sum of a node's variables.
+    """
+
+    def __init__(
+        self, factors: Factors, rounds: Rounds, domain: Domain, method: Method, allowed: int, backend: Backend
+    ) -> None:
+        self._factors, self._rounds, self._domain, self._method = factors, rounds, domain, method
+        self._stacks: dict[int, Array] = {}
+        sizes = [math.prod(shape) * domain.dtype.itemsize for shape in rounds.shapes]
+        last, first_round = len(sizes) - 1, len(rounds.leaves)
+        spacing = next(k for k in range(1, len(sizes) + 1) if sum(sizes[last::-k][1:]) <= allowed)
+        last_use = {
+            part.stack: first_round + k
+            for k, both in enumerate(rounds.operands)
+            for side in both
+            for part in side.parts
+        }
+        with progress(len(sizes), "tree") as advance:
+            for stack, shape in enumerate(rounds.shapes):
+                require_room(sizes[stack], backend.xp is not np)
+                self._stacks[stack] = self._whole_stack(stack, shape, backend)
+                for used in [k for k in self._stacks if last_use.get(k) == stack and (last - k) % spacing]:
+                    del self._stacks[used]
+                advance(1)
+        self.root = self._stacks[last][0]
+
+    def _batches(self, stack: int) -> list[tuple[int, int]]:
+        count, *shape = self._rounds.shapes[stack]
+        step = max(1, (current().max_memory or 1 << 40) // (256 * math.prod(shape)))
+        return [(first, min(first + step, count)) for first in range(0, count, step)]
+
+    def _whole_stack(self, stack: int, shape: Shape, backend: Backend) -> Array:
+        if len(batches := self._batches(stack)) == 1:
+            return self._nodes(stack, *batches[0], backend)
+        nodes = backend.xp.empty(shape, self._domain.dtype)
+        for first, stop in batches:
+            nodes[first:stop] = self._nodes(stack, first, stop, backend)
+        return nodes
+
+    def _leaf_places(self, members: Array, shape: Shape) -> tuple[Array, Array]:
+        """These factors' entries, and where they lie in a flat stack."""
+        entries, counts = self._factors.entries_of(members), np.diff(self._factors.starts)[members]
+        places = self._factors.positions[entries] @ np.array(contiguous_strides(shape))
+        return entries, places + np.repeat(np.arange(len(members)) * math.prod(shape), counts)
+
+    def _convolve(self, a: Array, b: Array, start: Shape, shape: Shape, backend: Backend) -> Array:
+        frame = batch_frame(len(a), a.shape[1:], b.shape[1:], start, shape)
+        call = internal_call(Problem(a, b, frame, Objective(self._domain.plus)), self._method)
+        return backend.take(execute(call, backend).values)
+
+    def _nodes(self, stack: int, first: int, stop: int, backend: Backend) -> Array:
+        if stack in self._stacks:
+            return self._stacks[stack][first:stop]
+        shape = self._rounds.shapes[stack][1:]
+        if stack >= len(self._rounds.leaves):
+            return self._convolve(
+                *self._operands(stack, first, stop, backend), (0,) * len(shape), shape, backend
+            )
+        entries, places = self._leaf_places(self._rounds.leaves[stack][first:stop], shape)
+        leaves = np.full((stop - first, *shape), self._domain.nothing)
+        leaves.reshape(-1)[places] = self._domain.encode(self._factors.values[entries])
+        return backend.take(leaves)
+
+    def _gather(self, operand: Operand, first: int, stop: int, backend: Backend) -> Array:
+        parts = [
+            self._nodes(*part, backend)[(slice(None), *whole(operand.shape))]
+            for part in operand.between(first, stop)
+        ]
+        if len(parts) == 1 and parts[0].shape[1:] == operand.shape:
+            return backend.xp.ascontiguousarray(parts[0])
+        nodes, done = (
+            backend.xp.full((stop - first, *operand.shape), self._domain.nothing, self._domain.dtype),
+            0,
+        )
+        for part in parts:
+            nodes[done:][whole(part.shape)] = part
+            done += len(part)
+        return nodes
+
+    def _operands(self, stack: int, first: int, stop: int, backend: Backend) -> tuple[Array, Array]:
+        left, right = self._rounds.operands[stack - len(self._rounds.leaves)]
+        return self._gather(left, first, stop, backend), self._gather(right, first, stop, backend)
+
+    def _descend(
+        self,
+        at_root: Array,
+        split: Callable[[Array, Array, Array], tuple[Array, Array]],
+        blank: Callable[[Shape], Array],
+        backend: Backend,
+    ) -> dict[int, Array]:
+        """Hand something down from each node to its two children. Returns that of each stack of leaves."""
+        rounds = self._rounds
+        known = {len(rounds.shapes) - 1: at_root}
+        with progress(len(rounds.operands), "tree") as advance:
+            for stack in reversed(range(len(rounds.leaves), len(rounds.shapes))):
+                parents = known.pop(stack)
+                for first, stop in self._batches(stack):
+                    halves = split(parents[first:stop], *self._operands(stack, first, stop, backend))
+                    for operand, half in zip(
+                        rounds.operands[stack - len(rounds.leaves)], halves, strict=True
+                    ):
+                        for child, low, high in operand.between(first, stop):
+                            if child not in known:
+                                known[child] = blank(rounds.shapes[child])
+                            common = whole((high - low, *map(min, known[child].shape[1:], half.shape[1:])))
+                            known[child][low:high][common], half = half[common], half[high - low :]
+                advance(1)
+        return known
+
+    def choose(self, total: Shape, positions: Array, backend: Backend) -> None:
+        """Write each of this tree's factors' position in the best way to make a feasible total."""
+        xp = backend.xp
+
+        def split(totals: Array, left: Array, right: Array) -> tuple[Array, Array]:
+            own = xp.asarray(np.indices(left.shape[1:]).reshape(left.ndim - 1, -1))
+            places, inside = xp.arange(len(left))[:, None], True
+            for axis, length in enumerate(right.shape[1:]):
+                partner = totals[:, axis, None] - own[axis]
+                places, inside = (
+                    places * length + xp.clip(partner, 0, length - 1),
+                    inside & (partner >= 0) & (partner < length),
+                )
+            pairs = pair(left.reshape(len(left), -1), right.reshape(-1).take(places), self._domain.plus)
+            chosen = own.take(
+                first_greatest(xp.where(inside, pairs, self._domain.nothing)), axis=1
+            ).transpose()
+            return chosen, totals - chosen
+
+        known = self._descend(
+            xp.asarray(np.array([total])),
+            split,
+            lambda shape: xp.empty((shape[0], len(total)), "int64"),
+            backend,
+        )
+        positions[np.concatenate(self._rounds.leaves)] = to_host(
+            xp.concatenate([known[k] for k in range(len(known))])
+        )
+
+    def find_messages(self, evidence: Array, messages: Array, backend: Backend) -> None:
+        """Given scores on the root, write the best that the other factors add to each of this tree's entries."""
+        xp, domain = backend.xp, self._domain
+
+        def message(parents: Array, own: Array, siblings: Array) -> Array:
+            flipped = siblings[(slice(None), *[slice(None, None, -1)] * (siblings.ndim - 1))]
+            return self._convolve(
+                parents, flipped, tuple(n - 1 for n in siblings.shape[1:]), own.shape[1:], backend
+            )
+
+        def split(parents: Array, left: Array, right: Array) -> tuple[Array, Array]:
+            return message(parents, left, right), message(parents, right, left)
+
+        known = self._descend(
+            evidence[None], split, lambda shape: xp.full(shape, domain.nothing, domain.dtype), backend
+        )
+        for stack, members in enumerate(self._rounds.leaves):
+            entries, places = self._leaf_places(members, self._rounds.shapes[stack][1:])
+            messages[entries] = to_host(known[stack]).reshape(-1)[places]

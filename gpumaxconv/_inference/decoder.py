@@ -1,0 +1,175 @@
+"""The forward and backward passes over a model, a stretch of steps at a time."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.trellis import Stretch
+from gpumaxconv._core.arrays import reduce, to_host
+from gpumaxconv._core.options import Method
+from gpumaxconv._core.progress import progress
+from gpumaxconv._core.types import Array
+from gpumaxconv._engine.placement import place, run_on
+from gpumaxconv._inference.errors import InfeasibleError
+from gpumaxconv._inference.model import Model
+from gpumaxconv._inference.recursion import Recursion, Stretches, plan_stretches, step_frame
+
+_MOST_RUNS, _LEAST_RUN = 32, 1 << 17  # Of a stretch's scores, for threads to share.
+
+
+def _runs(steps: int, scores: int) -> list[slice]:
+    """The first run is short, because nothing else can start until it is written."""
+    count = min(scores // _LEAST_RUN, _MOST_RUNS)
+    if count == 0:
+        return [slice(0, steps)]
+    ends = sorted({0, steps, *(steps * (4 * k + 1) // (4 * count + 1) for k in range(count))})
+    return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+
+class _Decoder:
+    def __init__(self, model: Model, method: Method, backend: Backend, reserved: int = 0) -> None:
+        if model.observations is not None:
+            model = model._replace(likelihood=backend.take(model.likelihood))
+        if model.log_totals is not None:
+            model = model._replace(log_totals=backend.take(model.log_totals))
+        self.model, self.method, self.backend = model, method, backend
+        self.forward = Recursion(model.log_transition, model.grid, method, backend)
+        self.stretches: Stretches = plan_stretches(model, backend, reserved)
+
+    def progress(self) -> AbstractContextManager[Callable[[float], object]]:
+        """Counts stretches. A single one shows its own progress."""
+        count = len(self.stretches.groups) * len(self.stretches.steps)
+        return progress(2 * count, "viterbi") if count > 1 else nullcontext(lambda _: None)
+
+    def _unwritten_scores(self, group: slice, steps: slice) -> tuple[Array, list[slice], list[Any]]:
+        """An array, runs of its steps, and the task that writes each run."""
+        length = steps.stop - steps.start
+        scores = self.backend.xp.empty((group.stop - group.start, length, self.model.states), "float64")
+        runs = _runs(length, scores.size) if self.backend.xp is np else [slice(0, length)]
+        own = [slice(steps.start + run.start, steps.start + run.stop) for run in runs]
+        write = partial(self.model.write_scores, group, backend=self.backend)
+        tasks = [partial(write, part, scores[:, run]) for part, run in zip(own, runs, strict=True)]
+        return scores, runs, tasks
+
+    def spans(self, group: slice, steps: slice) -> Array:
+        """On the host: the steps of this stretch that each item has."""
+        stops = np.clip(self.model.lengths[group] - steps.start, 0, steps.stop - steps.start)
+        return np.stack([0 * stops, stops], axis=1)
+
+    def own_scores(self, group: slice, steps: slice) -> Array:
+        scores, _, tasks = self._unwritten_scores(group, steps)
+        self.backend.concurrently(tasks, scores.size * 3e-9)
+        return scores
+
+    def advance(self, group: slice, steps: slice, carry: Array) -> Array:
+        if not (self.forward.in_kernel and len(carry) == 1):
+            scores = self.own_scores(group, steps)
+            self.forward.run(scores, self.spans(group, steps), carry, is_last=steps.stop == self.model.steps)
+            return scores
+        # One sequence's recursion leaves the other cores idle, so they take the logarithms ahead of it.
+        scores, runs, tasks = self._unwritten_scores(group, steps)
+        for number in self.backend.ahead(tasks):
+            run = runs[number]
+            self.forward.run(
+                scores[:, run],
+                self.spans(group, slice(steps.start + run.start, steps.start + run.stop)),
+                carry,
+            )
+        return scores
+
+    def _sweep(self, group: slice) -> Iterator[tuple[slice, Array, Array]]:
+        carry = self.backend.xp.empty((group.stop - group.start, self.model.states), "float64")
+        carry[...] = self.backend.take(self.model.log_prior)
+        for steps in self.stretches.steps:
+            yield steps, carry.copy(), self.advance(group, steps, carry)
+
+    def sweep(self, group: slice) -> Iterator[tuple[slice, Array, Array]]:
+        """Each stretch with its first message and its forward scores."""
+        xp, lengths, least = self.backend.xp, self.model.lengths[group], math.inf
+        for steps, message, scores in self._sweep(group):
+            if len(ending := np.flatnonzero((steps.start < lengths) & (lengths <= steps.stop))):
+                last = scores[xp.asarray(ending), xp.asarray(lengths[ending] - 1 - steps.start)]
+                least = xp.minimum(least, reduce("min", reduce("max", last, 1)))
+            if steps.stop == self.model.steps and least == -math.inf:
+                raise self._dead_end(group)
+            yield steps, message, scores
+
+    def _dead_end(self, group: slice) -> InfeasibleError:
+        dead = np.hstack(
+            [to_host(reduce("max", scores, 2)) == -math.inf for _, _, scores in self._sweep(group)]
+        )
+        dead &= np.arange(self.model.steps) < self.model.lengths[group, None]
+        item, step = np.argwhere(dead)[0].tolist()
+        index = [int(i) for i in np.unravel_index(group.start + item, self.model.batch or (1,))]
+        which = f" for batch item {index}" if self.model.batch else ""
+        return InfeasibleError(
+            f"no path is possible{which}: every state has probability 0 at step {step}; "
+            "widen the transition, or give the likelihood or the prior a small floor"
+        )
+
+
+def best_paths(model: Model, method: Method, backend: Backend) -> Array:
+    xp, decoder = backend.xp, _Decoder(model, method, backend)
+    path = xp.empty((model.items, model.steps), "int64")
+    with decoder.progress() as advance:
+        for group in decoder.stretches.groups:
+            saved = []
+            for steps, message, scores in decoder.sweep(group):
+                saved.append((steps, message, scores if decoder.stretches.keep else None))
+                advance(1)
+            following = xp.full(group.stop - group.start, -1, "int64")
+            while saved:
+                steps, message, scores = saved.pop()
+                scores = decoder.advance(group, steps, message) if scores is None else scores
+                part, spans = xp.full(scores.shape[:2], -1, "int64"), xp.asarray(decoder.spans(group, steps))
+                backend.backtrack(decoder.forward.moves, Stretch(scores, spans), part, following)
+                path[group, steps], following = part, part[:, 0].copy()
+                advance(1)
+    return path
+
+
+def marginals(model: Model, method: Method, backend: Backend) -> Array:
+    xp, destination = backend.xp, model.destination
+    shape = model.items, model.steps, model.states
+    stays = (destination.device is not None) == (backend.name == "cupy")
+    decoder = _Decoder(model, method, backend, stays * 8 * math.prod(shape))
+    backward = Recursion(np.flip(model.log_transition), model.grid, method, backend)
+    result, move = (xp.empty(shape, "float64"), backend.take) if stays else (np.empty(shape), to_host)
+    with decoder.progress() as advance:
+        for group in decoder.stretches.groups:
+            for steps, _, scores in decoder.sweep(group):
+                result[group, steps] = move(scores)
+                advance(1)
+            carry = xp.zeros((group.stop - group.start, model.states), "float64")
+            for steps in reversed(decoder.stretches.steps):
+                scores = xp.ascontiguousarray(decoder.own_scores(group, steps)[:, ::-1])
+                spans = scores.shape[1] - decoder.spans(group, steps)[:, ::-1]
+                backward.run(scores, spans, carry, keep_messages=True, is_last=steps.start == 0)
+                result[group, steps] += move(scores[:, ::-1])
+                advance(1)
+    for item in np.flatnonzero(model.lengths < model.steps).tolist():
+        result[item, model.lengths[item] :] = -math.inf
+    return result
+
+
+def decode(model: Model, method: Method, task: Callable[[Model, Method, Backend], Array]) -> Array:
+    def seconds(backend: Backend) -> float:
+        costs, step = backend.costs, step_frame(model.items, model.grid, model.log_transition.shape)
+        # However few the pairs, each step follows the last.
+        exact = model.steps * max(step.pairs * costs.move, 0.5 * costs.pass_call)
+        return (
+            exact
+            if isinstance(method, str)
+            else 20 * model.steps * (20 * costs.pass_call + step.size * costs.fft_entry)
+        )
+
+    placement = place(
+        model.destination.device is not None, seconds, 8 * model.items * model.steps * model.states
+    )
+    return model.destination.place(run_on(placement, lambda backend: task(model, method, backend)))

@@ -1,0 +1,185 @@
+"""A tree's factors, taken in and checked a batch at a time, as one list of their real entries on the host."""
+
+import math
+import operator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._core.arrays import is_dask, is_instance, namespace, on_device, to_host
+from gpumaxconv._core.semiring import Semiring
+from gpumaxconv._core.types import Array
+from gpumaxconv._engine.conversion import is_list_of_integers, refuse_unreadable
+from gpumaxconv._engine.destination import Destination
+from gpumaxconv._engine.intake import check_kind, take_in
+from gpumaxconv._engine.validation import allowed, checked_extremes
+
+_BATCH_ENTRIES = 1 << 17
+
+
+class Factors(NamedTuple):
+    shapes: Array  # [factor, axis]
+    starts: Array  # [factor + 1]: its entries.
+    positions: Array  # [entry, axis], in C order within a factor.
+    values: Array
+    dtypes: frozenset[np.dtype[Any]]
+
+    @property
+    def owners(self) -> Array:
+        return np.repeat(np.arange(len(self.shapes)), np.diff(self.starts))
+
+    def per_factor(self, operation: np.ufunc, array: Array) -> Array:
+        """A reduction of each factor's entries. Factors that have none are left out."""
+        return operation.reduceat(array, self.starts[:-1][np.diff(self.starts) > 0]) if len(array) else array
+
+    def keeping(self, kept: Array) -> "Factors":
+        starts = np.concatenate([[0], np.cumsum(kept)])[self.starts]
+        return self._replace(starts=starts, positions=self.positions[kept], values=self.values[kept])
+
+    def entries_of(self, members: Array) -> Array:
+        counts = np.diff(self.starts)[members]
+        ends = np.cumsum(counts)
+        return np.arange(ends[-1]) + np.repeat(self.starts[members] - ends + counts, counts)
+
+
+def _as_sequence(factors: Any) -> Any:
+    if is_instance(factors, "pandas", "DataFrame"):
+        raise TypeError(
+            "factors is a DataFrame; pass factors.to_numpy() for a factor per row, or its .T for one per column"
+        )
+    if isinstance(factors, Mapping):
+        raise TypeError("factors is a mapping; pass list(factors.values())")
+    if is_dask(factors) or not isinstance(factors, Iterable):
+        raise TypeError(f"factors must be a sequence of arrays in memory; got {type(factors).__name__}")
+    refuse_unreadable(factors, "factors")
+    is_stack = getattr(factors, "ndim", 0) > 1 and 0 not in factors.shape and factors.dtype != object
+    return factors if is_stack else list(factors)
+
+
+def _take_all(factors: Any) -> tuple[Any, Destination]:
+    """One array with a factor per row, or a list of arrays."""
+    if isinstance(factors, list):
+        if not factors:
+            raise ValueError("factors is empty; pass at least one array of scores")
+        kinds = set(map(type, factors))
+        if kinds == {np.ndarray}:
+            return factors, Destination()
+        numbers = kinds <= {list, tuple} and len(set(map(len, factors))) == 1
+        if not (numbers and {type(x) for factor in factors for x in factor} in ({int}, {float})):
+            return take_in({f"factors[{number}]": factor for number, factor in enumerate(factors)})
+    (stack,), destination = take_in({"factors": factors})
+    return stack, destination
+
+
+def _checked_shapes(arrays: Any) -> Array:
+    if not isinstance(arrays, list):
+        return np.tile(arrays.shape[1:], (len(arrays), 1))
+    shapes = list(map(operator.attrgetter("shape"), arrays))
+    distinct, dtypes = set(shapes), set(map(operator.attrgetter("dtype"), arrays))
+    rank = len(shapes[0])
+    if (
+        any(len(shape) != rank or 0 in shape for shape in distinct)
+        or not rank
+        or any(d.kind not in "biuf" or d.itemsize > 8 for d in dtypes)
+    ):
+        for number, array in enumerate(arrays):
+            check_kind(array, name := f"factors[{number}]")
+            if array.ndim == 0:
+                raise ValueError(f"{name} is a scalar; pass a sequence of arrays, with one score per value")
+            if array.ndim != rank:
+                raise ValueError(
+                    f"{name} has {array.ndim} dimensions and factors[0] has {rank}; make them equal"
+                )
+    return np.tile(shapes[0], (len(shapes), 1)) if len(distinct) == 1 else np.array(shapes)
+
+
+def _flat(arrays: Any, dtype: Any) -> Array:
+    """On the host."""
+    if not isinstance(arrays, list):
+        return to_host(arrays).reshape(-1)
+    if len(arrays) == 1:
+        return to_host(arrays[0]).reshape(-1)
+    if on_device(arrays[0]) and all(map(on_device, arrays)) and len({array.dtype for array in arrays}) == 1:
+        return to_host(namespace(arrays[0]).concatenate([array.reshape(-1) for array in arrays]))
+    host = arrays if set(map(type, arrays)) == {np.ndarray} else list(map(to_host, arrays))
+    return np.concatenate(host, axis=None if host[0].ndim > 1 else 0, dtype=dtype)
+
+
+def _batches(ends: Array, size: int) -> Iterator[slice]:
+    first = 0
+    while first < len(ends):
+        stop = max(first + 1, int(np.searchsorted(ends, (ends[first - 1] if first else 0) + size, "right")))
+        yield slice(first, stop)
+        first = stop
+
+
+def _common_dtype(dtypes: frozenset[np.dtype[Any]]) -> np.dtype[Any]:
+    promoted = reduce(np.promote_types, dtypes)
+    if promoted.kind == "f" and all(dtype.kind != "f" for dtype in dtypes):
+        return np.dtype(object)  # uint64 beside a signed type.
+    return promoted.newbyteorder("=")
+
+
+def _real_entries(arrays: Any, part: slice, dtype: Any, semiring: Semiring) -> tuple[Array, Array]:
+    """Their flat positions within the batch, and their values."""
+    flat = _flat(arrays[part], dtype)
+    real = np.flatnonzero(flat != semiring.no_pair)
+    values = flat if len(real) == len(flat) else flat[real]
+    values = values.astype(dtype)
+    if len(values) and not (allowed(values.min(), values.max(), semiring)):
+        for number in range(part.start, part.stop):
+            checked_extremes({f"factors[{number}]": to_host(arrays[number])}, semiring)
+    return real, values
+
+
+def take_factors(given: Any, semiring: Semiring) -> tuple[Factors, Destination, Sequence[Any]]:
+    """Also returns the factors as the user gave them."""
+    given = _as_sequence(given)
+    arrays, destination = _take_all(given)
+    shapes = _checked_shapes(arrays)
+    dtypes = frozenset(map(operator.attrgetter("dtype"), arrays if isinstance(arrays, list) else [arrays]))
+    dtype, sizes = _common_dtype(dtypes), shapes.prod(axis=1)
+    ends, places, values = np.cumsum(sizes), [], []
+    with destination.activate():
+        for part in _batches(ends, _BATCH_ENTRIES if destination.device is None else 64 * _BATCH_ENTRIES):
+            real, own = _real_entries(arrays, part, dtype, semiring)
+            places.append(real + (ends[part.start] - sizes[part.start]))
+            values.append(own)
+    flat = np.concatenate(places)
+    starts = np.searchsorted(flat, np.concatenate([[0], ends]))
+    counts, positions = np.diff(starts), np.empty((len(flat), shapes.shape[1]), np.int64)
+    flat -= np.repeat(ends - sizes, counts)
+    for axis in range(shapes.shape[1] - 1, 0, -1):
+        flat, positions[:, axis] = np.divmod(flat, np.repeat(shapes[:, axis], counts))
+    positions[:, 0] = flat
+    return Factors(shapes, starts, positions, np.concatenate(values), dtypes), destination, given
+
+
+def are_integers(factors: Sequence[Any]) -> bool:
+    """As the user wrote them, infinities apart."""
+    return all(
+        is_list_of_integers(factor)
+        if isinstance(factor, list | tuple)
+        else take_in({"factor": factor})[0][0].dtype.kind != "f"
+        for factor in factors
+    )
+
+
+def split_by_factor(flat: Array, shapes: Array) -> list[Array]:
+    if (shapes == shapes[0]).all():
+        return list(flat.reshape(len(shapes), *shapes[0].tolist()))
+    ends = np.cumsum(shapes.prod(axis=1)).tolist()
+    return [
+        flat[end - math.prod(shape) : end].reshape(shape)
+        for end, shape in zip(ends, shapes.tolist(), strict=True)
+    ]
+
+
+def flat_places(factors: Factors, positions: Array) -> Array:
+    """Of these positions of the entries, within all the factors laid end to end."""
+    owners, sizes, places = factors.owners, factors.shapes.prod(axis=1), positions[:, 0]
+    for axis in range(1, positions.shape[1]):
+        places = places * factors.shapes[owners, axis] + positions[:, axis]
+    return places + (np.cumsum(sizes) - sizes)[owners]

@@ -1,0 +1,132 @@
+"""The order of a tree's convolutions: a balanced tree, then a chain of the sparse factors if that is faster."""
+
+import math
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends import selection
+from gpumaxconv._backends.protocol import Backend, Pattern
+from gpumaxconv._core.arrays import on_device, to_host
+from gpumaxconv._core.config import config_context, current
+from gpumaxconv._core.encoding import FLOAT32, pair
+from gpumaxconv._core.options import Method
+from gpumaxconv._core.types import Array, Shape
+from gpumaxconv._engine.destination import Destination
+from gpumaxconv._engine.memory import budget
+from gpumaxconv._engine.placement import Placement, place, run_on
+from gpumaxconv._engine.subnormals import may_be_subnormal
+from gpumaxconv._inference.balanced import Balanced, round_frames
+from gpumaxconv._inference.chain import Chain, chain_reads
+from gpumaxconv._inference.domain import Domain
+from gpumaxconv._inference.factors import Factors
+from gpumaxconv._inference.rounds import Rounds, balanced_seconds, plan_rounds
+
+# Fixed, so that the order, and with it a float's last bits, are the same on every back end.
+_READ_SECONDS, _FACTOR_SECONDS = 1.5e-10, 4e-6
+_SPARSE_SHARE = 0.5
+
+
+class Order(NamedTuple):
+    rounds: Rounds | None
+    chained: Array  # Factors.
+    chain_reads: float
+    room: Shape  # Positions count from the least possible sum, so this limits every node.
+
+
+def chained_factors(counts: Array, extents: Array, room: Shape) -> Array:
+    """A mask."""
+    sparse = counts <= _SPARSE_SHARE * extents.prod(axis=1)
+    if not sparse.any():
+        return sparse
+    # Each of them meets the total of all the others.
+    own = extents[sparse]
+    own[0] += (extents[~sparse] - 1).sum(axis=0)
+    seconds = _READ_SECONDS * chain_reads(counts[sparse], own, room) + _FACTOR_SECONDS * len(own)
+    saved = balanced_seconds(extents, room) - (
+        0.0 if sparse.all() else balanced_seconds(extents[~sparse], room)
+    )
+    return sparse & (seconds < saved)
+
+
+def choose_order(factors: Factors, room: Shape, exact: bool) -> Order:
+    counts, extents = np.diff(factors.starts), factors.per_factor(np.maximum, factors.positions) + 1
+    in_chain = chained_factors(counts, extents, room) & exact
+    chained, others = np.flatnonzero(in_chain), np.flatnonzero(~in_chain)
+    rounds = plan_rounds(extents[others], room) if len(others) else None
+    if rounds is not None:
+        rounds = rounds._replace(leaves=[others[members] for members in rounds.leaves])
+    return Order(rounds, chained, chain_reads(counts[chained], extents[chained], room), room)
+
+
+class Nodes:
+    """All that a tree stores of its convolutions. It holds arrays but no back end, so that it can be copied."""
+
+    def __init__(
+        self, factors: Factors, order: Order, domain: Domain, method: Method, is_remote: bool
+    ) -> None:
+        self._factors, self._order, self._domain, self._method = factors, order, domain, method
+        placement = place(is_remote, self._seconds, 2 * factors.values.nbytes)
+        flushes = domain.dtype == FLOAT32 and placement.backend.xp is not np and not is_remote
+        if flushes and may_be_subnormal([factors.values], plus=True):
+            placement = Placement(selection.cpu(), "a GPU would flush subnormal numbers to zero")
+        run_on(placement, self._build)
+
+    def _seconds(self, backend: Backend) -> float:
+        order, dtype, costs = self._order, self._domain.dtype, backend.costs
+        seconds = (
+            2 * order.chain_reads * dtype.itemsize * costs.shifted_byte + len(order.chained) * costs.pass_call
+        )
+        for frame in round_frames(order.rounds) if order.rounds else ():
+            searching = frame.items * backend.search_seconds(frame.item, False, Pattern.CLUSTERED)
+            seconds += min(backend.direct_seconds(frame, dtype, False), searching)
+        return (
+            seconds
+            if isinstance(self._method, str)
+            else seconds + 20 * len(self._factors.values) * costs.fft_entry
+        )
+
+    def _build(self, backend: Backend) -> None:
+        factors, (rounds, chained, _, room), domain = self._factors, self._order, self._domain
+        stored = sum(map(math.prod, rounds.shapes)) if rounds else 0
+        allowed = budget(backend, 4 * domain.dtype.itemsize * (stored + len(chained) * math.prod(room))) // 2
+        self._balanced = self._chain = None
+        with self._sharing_the_budget():
+            if rounds is not None:
+                self._balanced = Balanced(factors, rounds, domain, self._method, allowed // 2, backend)
+            unit = np.full((1,) * len(room), 0 if domain.plus else 1, domain.dtype)
+            start = backend.take(unit) if self._balanced is None else self._balanced.root
+            if len(chained):
+                self._chain = Chain(factors, chained, start, room, domain, allowed, backend)
+        root = start if self._chain is None else self._chain.root
+        self.root, self._device = to_host(root), root.device.id if on_device(root) else None
+
+    def _sharing_the_budget(self) -> AbstractContextManager[None]:
+        """Stored nodes and a convolution's operands take the rest."""
+        allowed = current().max_memory
+        return config_context(max_memory=allowed and max(allowed // 3, min(allowed, 1 << 18)))
+
+    def _backend(self) -> Backend:
+        return selection.cpu(self._seconds) if self._device is None else selection.require_gpu()
+
+    def choose(self, total: Shape) -> Array:
+        """[factor, axis]: the positions in the best way to make a feasible total."""
+        positions = np.empty_like(self._factors.shapes)
+        with Destination(self._device).activate(), self._sharing_the_budget():
+            if self._chain is not None:
+                total = self._chain.choose(total, positions, self._backend())
+            if self._balanced is not None:
+                self._balanced.choose(total, positions, self._backend())
+        return positions
+
+    def marginals(self, evidence: Array) -> Array:
+        """Per entry, the best score of an assignment that holds it, given encoded scores on the root."""
+        messages = np.empty(len(self._factors.values), self._domain.dtype)
+        with Destination(self._device).activate(), self._sharing_the_budget():
+            evidence = (backend := self._backend()).take(evidence)
+            if self._chain is not None:
+                evidence = self._chain.find_messages(evidence, messages, backend)
+            if self._balanced is not None:
+                self._balanced.find_messages(evidence, messages, backend)
+        return pair(messages, self._domain.encode(self._factors.values), self._domain.plus)

@@ -1,0 +1,100 @@
+"""Which solver suits a call. Exact solvers differ only in speed."""
+
+import math
+
+from gpumaxconv._backends.protocol import Backend, Pattern
+from gpumaxconv._core.config import current
+from gpumaxconv._core.frame import Frame
+from gpumaxconv._core.machine import UNLIMITED
+from gpumaxconv._core.options import Approximation
+from gpumaxconv._core.problem import Call
+from gpumaxconv._methods.pnorm import ladder
+from gpumaxconv._methods.pnorm.power_sums import least_length
+from gpumaxconv._methods.reductions import flat, phases, separable, sparse
+from gpumaxconv._methods.search import pruned
+from gpumaxconv._methods.search.pattern import sample_pattern
+from gpumaxconv._methods.solver import Context, Solver
+
+REDUCTIONS = flat, sparse, separable, phases
+# Where evaluating every pair would take this many times as long as an easy search, the search is tried
+# unseen, since handing over then costs little. Nearer than that, a sample of the pairs decides.
+CLEAR_ADVANTAGE = 14.0
+_SAMPLES_WORTH = 4  # The data is sampled only for a job that takes this many times as long as that.
+_FEW_WEIGHTS = 256  # With no more, a device gains too little from any reduction to repay waiting for it.
+
+
+def _approximation(call: Call, backend: Backend, method: Approximation) -> Solver:
+    def working_bytes(frame: Frame) -> int:
+        fits = frame.items * least_length(frame.item) <= backend.longest_transform
+        return ladder.working_bytes(frame, method) if fits else UNLIMITED
+
+    seconds = ladder.seconds(call.frame, method, backend.costs)
+    return Solver(
+        repr(method),
+        "it was asked for",
+        seconds,
+        working_bytes,
+        lambda p: ladder.approximate(p, backend, method),
+    )
+
+
+def direct(call: Call, backend: Backend, reason: str, density: float = 1.0) -> Solver:
+    kind = call.encoding.dtype, call.objective.indices
+    seconds = backend.direct_seconds(call.frame, *kind, density)
+    return Solver("direct", reason, seconds, lambda frame: backend.direct_bytes(frame, *kind), backend.direct)
+
+
+def _search(call: Call, backend: Backend, reason: str, pattern: Pattern = Pattern.CLUSTERED) -> Solver:
+    seconds = call.frame.items * backend.search_seconds(call.frame.item, call.objective.indices, pattern)
+    return Solver(
+        "pruned",
+        reason,
+        seconds,
+        lambda frame: pruned.working_bytes(frame, call.encoding.dtype, call.objective.indices, backend),
+        lambda problem: pruned.pruned(problem, backend, may_hand_over=call.method == "auto"),
+    )
+
+
+def _direct_or_search(
+    call: Call, backend: Backend, every_pair: Solver, may_sample: bool, room: float
+) -> Solver:
+    search = _search(call, backend, "most pairs can usually be ruled out; the rest is handed over to direct")
+    if every_pair.seconds <= search.seconds + _SAMPLES_WORTH * backend.costs.sample:
+        return every_pair
+    if room < math.inf and search.working_bytes(call.frame) > room:
+        return every_pair
+    close = may_sample and every_pair.seconds < CLEAR_ADVANTAGE * search.seconds
+    if not close or not (found := sample_pattern(call, min(room, current().max_memory or room))):
+        return search
+    reason = f"a sample shows pairs that are {found.pattern.value}"
+    every_pair = direct(call, backend, reason, found.density)
+    if found.pattern is Pattern.CROWDED:
+        return every_pair
+    return min(every_pair, _search(call, backend, reason, found.pattern), key=lambda solver: solver.seconds)
+
+
+def choose(call: Call, backend: Backend, may_sample: bool = True, room: float = math.inf) -> Solver:
+    """Unless it was asked for, a solver that needs more than `room` bytes gives place to `direct`."""
+    if not isinstance(call.method, str):
+        return _approximation(call, backend, call.method)
+    if call.method == "direct":
+        return direct(call, backend, "it was asked for")
+    if call.method == "pruned":
+        search = _search(call, backend, "it was asked for")
+        return (
+            search if search.seconds < math.inf else direct(call, backend, "a search needs Numba's compiler")
+        )
+    every_pair = direct(call, backend, "there are too few pairs per output for a search to pay")
+    if every_pair.seconds < _SAMPLES_WORTH * backend.costs.sample and call.constant is None:
+        return every_pair
+    weights = min(math.prod(call.frame.item.a_shape), math.prod(call.frame.item.b_shape))
+    may_sample = may_sample and call.objective.may_wait and not (call.on_device and weights <= _FEW_WEIGHTS)
+    best = _direct_or_search(call, backend, every_pair, may_sample, room)
+    context = Context(call, backend, best)
+    for reduction in REDUCTIONS if may_sample else (flat,) * (call.constant is not None):
+        proposal = reduction.propose(call, context)
+        if proposal and (room == math.inf or proposal.working_bytes(call.frame) <= room):
+            stalls = proposal.replaces_search and context.rival.name == "pruned"
+            if proposal.seconds < (every_pair if stalls else context.rival).seconds:
+                context.rival = proposal
+    return context.rival

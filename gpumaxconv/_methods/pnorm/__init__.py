@@ -1,0 +1,1 @@
+"""The p-norm approximations of Pfeuffer and Serang."""

@@ -1,0 +1,193 @@
+"""FFT convolutions of the operands' powers, each with an allowance for its noise."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.contours import EPS, NOISE_MARGIN
+from gpumaxconv._backends.protocol import Backend, Transform
+from gpumaxconv._core.arrays import reduce
+from gpumaxconv._core.config import current
+from gpumaxconv._core.frame import Frame, contiguous_strides
+from gpumaxconv._core.types import Array, Shape
+from gpumaxconv._methods.pnorm.crops import Crop, crop_at, no_crop, profiles
+from gpumaxconv._methods.search.scores import scores
+
+LEAST_CROPPED = 1 << 13  # Padded entries. Tests lower it.
+_LARGEST_CROP = 0.7  # As a share of the whole. A larger one would not repay its new buffers and plans.
+_MOST_KEPT_BYTES = 1 << 26
+
+
+def _batch_first(frame: Frame) -> list[int]:
+    return sorted(range(len(frame.batch)), key=lambda axis: not frame.batch[axis])
+
+
+def as_rows(array: Array, frame: Frame, xp: Any) -> Array:
+    """One row per batch item, or a single row if all items share it."""
+    order, count = _batch_first(frame), sum(frame.batch)
+    array = array.transpose(order)
+    size = math.prod(array.shape[count:])
+    if array.size > size:
+        array = xp.broadcast_to(array, (*(frame.shape[axis] for axis in order[:count]), *array.shape[count:]))
+    return xp.ascontiguousarray(array).reshape(-1, size)
+
+
+def from_rows(rows: Array, frame: Frame, xp: Any) -> Array:
+    order = _batch_first(frame)
+    array = rows.reshape([frame.shape[axis] for axis in order])
+    return xp.ascontiguousarray(array.transpose(np.argsort(order).tolist()))
+
+
+class Scaled(NamedTuple):
+    """Each row's logarithms less their maximum, which is `top`."""
+
+    logs: Array
+    top: Array
+
+
+def scaled_logs(rows: Array, plus: bool, xp: Any, unit: Array | None = None) -> Scaled:
+    logs = scores(rows, plus, xp)
+    if unit is not None:
+        logs /= unit
+    top = reduce("max", logs, 1)[:, None]
+    top = xp.where(top > -math.inf, top, 0.0)
+    logs -= top
+    return Scaled(logs, top)
+
+
+def padded_shape(item: Frame) -> Shape:
+    axes = zip(item.a_shape, item.b_shape, item.start, item.shape, strict=True)
+    return tuple(max(a, b, start + count, a + b - 1 - start) for a, b, start, count in axes)
+
+
+def least_length(item: Frame) -> int:
+    """Of a flattened transform."""
+    padded = padded_shape(item)
+    axes = zip(item.a_shape, item.b_shape, item.start, contiguous_strides(padded), strict=True)
+    return max(math.prod(padded), 1 + sum((a + b - 2 - start) * stride for a, b, start, stride in axes))
+
+
+class KeptSpectra:
+    """For a run of calls that share their `b`: its spectra, and the transforms with their plans."""
+
+    def __init__(self) -> None:
+        self.transforms: dict[Shape, Transform] = {}
+        self.spectra: dict[Any, tuple[Array, Array]] = {}
+        self.room = _MOST_KEPT_BYTES if current().max_memory is None else 0
+
+    @contextmanager
+    def in_use(self, b: Array) -> Iterator[None]:
+        token = _kept.set((self, b) if self.room else None)
+        try:
+            yield
+        finally:
+            _kept.reset(token)
+
+
+_kept: ContextVar[tuple[KeptSpectra, Array] | None] = ContextVar("gpumaxconv_spectra", default=None)
+
+
+def kept_for(b: Array) -> KeptSpectra | None:
+    found = _kept.get()
+    return found[0] if found is not None and found[1] is b else None
+
+
+class _Convolver:
+    """FFT convolutions of powers of the cropped operands. Exponent 0 stands for their supports."""
+
+    def __init__(
+        self, logs: list[Array], item: Frame, crop: Crop, backend: Backend, kept: KeptSpectra | None
+    ) -> None:
+        self.crop, self._backend, frame = crop, backend, crop.frame
+        # A crop follows the other operand, so it would seldom come again.
+        self._kept, padded = kept if crop.frame == item else None, padded_shape(frame)
+        transforms = self._kept.transforms if self._kept else {}
+        if padded not in transforms:
+            transforms[padded] = backend.transform(padded, least_length(frame))
+        self._transform = transforms[padded]
+        self._logs = [
+            backend.xp.ascontiguousarray(rows.reshape(-1, *shape)[(slice(None), *box)])
+            for rows, shape, box in zip(logs, (item.a_shape, item.b_shape), crop.operands, strict=True)
+        ]
+        self._window = tuple(slice(x, x + n) for x, n in zip(frame.start, frame.shape, strict=True))
+        self._seconds = max(map(len, logs)) * least_length(frame) * 3e-8
+
+    def _spectra(self, operand: int, exponent: float) -> tuple[Array, Array]:
+        logs = self._logs[operand]
+        if not exponent:
+            return self._transform.forward((logs > -math.inf).astype("float64")), None
+        powers, norms = self._backend.powers(logs.reshape(len(logs), -1), exponent)
+        return self._transform.forward(powers.reshape(logs.shape)), norms
+
+    def _kept_spectra(self, kept: KeptSpectra, exponent: float) -> tuple[Array, Array]:
+        found = kept.spectra.get(exponent) or self._spectra(1, exponent)
+        if exponent not in kept.spectra and found[0].nbytes < kept.room:
+            kept.spectra[exponent], kept.room = found, kept.room - found[0].nbytes
+        return found
+
+    def __call__(self, exponent: float) -> tuple[Array, Array, Array]:
+        """The sums, and both operands' 2-norms."""
+        if self._kept:
+            (a, a_norms), (b, b_norms) = self._spectra(0, exponent), self._kept_spectra(self._kept, exponent)
+        else:
+            tasks = [partial(self._spectra, operand, exponent) for operand in (0, 1)]
+            (a, a_norms), (b, b_norms) = self._backend.concurrently(tasks, self._seconds)
+            a, b = (a, b) if len(a) >= len(b) else (b, a)
+        a *= b
+        del b
+        return self._transform.inverse(a, self._window), a_norms, b_norms
+
+
+class PowerSums:
+    """Exponents should come in roughly falling order. Cropping waits for a device at each new power of 2."""
+
+    def __init__(
+        self,
+        logs: list[Array],
+        item: Frame,
+        backend: Backend,
+        may_wait: bool = True,
+        kept: KeptSpectra | None = None,
+    ) -> None:
+        self._kept = kept
+        self._logs, self._item, self._backend, self._may_wait = logs, item, backend, may_wait
+        self._convolver: _Convolver | None = None
+        crops = may_wait and max(map(len, logs)) * least_length(item) >= LEAST_CROPPED
+        self._profiles = profiles(logs, item) if crops else []
+        self._crop, self._crop_serves_from = no_crop(item), math.inf if crops else 0.0
+
+    def _convolver_for(self, crop: Crop) -> _Convolver:
+        if self._convolver is None or self._convolver.crop != crop:
+            self._convolver = None  # Its buffers go before the new ones come.
+            self._convolver = _Convolver(self._logs, self._item, crop, self._backend, self._kept)
+        return self._convolver
+
+    def _widen_crop(self, exponent: float) -> None:
+        self._crop_serves_from = 2.0 ** math.floor(math.log2(exponent))
+        self._crop = crop_at(self._crop_serves_from, self._profiles, self._item, self._backend.xp)
+        if least_length(self._crop.frame) > _LARGEST_CROP * least_length(self._item):
+            self._crop, self._crop_serves_from = no_crop(self._item), 0.0
+
+    def compute(self, exponent: float, out: Array) -> Array:
+        """Fill (items, outputs) `out`. Returns each item's allowance for noise."""
+        if exponent < self._crop_serves_from:
+            self._widen_crop(exponent)
+        if self._crop.frame.shape != self._item.shape:
+            out[...] = 0.0
+        sums, *norms = self._convolver_for(self._crop)(exponent)
+        out.reshape(-1, *self._item.shape)[(slice(None), *self._crop.outputs)] = sums
+        return NOISE_MARGIN * EPS * norms[0] * norms[1]
+
+    def unpaired(self) -> Array | None:
+        """Which outputs have no pair at all. It may be None if every one has."""
+        if self._may_wait and bool(
+            (reduce("min", self._logs[0]) > -math.inf) & (reduce("min", self._logs[1]) > -math.inf)
+        ):
+            return None
+        counts = self._convolver_for(no_crop(self._item))(0.0)[0]
+        return (counts < 0.5).reshape(-1, self._item.size)

@@ -1,0 +1,228 @@
+"""Operands that repeat, such as lattices, staircases and seasonal data, are searched by phase.
+
+The search judges a tile of neighbouring outputs by its worst, so it stalls where they differ in kind.
+Folding an axis of period P into (rows, P) and convolving along both brings like next to like. A pair
+whose phases add up to P or more belongs to the next row.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.protocol import Backend, Pattern
+from gpumaxconv._core.arrays import namespace, reduce, to_host
+from gpumaxconv._core.frame import Frame, whole
+from gpumaxconv._core.problem import Call, Problem, Result, blank_result, shift_indices
+from gpumaxconv._core.types import Array, Shape
+from gpumaxconv._methods.search import pruned
+from gpumaxconv._methods.search.scores import scores
+from gpumaxconv._methods.solver import Context, Solver
+
+LEAST_LENGTH = 32
+_LONGEST_LINE, _LINES = 8192, 4
+_ALIKE = 0.7  # Entries a period apart differ by less than this share of what nearer ones do.
+_SMOOTH = 0.02  # Where neighbours differ by less than this share, tiles may as well span the phases.
+
+
+class Period(NamedTuple):
+    length: int = 1
+    smooth: bool = False
+
+
+def _lines(operand: Array, axis: int, length: int, side: int, context: Context, plus: bool) -> Array:
+    """[line, position]: the scores along a stretch of the axis, with "no pair" as a low number."""
+    first = (operand.shape[axis] - length) // 2
+    others = tuple(k for k in range(operand.ndim) if k != axis)
+    stretch = operand[(slice(None),) * axis + (slice(first, first + length),)].transpose((*others, axis))
+    rows = [stretch.reshape(-1)]
+    if math.prod(stretch.shape[:-1]) > 1:
+        # A lattice can miss any few lines, but not the best over all of them.
+        rows = [reduce("min" if context.is_negated else "max", stretch, tuple(range(len(others))))]
+        rows += [
+            stretch[tuple((n * (k + 1) // (_LINES + 1) + k) % n for n in stretch.shape[:-1])]
+            for k in range(_LINES)
+        ]
+    lines = scores(context.encoded(side, namespace(operand).stack(rows)), plus, np)
+    real = lines > -np.inf
+    low, high = (lines[real].min(), lines[real].max()) if real.any() else (0.0, 0.0)
+    scale = max(high / 2 - low / 2, 1e-300)
+    return np.where(real, (lines / 2 - low / 2) / scale, -3.0)
+
+
+def _differences(lines: Array, most: int) -> Array:
+    """Per lag up to `most`, the variance of the difference between entries that far apart."""
+    length = lines.shape[1]
+    ramp = np.arange(length) - (length - 1) / 2
+    lines = lines - lines.mean(axis=1, keepdims=True)
+    lines -= np.outer((lines * ramp).sum(axis=1) / (ramp * ramp).sum(), ramp)
+    spectra = np.fft.rfft(lines, length + most)
+    products = np.fft.irfft((spectra.real**2 + spectra.imag**2).sum(axis=0), length + most)[1 : most + 1]
+    squares = (lines * lines).sum(axis=0)
+    ends = np.cumsum(squares[:most] + squares[: -most - 1 : -1])
+    return np.maximum((2 * (squares.sum() - products) - ends) / (length - np.arange(1, most + 1)), 0.0)
+
+
+def _period(call: Call, axis: int, context: Context) -> Period:
+    shortest = min(call.frame.a_shape[axis], call.frame.b_shape[axis])
+    length = 1 << (min(shortest, max(shortest // 16, 1024), _LONGEST_LINE).bit_length() - 1)
+    most, total = length // 4, 0.0
+    for side, operand in enumerate((call.a, call.b)):
+        own = _differences(_lines(operand, axis, length, side, context, call.objective.plus), most)
+        total = total + (own / own.mean() if own.mean() > 1e-18 else 0 * own)
+    lags = np.asarray(total)
+    nearer = np.cumsum(lags)[:-1] / np.arange(1, most)
+    # The shortest lag that is about as good as the best. Its multiples are no better, and cost more.
+    alike = (lags[1:] < _ALIKE * nearer) & (lags[1:] <= 1.2 * lags[1:].min() + 1e-6)
+    if not alike.any():
+        return Period()
+    lag = int(alike.argmax())
+    return Period(lag + 2, smooth=lags[0] < _SMOOTH * nearer[lag])
+
+
+def _folded_frame(frame: Frame, periods: Shape, shapes: list[Shape], skipped: Shape) -> Frame | None:
+    """Every axis gains one for its phases. None if no pair reaches the window."""
+    rows = []
+    for axis, period in enumerate(periods):
+        (a, a_phases), (b, b_phases) = (shape[2 * axis : 2 * axis + 2] for shape in shapes)
+        low, batch, stride = frame.start[axis] - skipped[axis], frame.batch[axis], frame.index_strides[axis]
+        first, stop = (
+            (low - a_phases - b_phases + 1) // period + 1,
+            (low + frame.shape[axis] - 1) // period + 1,
+        )
+        first, stop = (0, frame.shape[axis]) if batch else (max(first, 0), min(stop, a + b - 1))
+        if first >= stop:
+            return None
+        rows += [
+            (a, b, first, stop - first, batch, stride * period),
+            (a_phases, b_phases, 0, a_phases + b_phases - 1, False, stride),
+        ]
+    return Frame(*zip(*rows, strict=True))
+
+
+def _fold(operand: Array, periods: Shape, nothing: Any, xp: Any) -> tuple[Array, Shape]:
+    """Returns also how many entries were skipped along each axis. Empty phases are left out at both ends."""
+
+    def folded(array: Array) -> Array:
+        shape = [
+            n
+            for length, period in zip(array.shape, periods, strict=True)
+            for n in (-(-length // period), period)
+        ]
+        padded = xp.full(
+            [rows * period for rows, period in zip(shape[::2], periods, strict=True)], nothing, array.dtype
+        )
+        padded[whole(array.shape)] = array
+        return padded.reshape(shape)
+
+    array, rank = folded(operand), 2 * operand.ndim
+    occupied = np.argwhere(to_host(reduce("any", array != nothing, tuple(range(0, rank, 2)))))
+    first, last = (
+        (occupied.min(axis=0), occupied.max(axis=0)) if len(occupied) else np.zeros((2, operand.ndim), int)
+    )
+    box = tuple(
+        part for low, high in zip(first, last, strict=True) for part in (slice(None), slice(low, high + 1))
+    )
+    return xp.ascontiguousarray(array[box]), tuple(first.tolist())
+
+
+def _unfold_axis(
+    result: Result, axis: int, period: int, first: int, count: int, problem: Problem, xp: Any
+) -> Result:
+    """Merge an axis of rows with the next, its phases. `first` is the window's start among the merged entries."""
+    before, (rows, phases), after = (
+        result.values.shape[:axis],
+        result.values.shape[axis : axis + 2],
+        result.values.shape[axis + 2 :],
+    )
+    lead = (slice(None),) * axis
+    if period == 1:
+        return result.view((*lead, slice(None), 0))
+    above = -(min(first, 0) // period)
+    height = max(above + rows + 1, above + -(-(first + count) // period))
+    merged = blank_result(xp, (*before, height, period, *after), problem.a.dtype, problem.objective)
+    merged.view((*lead, slice(above, above + rows), slice(phases))).assign(
+        result.view((*lead, slice(None), slice(period)))
+    )
+    if phases > period:
+        carried = result.view((*lead, slice(None), slice(period, None)))
+        merged.view((*lead, slice(above + 1, above + rows + 1), slice(phases - period))).absorb(carried)
+    flat = Result(*(array.reshape(*before, -1, *after) for array in merged if array is not None))
+    return flat.view((*lead, slice(first + above * period, first + above * period + count)))
+
+
+def _phase_axes(found: list[Period]) -> Shape:
+    return tuple(2 * axis + 1 for axis, period in enumerate(found) if not period.smooth)
+
+
+def _run(problem: Problem, found: list[Period], backend: Backend) -> Result:
+    xp, frame, objective, periods = (
+        backend.xp,
+        problem.frame,
+        problem.objective,
+        tuple(p.length for p in found),
+    )
+    (a, a_skipped), (b, b_skipped) = (_fold(operand, periods, problem.nothing, xp) for operand in problem[:2])
+    skipped = tuple(np.add(a_skipped, b_skipped).tolist())
+    if (folded := _folded_frame(frame, periods, [a.shape, b.shape], skipped)) is None:
+        return blank_result(xp, frame.shape, a.dtype, objective)
+    result = pruned.pruned(Problem(a, b, folded, objective), backend, True, _phase_axes(found))
+    del a, b
+    for axis, period in enumerate(periods):
+        first = frame.start[axis] - skipped[axis] - folded.start[2 * axis] * period
+        result = _unfold_axis(result, axis, period, first, frame.shape[axis], problem, xp)
+    result = Result(*(xp.ascontiguousarray(array) for array in result if array is not None))
+    return shift_indices(result, objective, int(np.dot(a_skipped, frame.index_strides)))
+
+
+def _fullest_frame(frame: Frame, periods: Shape) -> Frame:
+    """Folded, if no phase is empty."""
+    shapes = [
+        tuple(n for length, p in zip(shape, periods, strict=True) for n in (-(-length // p), p))
+        for shape in frame[:2]
+    ]
+    folded = _folded_frame(frame, periods, shapes, (0,) * len(periods))
+    assert folded is not None
+    return folded
+
+
+def propose(call: Call, context: Context) -> Solver | None:
+    frame, backend, dtype, indices = call.frame, context.backend, call.encoding.dtype, call.objective.indices
+    easy = frame.items * backend.search_seconds(frame.item, indices, Pattern.CLUSTERED)
+    if backend.direct_seconds(frame, dtype, indices) < 4 * easy or not all(map(context.is_readable, (0, 1))):
+        return None
+    if context.rival.seconds < easy:
+        return None
+    long = [
+        not batch and min(a, b) >= LEAST_LENGTH
+        for a, b, batch in zip(frame.a_shape, frame.b_shape, frame.batch, strict=True)
+    ]
+    found = [_period(call, axis, context) if is_long else Period() for axis, is_long in enumerate(long)]
+    periods = tuple(period.length for period in found)
+    if max(periods) == 1:
+        return None
+
+    def working_bytes(own: Frame) -> int:
+        folded = _fullest_frame(own, periods)
+        operands = dtype.itemsize * (math.prod(folded.a_shape) + math.prod(folded.b_shape))
+        result = (dtype.itemsize + 9 * indices) * folded.size
+        return (
+            max(
+                operands + pruned.working_bytes(folded, dtype, indices, backend, _phase_axes(found)),
+                2 * result,
+            )
+            + result
+        )
+
+    seconds = easy * _fullest_frame(frame, periods).size / frame.size
+    reason = (
+        f"the operands repeat every {' x '.join(str(periods[axis]) for axis in frame.convolved_axes)} entries"
+    )
+    return Solver(
+        "pruned by phase",
+        reason,
+        seconds,
+        working_bytes,
+        lambda p: _run(p, found, backend),
+        replaces_search=True,
+    )

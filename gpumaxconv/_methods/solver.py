@@ -1,0 +1,65 @@
+"""A way to solve a call, and what a reduction needs in order to propose one."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._core.arrays import namespace, on_device, to_host
+from gpumaxconv._core.encoding import nothing
+from gpumaxconv._core.frame import Frame
+from gpumaxconv._core.problem import Call, Problem, Result
+from gpumaxconv._core.stored import Stored
+from gpumaxconv._core.types import Array, Shape
+
+_SAMPLES = 512
+
+
+class Solver(NamedTuple):
+    name: str
+    reason: str
+    seconds: float
+    working_bytes: Callable[[Frame], int]  # Also for a block of the call.
+    run: Callable[[Problem], Result]
+    replaces_search: bool = False  # It has found something on which the search would stall.
+
+
+@lru_cache(maxsize=16)
+def _sample_positions(shape: Shape) -> tuple[Array, ...]:
+    return tuple(np.random.default_rng(0).integers(0, length, _SAMPLES) for length in shape)
+
+
+class Context:
+    def __init__(self, call: Call, backend: Backend, rival: Solver) -> None:
+        self._call, self.backend = call, backend
+        self.rival = rival  # The fastest solver so far.
+        self.nothing = nothing(call.encoding.dtype, call.objective.plus)
+        self.is_negated = call.encoding.negated
+        self._samples: dict[int, Array] = {}
+
+    def is_readable(self, side: int) -> bool:
+        return not isinstance(self._call[side], Stored)
+
+    def encoded(self, side: int, part: Array) -> Array:
+        """Part of an operand, on the host."""
+        return self._call.encoding.encode(to_host(part), side)
+
+    def sample(self, side: int) -> Array:
+        """Some of an operand's entries, encoded and on the host; all of a small one's."""
+        if side not in self._samples:
+            operand = self._call.b if side else self._call.a
+            if operand.size > 4 * _SAMPLES:
+                positions = _sample_positions(operand.shape)
+                operand = operand[
+                    tuple(map(namespace(operand).asarray, positions)) if on_device(operand) else positions
+                ]
+            self._samples[side] = self.encoded(side, operand).reshape(-1)
+        return self._samples[side]
+
+
+def is_shared(frame: Frame, side: int) -> bool:
+    """Whether every batch item has the same operand on this side."""
+    shape = frame.b_shape if side else frame.a_shape
+    return all(length == 1 for length, batch in zip(shape, frame.batch, strict=True) if batch)

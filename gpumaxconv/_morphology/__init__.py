@@ -1,0 +1,1 @@
+"""Grey morphology with the meanings of SciPy and scikit-image, on the one engine."""

@@ -1,1 +1,0 @@
-"""Jobs that exceed memory or one machine."""

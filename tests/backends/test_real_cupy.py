@@ -1,0 +1,157 @@
+"""What real CuPy and NVRTC can show without a GPU."""
+
+import ast
+import functools
+import importlib.util
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import gpumaxconv as gmc
+from benchmarks import nvrtc_report
+from gpumaxconv._backends import contours, pyramid
+from gpumaxconv._backends.cuda import direct, extremes, flat, kernels, small_kernels, trellis
+from gpumaxconv._core.options import MAX_ORDER
+from tests.api.test_processes import python
+from tests.conftest import import_or_skip, require
+from tests.emulation import array, stand_in
+
+
+@pytest.fixture
+def cupy():
+    require(importlib.util.find_spec("cupy"), "CuPy is not installed")
+    return import_or_skip("cupy")
+
+
+@pytest.mark.parametrize("architecture", nvrtc_report.ARCHITECTURES)
+def test_every_kernel_compiles_without_spills(cupy, architecture):
+    compiled = nvrtc_report.compile_all(architecture)
+    assert len(compiled) == sum(map(len, kernels.KERNELS.values()))
+    assert {
+        name for name, kernel in compiled.items() if kernel.spilled_bytes or kernel.shared_bytes > 48 * 1024
+    } == set()
+    for plus in "false", "true":
+        assert nvrtc_report.arithmetic_share(f"direct<float, {plus}, false>", architecture) >= 0.75
+    for width, least in (3, 0.4), (15, 0.7):
+        assert nvrtc_report.stencil_share(width, architecture) >= least
+    for length in 8, 32:
+        assert nvrtc_report.item_cost(length, architecture) <= 4
+
+
+def _uses():
+    """Each (dotted name, keywords) that the package reaches through CuPy, or calls as an array's method."""
+    for path in Path(gmc.__file__).parent.rglob("*.py"):
+        tree = ast.parse(path.read_text())
+        keywords = {
+            id(node.func): [k.arg for k in node.keywords if k.arg]
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Call)
+        }
+        for node in ast.walk(tree):
+            if not isinstance(node, ast.Attribute) or "cpu" in path.parts:
+                continue
+            text = re.sub(
+                r"^(self\._cufft|cuda)\.",
+                lambda m: "cupy.cuda." + "cufft." * ("fft" in m[1]),
+                ast.unparse(node),
+            )
+            match = re.fullmatch(
+                r"(?:.*\b(?:_?xp|cupy)|namespace\(\w+\)|sys.modules\['cupy'\])\.([\w.]+)", text
+            )
+            if match:
+                yield match[1], keywords.get(id(node), [])
+            elif node.attr in array.METHODS.split() and not text.startswith("np."):
+                yield f"ndarray.{node.attr}", keywords.get(id(node), [])
+
+
+def _parameters(function):
+    try:
+        declared = str(inspect.signature(function))
+    except (TypeError, ValueError):
+        declared = ""
+    return declared + (function.__doc__ or "").strip().split("\n\n")[0]
+
+
+def test_every_name_and_keyword_exists_in_real_cupy(cupy):
+    uses = list(_uses())
+    assert {"take_along_axis", "cuda.cufft.Plan1d", "cuda.runtime.memGetInfo", "ndarray.astype"} <= {
+        name for name, _ in uses
+    }
+    for name, keywords in uses:
+        found = functools.reduce(getattr, name.split("."), cupy)
+        for keyword in keywords:
+            assert (
+                keyword == "out"
+                if isinstance(found, cupy.ufunc)
+                else re.search(rf"\b{keyword}\b", _parameters(found))
+            ), (name, keyword)
+
+
+def test_the_stand_in_offers_nothing_that_real_cupy_lacks(cupy):
+    def compare(fake, real):
+        for name in dir(fake):
+            if not name.startswith("_"):
+                assert hasattr(real, name), name
+
+    fake = stand_in.make_module()
+    for path in (
+        "",
+        "ndarray",
+        "RawModule",
+        "cuda",
+        "cuda.runtime",
+        "cuda.cufft",
+        "cuda.cufft.Plan1d",
+        "cuda.Event",
+    ):
+        compare(*(functools.reduce(getattr, path.split(".") if path else [], root) for root in (fake, cupy)))
+    compare(fake.cuda.Device(), cupy.cuda.Device)
+    compare(fake.cuda.get_current_stream(), cupy.cuda.Stream)
+    compare(fake.get_default_memory_pool(), cupy.cuda.MemoryPool)
+    assert {name: getattr(cupy.cuda.cufft, name) for name in stand_in.CUFFT} == stand_in.CUFFT
+
+
+def test_real_cupy_without_a_device_is_silent(cupy):
+    code = """
+        import sys, numpy as np, gpumaxconv as gmc
+        x = np.random.default_rng(0).random(1 << 17)
+        gmc._engine.placement.START_SECONDS = gmc._engine.placement.COMPILE_SECONDS = 0
+        print(gmc.maxconvolve(x, x, method="direct").shape, "cupy" in sys.modules)
+        try:
+            with gmc.config_context(backend="cupy"):
+                gmc.maxconvolve(x, x)
+        except RuntimeError as error:
+            print(error)
+    """
+    done = python(code, CUDA_VISIBLE_DEVICES="", GPUMAXCONV_BACKEND="auto")
+    assert done.stderr == ""
+    assert done.stdout.startswith(
+        "(262143,) True\nthe cupy back end is unavailable: CuPy finds no CUDA device"
+    )
+
+
+@pytest.mark.parametrize(
+    ("file", "constants"),
+    [
+        ("direct", vars(direct)),
+        ("points", vars(direct)),
+        ("trellis", vars(trellis)),
+        ("search", vars(pyramid)),
+        ("stencil", vars(small_kernels)),
+        ("small_items", vars(small_kernels)),
+        ("extremes", vars(extremes)),
+        ("flat", vars(flat)),
+        ("contours", {**vars(contours), "MAX_ORDER": MAX_ORDER}),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_constants_agree_between_python_and_cuda(file, constants):
+    shared = [
+        pair
+        for pair in re.findall(r"\b([A-Z_]+) = (-?[\d.]+)[,;]", kernels.source(file))
+        if pair[0] in constants
+    ]
+    assert shared
+    assert {name: float(value) for name, value in shared} == {name: constants[name] for name, _ in shared}
