@@ -118,15 +118,18 @@ def _gradients(
     for box in boxes(
         frame.shape, shrink_to_size(frame.shape, _HOST_BLOCK if device.type == "cpu" else _DEVICE_BLOCK)
     ):
-        is_paired = (indices[box] >= 0).reshape(-1)
-        places = [at * is_paired for at in _best_pairs(frame, box, indices[box])]
+        places, is_paired = _best_pairs(frame, box, indices[box]), None
+        if device.type != "cpu" or indices[box].min() < 0:
+            is_paired = (indices[box] >= 0).reshape(-1)
+            places = [at * is_paired for at in places]
         for side in (side for side in (0, 1) if wanted[side]):
             terms = (
                 upstream[box].reshape(-1)
                 if plus
                 else upstream[box].reshape(-1) * partners[side][places[1 - side]]
             )
-            sums[side].scatter_add_(0, places[side], torch.where(is_paired, terms, 0).to(sums[side].dtype))
+            terms = terms if is_paired is None else torch.where(is_paired, terms, 0)
+            sums[side].scatter_add_(0, places[side], terms.to(sums[side].dtype))
     return [
         total.to(x.device, x.dtype).reshape(x.shape if own else 0)
         for total, x, own in zip(sums, (a, b), wanted, strict=True)

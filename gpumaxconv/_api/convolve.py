@@ -91,7 +91,7 @@ def maxconvolve(
     if tensors := _through_torch(a, b, mode, semiring, axes, method, rtol, atol, False):
         return tensors[0]
     options = parse_options(semiring, method, rtol, atol)
-    if is_dask(a) or is_dask(b):
+    if "dask.array" in sys.modules and (is_dask(a) or is_dask(b)):
         from gpumaxconv._api.lazy import lazy_convolve
 
         return lazy_convolve(a, b, mode, axes, *options)

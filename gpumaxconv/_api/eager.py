@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
+from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.options import Method, check_tolerances, parse_method
 from gpumaxconv._core.problem import Call, Objective
 from gpumaxconv._core.semiring import Semiring, parse_semiring
 from gpumaxconv._core.types import Array
-from gpumaxconv._engine.intake import check_integer_sums, take_in
+from gpumaxconv._engine.intake import check_integer_sums, check_kind, take_in
 from gpumaxconv._engine.mistakes import check_operands
 from gpumaxconv._engine.run import run
 from gpumaxconv._engine.validation import describe, public_frame
@@ -36,6 +39,11 @@ def make_call(a: Array, b: Array, mode: str, axes: Axes, options: Options) -> Ca
 
 
 def convolve(given_a: Any, given_b: Any, mode: str, axes: Axes, options: Options) -> list[Any]:
+    if type(given_a) is type(given_b) is np.ndarray and given_a.ndim and not options.objective.bounds:
+        # Nothing has to be converted on the way in or out, and a small call would notice the detour.
+        check_kind(given_a, "a")
+        check_kind(given_b, "b")
+        return [to_host(x) for x in run(make_call(given_a, given_b, mode, axes, options)) if x is not None]
     (a, b), destination = take_in({"a": given_a, "b": given_b}, streamed=("a", "b"))
     with destination.activate():
         call = make_call(a, b, mode, axes, options)

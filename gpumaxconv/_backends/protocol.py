@@ -96,10 +96,10 @@ class Backend(Protocol):
         """The search's steps that take as long as one pair does in `direct`."""
 
     def count_pairs(self, sweep: Sweep, thresholds: Array) -> tuple[Array, Array]:
-        """Per diagonal whose threshold is below infinity: the pairs above it, and the best score."""
+        """Per diagonal whose threshold is below infinity: about how many pairs are above it, and the best score."""
 
     def scatter_pairs(self, sweep: Sweep, thresholds: Array, result: Result) -> None:
-        """Improve `result` by those pairs."""
+        """Improve `result` by exactly the pairs above their diagonal's threshold."""
 
     def fit_pyramids(self, search: Search) -> Array:
         """Fill in the upper levels. Returns each signal entry's greatest value under a tile that starts there."""

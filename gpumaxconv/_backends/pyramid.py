@@ -45,8 +45,8 @@ LEVEL = np.dtype(
 # Entries of Search.limits.
 SLACK, MAGNITUDE, QUANTUM = range(3)
 # A search's work is counted in steps of the direct kernel: one weight against one tile.
-ENTRY_STEPS, LEAF_STEPS, NODE_STEPS, FLOOR_STEPS = 2, 16, 30, 45
-STALE_STEPS = 300  # Work between two fits of a tile's floor. Fitting more often measured slower.
+ENTRY_STEPS, LEAF_STEPS, NODE_STEPS, FLOOR_STEPS = 2, 32, 60, 90
+STALE_STEPS = 500  # Work between two fits of a tile's floor. Fitting more often measured slower.
 # A node keeps a sloped plane only if its centre comes down this share of the way from the top to the
 # mean. Slopes fitted to noise would loosen every bound that they enter.
 SLOPE_GAIN = 0.25

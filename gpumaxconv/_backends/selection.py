@@ -13,11 +13,9 @@ import numpy as np
 
 from gpumaxconv._backends.plain.backend import PlainBackend
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._core.arrays import on_device
 from gpumaxconv._core.config import config_context
 from gpumaxconv._core.frame import make_frame
 from gpumaxconv._core.problem import Objective, Problem
-from gpumaxconv._core.types import Array
 
 # Importing Numba and loading a cached kernel takes about a second, and compiling one a few more.
 PLAIN_SECONDS, _PLAIN_CALL_SECONDS = 1.0, 0.05
@@ -56,8 +54,8 @@ if hasattr(os, "register_at_fork"):
 
 
 def jit_is_disabled() -> bool:
-    if (numba := sys.modules.get("numba")) is not None and hasattr(numba, "config"):
-        return bool(numba.config.DISABLE_JIT)
+    if (config := sys.modules.get("numba.core.config")) is not None:
+        return bool(getattr(config, "DISABLE_JIT", False))
     return os.environ.get("NUMBA_DISABLE_JIT", "0").strip() not in ("", "0")
 
 
@@ -79,11 +77,6 @@ def cpu(seconds: Callable[[Backend], float] | None = None) -> Backend:
         return compiled()
     affordable = min(_PLAIN_CALL_SECONDS, PLAIN_SECONDS - _PLAIN.seconds_spent)
     return _PLAIN if seconds(_PLAIN) < affordable else compiled()
-
-
-def holder_of(array: Array) -> Backend:
-    """A back end that reads this array where it is."""
-    return require_gpu() if on_device(array) else _PLAIN
 
 
 def is_out_of_memory(error: Exception) -> bool:

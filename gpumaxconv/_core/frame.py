@@ -76,7 +76,7 @@ class Frame(NamedTuple):
 
     @property
     def items(self) -> int:
-        return math.prod(length for length, batch in zip(self.shape, self.batch, strict=True) if batch)
+        return math.prod(itertools.compress(self.shape, self.batch))
 
     @property
     def pairs(self) -> int:
@@ -94,7 +94,7 @@ class Frame(NamedTuple):
 
     @property
     def item(self) -> "Frame":
-        return self.along(self.convolved_axes)
+        return _item(self) if True in self.batch else self
 
     def item_boxes(self) -> Iterator[tuple[Box, Box, Box]]:
         """Each batch item's box of outputs, of `a` and of `b`."""
@@ -143,6 +143,11 @@ class Frame(NamedTuple):
             slice(max(b.start, first - a.stop + 1), min(b.stop, stop - a.start)),
             slice(first - start, stop - start),
         )
+
+
+@lru_cache(maxsize=64)
+def _item(frame: Frame) -> Frame:
+    return frame.along(frame.convolved_axes)
 
 
 def parse_axes(axes: Any) -> Shape | None:

@@ -13,6 +13,7 @@ from gpumaxconv._core.arrays import namespace, reduce, to_host
 from gpumaxconv._core.types import Array
 
 _WIDEN = "enable 64-bit types (in JAX, jax.config.update('jax_enable_x64', True)) or pass NumPy arrays"
+_NOTHING_TO_DO = nullcontext()
 
 
 class _ForeignStream(NamedTuple):
@@ -51,7 +52,7 @@ class Destination(NamedTuple):
 
     def activate(self) -> AbstractContextManager[Any]:
         """CuPy works on its current device and stream, not on its operands'."""
-        return nullcontext() if self.device is None else self._on_device(self.device)
+        return _NOTHING_TO_DO if self.device is None else self._on_device(self.device)
 
     @contextmanager
     def _on_device(self, device: int) -> Iterator[None]:

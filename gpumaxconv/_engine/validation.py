@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.selection import holder_of
+from gpumaxconv._backends.plain.backend import host_extremes
+from gpumaxconv._backends.selection import require_gpu
 from gpumaxconv._core.advice import warn
 from gpumaxconv._core.arrays import on_device, reduce, to_host
 from gpumaxconv._core.encoding import FLOAT64, INT64, INT_MAX, Encoding, integer_encoding, result_dtype
@@ -66,8 +67,10 @@ def refuse_entry(
 def extremes_of(arrays: Sequence[Array]) -> list[Extremes]:
     """One of an array's two is NaN if any entry is. The host waits for a device once."""
     remote = [array for array in arrays if on_device(array)]
-    found = iter(holder_of(remote[0]).extremes(remote) if remote else ())
-    return [next(found) if on_device(array) else holder_of(array).extremes([array])[0] for array in arrays]
+    if not remote:
+        return list(map(host_extremes, arrays))
+    found = iter(require_gpu().extremes(remote))
+    return [next(found) if on_device(array) else host_extremes(array) for array in arrays]
 
 
 def checked_extremes(

@@ -10,12 +10,12 @@ from gpumaxconv._core.options import Approximation
 from gpumaxconv._core.problem import Call
 from gpumaxconv._methods.pnorm import ladder
 from gpumaxconv._methods.pnorm.power_sums import least_length
-from gpumaxconv._methods.reductions import flat, phases, separable, sparse
+from gpumaxconv._methods.reductions import flat, phases, real_pairs, separable, sparse
 from gpumaxconv._methods.search import pruned
 from gpumaxconv._methods.search.pattern import sample_pattern
 from gpumaxconv._methods.solver import Context, Solver
 
-REDUCTIONS = flat, sparse, separable, phases
+REDUCTIONS = real_pairs, sparse, separable, flat, phases
 # Where evaluating every pair would take this many times as long as an easy search, the search is tried
 # unseen, since handing over then costs little. Nearer than that, a sample of the pairs decides.
 CLEAR_ADVANTAGE = 14.0

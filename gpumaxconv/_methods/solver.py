@@ -1,16 +1,18 @@
 """A way to solve a call, and what a reduction needs in order to propose one."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._core.arrays import namespace, on_device, to_host
-from gpumaxconv._core.encoding import nothing
+from gpumaxconv._backends.protocol import Backend, Pattern
+from gpumaxconv._core.arrays import namespace, on_device, reduce, to_host
+from gpumaxconv._core.encoding import INT64, INT_MIN, nothing
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.problem import Call, Problem, Result
+from gpumaxconv._core.slabs import slabs
 from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array, Shape
 
@@ -38,6 +40,11 @@ class Context:
         self.nothing = nothing(call.encoding.dtype, call.objective.plus)
         self.is_negated = call.encoding.negated
         self._samples: dict[int, Array] = {}
+        self._counts: dict[int, int] = {}
+
+    @property
+    def can_sweep(self) -> bool:
+        return self.backend.search_seconds(self._call.frame.item, False, Pattern.SPARSE) < math.inf
 
     def is_readable(self, side: int) -> bool:
         return not isinstance(self._call[side], Stored)
@@ -57,6 +64,26 @@ class Context:
                 ]
             self._samples[side] = self.encoded(side, operand).reshape(-1)
         return self._samples[side]
+
+    def density(self, side: int) -> float:
+        """The share of a sample that is real."""
+        return np.count_nonzero(self.sample(side) != self.nothing) / len(self.sample(side))
+
+    def is_real(self, part: Array) -> Array:
+        """Of an operand's entries as the user has them."""
+        no_pair = 0 if not self._call.objective.plus else math.inf if self.is_negated else -math.inf
+        return part != (INT_MIN if part.dtype == INT64 and no_pair else no_pair)
+
+    def real_entries(self, side: int) -> int:
+        if side not in self._counts:
+            operand = self._call.b if side else self._call.a
+            if on_device(operand):
+                self._counts[side] = int(reduce("sum", self.is_real(operand)))
+            else:
+                self._counts[side] = sum(
+                    np.count_nonzero(self.is_real(operand[box])) for box in slabs(operand)
+                )
+        return self._counts[side]
 
 
 def is_shared(frame: Frame, side: int) -> bool:

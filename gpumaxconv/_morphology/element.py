@@ -62,7 +62,7 @@ def _axes(axes: Any, rank: int) -> Shape:
         ) from None
     for axis in named:
         if not -rank <= axis < rank:
-            raise np.exceptions.AxisError(axis, rank, "axes must name the input's own")
+            raise np.exceptions.AxisError(f"axis {axis} is out of range; use axes from {-rank} to {rank - 1}")
     if len({axis % rank for axis in named}) < len(named):
         raise ValueError(f"axes must be unique; got {named}, so list each once")
     return tuple(axis % rank for axis in named)
@@ -73,7 +73,8 @@ def _per_axis(value: Any, name: str, count: int) -> list[Any]:
     values = list(value) if is_sequence else [value] * count
     if len(values) != count:
         raise RuntimeError(
-            f"{name} has {len(values)} entries; give one value, or one for each of the {count} filtered axes"
+            f"{name}: sequence argument must have length equal to input rank, or to len(axes); "
+            f"it has {len(values)} entries, so give one value, or {count}"
         )
     return values
 
@@ -90,6 +91,8 @@ def _footprint_and_weights(given: Arguments, count: int) -> tuple[Array | None, 
     if not footprint.any():
         raise ValueError("All-zero footprint is not supported; set at least one of its entries")
     if footprint.ndim != count:
+        if weights is None and footprint.all():
+            _per_axis(footprint.shape, "footprint.shape", count)
         raise RuntimeError(
             f"footprint.ndim ({footprint.ndim}) must match len(axes) ({count}); name the axes to filter with axes="
         )

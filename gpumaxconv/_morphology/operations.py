@@ -38,7 +38,9 @@ class Operation(NamedTuple):
 def _fill(element: Element, dtype: np.dtype[Any], out_dtype: np.dtype[Any]) -> Any:
     """`cval` in the image's dtype, or as a float if that cannot stand for it."""
     cval, is_box = element.cval, element.footprint is None
-    if not any((side < 0).any() for margin in element.margins for side in margin[1:]):
+    if not any(
+        len(side) and side[0] < 0 for margin in element.margins for side in (margin.before, margin.after)
+    ):
         return dtype.type(0)
     if dtype.kind == "f":
         with np.errstate(over="ignore"):

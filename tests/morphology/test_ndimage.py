@@ -83,7 +83,12 @@ def check_call(backend, seed, dtypes=DTYPES):
         and max(options["footprint"].shape) > 4 * min(image.shape)
     ):
         options["mode"] = "mirror"
-    expected = expected_or_overflow(name, image, options)
+    try:
+        expected = expected_or_overflow(name, image, options)
+    except ValueError:  # With `axes` out of order, an even length can move the origin of another axis.
+        with pytest.raises(ValueError, match="invalid origin"):
+            on(backend, name, image, **options)
+        return
     if expected is None:
         with pytest.raises(OverflowError, match="astype"):
             on(backend, name, image, **options)
@@ -128,12 +133,12 @@ def test_other_output_dtypes(backend, name, output, rng):
     image = rng.integers(40, 90, (9, 11)).astype("int32")
     options = {"footprint": disc(1), "mode": "constant", "cval": 60.5}
     options.update({} if name.endswith("filter") else {"structure": rng.random((3, 3)) * 3})
-    if name == "morphological_laplace" and output == "uint8":
+    wide = "float64" if output == "float64" else "int32"
+    expected = getattr(theirs, name)(image, output=np.empty(image.shape, wide), **options)
+    if output == "uint8" and expected.min() < 0:
         with pytest.raises(OverflowError):
             on(backend, name, image, output=backend.xp.empty(image.shape, output), **options)
         return
-    wide = "float64" if output == "float64" else "int32"
-    expected = getattr(theirs, name)(image, output=np.empty(image.shape, wide), **options)
     assert_identical(
         on(backend, name, image, output=backend.xp.empty(image.shape, output), **options),
         expected.astype(output),
@@ -224,7 +229,7 @@ def test_nan(backend, element):
         {"size": 3, "axes": 0.5},
         {"size": 3, "output": np.empty(3)},
         {"size": 3, "output": complex},
-        {"footprint": [1, 0, 1]},
+        {"footprint": [[[1, 0, 1]]]},
         {"footprint": np.zeros((2, 2))},
         {"footprint": np.eye(2), "mode": ["wrap", "wrap"]},
     ],

@@ -24,15 +24,15 @@ COSTS = Costs(
 # Tuples go by rank. Building the tables is mostly serial.
 _ENTRY_SECONDS = 2.5e-8
 _CALL_SECONDS = {
-    Pattern.CLUSTERED: (4e-3, 6e-3, 6e-3, 6e-3),
-    Pattern.SCATTERED: (6e-3, 8e-3, 6e-3, 6e-3),
-    Pattern.SPARSE: (6e-3, 8e-3, 6e-3, 6e-3),
+    Pattern.CLUSTERED: (2.8e-3, 3.5e-3, 4e-3, 4e-3),
+    Pattern.SCATTERED: (4e-3, 5e-3, 5e-3, 5e-3),
+    Pattern.SPARSE: (4e-3, 5e-3, 5e-3, 5e-3),
 }
 # On one core, with 10,000 weights.
 _OUTPUT_SECONDS = {
-    Pattern.CLUSTERED: (1.1e-7, 1.5e-7, 3.1e-7, 5e-7),
-    Pattern.SCATTERED: (4.1e-7, 4e-7, 4.5e-7, 5.7e-7),
-    Pattern.SPARSE: (2.2e-7, 2.4e-7, 1.9e-7, 1.9e-7),
+    Pattern.CLUSTERED: (0.8e-7, 1.8e-7, 4.5e-7, 5e-7),
+    Pattern.SCATTERED: (2e-7, 2.8e-7, 4e-7, 5.7e-7),
+    Pattern.SPARSE: (1.8e-7, 1.6e-7, 1.5e-7, 1.9e-7),
 }
 _INDEX_SLOWDOWN = 1.7
 # The direct kernel skips most absent weights: its share of the usual time where 1 % are present, and
@@ -55,7 +55,11 @@ def direct_seconds(frame: Frame, dtype: Any, indices: bool, density: float = 1.0
 
 def search_seconds(item: Frame, indices: bool, pattern: Pattern) -> float:
     row, sizes = _rank_row(item.shape), (math.prod(item.a_shape), math.prod(item.b_shape))
-    depth = 1.0 if pattern is Pattern.SPARSE else min(min(sizes) / 1e4, 10) ** 0.2
+    # More weights make a deeper search, but fewer leave noise without a sweep.
+    weights = min(sizes) / 1e4
+    depth = {Pattern.CLUSTERED: min(weights, 10) ** 0.2, Pattern.SCATTERED: 1.8 if weights < 0.41 else 1}.get(
+        pattern, 1
+    )
     per_output = _OUTPUT_SECONDS[pattern][row] * depth * (_INDEX_SLOWDOWN if indices else 1) / worker_count()
     return _CALL_SECONDS[pattern][row] + _ENTRY_SECONDS * sum(sizes) + per_output * item.size
 

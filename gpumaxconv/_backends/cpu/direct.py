@@ -155,7 +155,7 @@ def direct(problem: Problem) -> Result:
         layout = choose_layout(frame, a.itemsize, _DENSE_BLOCKING)
     seconds = layout.seconds * (INDEX_SLOWDOWN if objective.indices else 1)
     workers = worker_count() if seconds > WORTH_THREADS_SECONDS else 1
-    splits = _splits(layout, frame, workers)
+    splits = 1 if workers == 1 else _splits(layout, frame, workers)
     parts = 1 if workers == 1 and seconds < 0.1 else min(layout.boxes, max(4 * workers, int(seconds * 500)))
     values = np.empty((splits, *frame.shape), a.dtype)
     indices = np.empty(values.shape, np.int64) if objective.indices else None

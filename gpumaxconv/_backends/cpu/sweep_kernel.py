@@ -79,11 +79,13 @@ def count_diagonals(
             if threshold == -np.inf:
                 found += first.filled * second.filled
                 continue
-            # Walk the staircase of pairs above the threshold, without a branch to mispredict.
+            # Walk the staircase of pairs above the threshold in growing strides, with no branch to mispredict.
             k, partners = 0, _above(second.scores, second.filled, threshold - first.scores[0])
             while partners and k < first.filled:
                 above = second.scores[partners - 1] > threshold - first.scores[k]
-                found, k, partners = found + above * partners, k + above, partners - 1 + above
+                rows = above * smaller(1 + (k >> 3), first.filled - k)
+                found, k = found + rows * partners, k + rows
+                partners -= (1 - above) * (1 + (partners >> 3))
         at(counts, diagonal)[0], at(tops, diagonal)[0] = found, top
 
 

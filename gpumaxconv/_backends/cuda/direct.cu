@@ -44,7 +44,7 @@ __global__ void __launch_bounds__(THREADS, 1)
     const int rank = blocking.rank, chunk_y = blocking.chunk_y, chunk_x = blocking.chunk_x, pitch = blocking.pitch;
     __shared__ T chunk[CHUNK], window[WINDOW];
     const T nothing = Semiring<T, PLUS>::nothing();
-    const Axis y = axes[rank - 2], x = axes[rank - 1];
+    const Axis &y = axes[rank - 2], &x = axes[rank - 1];
     const int box_y = blockDim.y, box_x = blockDim.x * RUN;
     const int thread = threadIdx.y * blockDim.x + threadIdx.x, threads = blockDim.x * blockDim.y;
     // For copying, the threads form rows of a warp each, or one long row.
@@ -61,6 +61,7 @@ __global__ void __launch_bounds__(THREADS, 1)
     int64 chunks = chunks_y * chunks_x;
     int64 out_at = blockIdx.y * blocking.size + top * y.out_stride + left * x.out_stride;
     int64 out_key = (y.start + top) * y.out_key + (x.start + left) * x.out_key;
+#pragma unroll 1
     for (int64 k = rank - 3, rest = plane; k >= 0; rest /= axes[k--].count) {
         const int64 position = rest % axes[k].count;
         out_at += position * axes[k].out_stride;
@@ -82,6 +83,7 @@ __global__ void __launch_bounds__(THREADS, 1)
         const int64 window_y = y.start + top - last_y, window_x = x.start + left - last_x;
         int64 weight_at = last_y * y.weight_stride + last_x * x.weight_stride, signal_at = 0;
         int64 key = last_y * y.weight_key + last_x * x.weight_key, choice = number / (chunks_y * chunks_x);
+#pragma unroll 1
         for (int64 k = rank - 3, rest = plane; k >= 0; rest /= axes[k--].count) {
             const int64 position = rest % axes[k].count;
             const Range range = reach(axes[k], position, 1);
@@ -93,16 +95,21 @@ __global__ void __launch_bounds__(THREADS, 1)
             key += weight * axes[k].weight_key;
         }
 
+#pragma unroll 1
         for (int row = first_row; row < rows; row += row_step)
+#pragma unroll 1
             for (int column = lane; column < columns; column += lanes)
                 chunk[row * columns + column] = weights[weight_at - row * y.weight_stride - column * x.weight_stride];
+        const int64 stride = x.signal_stride;
+#pragma unroll 1
         for (int row = first_row; row < box_y + rows - 1; row += row_step) {
             const int64 at_y = window_y + row;
             const bool is_real = 0 <= at_y && at_y < y.signal;
-            int64 at_x = window_x + lane, at = signal_at + at_y * y.signal_stride + at_x * x.signal_stride;
+            int64 at_x = window_x + lane, at = signal_at + at_y * y.signal_stride + at_x * stride;
+#pragma unroll 1
             for (int column = lane; column < box_x + columns - 1; column += lanes) {
                 window[row * pitch + column] = is_real && 0 <= at_x && at_x < x.signal ? signal[at] : nothing;
-                at_x += lanes, at += lanes * x.signal_stride;
+                at_x += lanes, at += lanes * stride;
             }
         }
         __syncthreads();
@@ -134,7 +141,9 @@ __global__ void __launch_bounds__(THREADS, 1)
         window[row * box_x + column] = best[i].value;
     }
     __syncthreads();
+#pragma unroll 1
     for (int row = first_row; row < height; row += row_step)
+#pragma unroll 1
         for (int column = lane; column < width; column += lanes)
             out[out_at + row * y.out_stride + column * x.out_stride] = window[row * box_x + column];
 }

@@ -12,12 +12,12 @@ struct Items {
 
 template <typename T, bool PLUS, bool KEYS>
 __global__ void __launch_bounds__(128, 1) small_items(const T* a, const T* b, T* out, int64* indices, Items items) {
-    const int64 item = items.first + int64(blockIdx.x) * blockDim.y + threadIdx.y;
-    if (item >= items.stop) return;
+    const unsigned item = unsigned(items.first) + blockIdx.x * blockDim.y + threadIdx.y;
+    if (item >= unsigned(items.stop)) return;
     const T nothing = Semiring<T, PLUS>::nothing();
     const int a_length = items.a_length, b_length = items.b_length, count = items.count;
     const int first = threadIdx.x * ITEM_RUN, total = int(items.start) + first;
-    a += item * items.a_stride, b += item * items.b_stride;
+    a += uint64(item) * unsigned(items.a_stride), b += uint64(item) * unsigned(items.b_stride);
 
     Best<T, KEYS> best[ITEM_RUN];
 #pragma unroll
@@ -26,20 +26,23 @@ __global__ void __launch_bounds__(128, 1) small_items(const T* a, const T* b, T*
 #pragma unroll 1
     for (int i = larger(0, total - b_length + 1); i < stop; i += ITEM_RUN) {
         const int lowest = total - i - ITEM_RUN + 1;
+        // A bit per real entry. The compiler turns a byte of them into predicates with one instruction.
+        const unsigned real_partners = ((1u << smaller(b_length - lowest, 2 * ITEM_RUN)) - 1) & (~0u << larger(-lowest, 0));
+        const unsigned real_steps = (1u << smaller(a_length - i, ITEM_RUN)) - 1;
         T partners[2 * ITEM_RUN - 1];
 #pragma unroll
         for (int k = 0; k < 2 * ITEM_RUN - 1; ++k)
-            partners[k] = unsigned(lowest + k) < unsigned(b_length) ? (b + lowest)[k] : nothing;
+            partners[k] = real_partners >> k & 1 ? (b + lowest)[k] : nothing;
 #pragma unroll
         for (int step = 0; step < ITEM_RUN; ++step) {
-            const T own = step < a_length - i ? (a + i)[step] : nothing;
+            const T own = real_steps >> step & 1 ? (a + i)[step] : nothing;
 #pragma unroll
             for (int k = 0; k < ITEM_RUN; ++k)
                 best[k].absorb(Semiring<T, PLUS>::pair(own, partners[k + ITEM_RUN - 1 - step]), i + step);
         }
     }
 
-    const int64 at = item * count + first;
+    const uint64 at = uint64(item) * unsigned(count) + unsigned(first);
 #pragma unroll
     for (int k = 0; k < ITEM_RUN; ++k) {
         if (k < count - first) (out + at)[k] = best[k].value;

@@ -100,6 +100,8 @@ def items_cost(frame: Frame) -> float:
     lengths = frame.a_shape[-1], frame.b_shape[-1], frame.shape[-1]
     if frame.convolved_axes != [len(frame.shape) - 1] or not shared_or_own or max(lengths) > _LONGEST_ITEM:
         return math.inf
+    if frame.items > kernels.MOST_BLOCKS:
+        return math.inf
     per_thread = _ITEM_SETUP + item_turns(frame) * (2 * ITEM_RUN**2 + _ITEM_TURN)
     return frame.items * -(-frame.shape[-1] // ITEM_RUN) * per_thread / PAIR_INSTRUCTIONS
 

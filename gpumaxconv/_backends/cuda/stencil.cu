@@ -64,7 +64,7 @@ __device__ __noinline__ void convolve_edge(const T* weights, const T* signal, T*
 }
 
 template <typename T, bool PLUS, int SIDE>
-__global__ void __launch_bounds__(32 * STENCIL_WARPS, 1)
+__global__ void __launch_bounds__(32 * STENCIL_WARPS, sizeof(T) == 4 ? 3 : 1)
     stencil(const T* weights, const T* signal, T* out, const Plane* planes, Stencil shape) {
     const int y = (blockIdx.y * STENCIL_WARPS + threadIdx.y) * COLUMN, first = blockIdx.x * 32;
     if (y >= shape.out_height) return;

@@ -42,8 +42,9 @@ __global__ void count_pairs(Cells<char> weights, Cells<char> signal, const doubl
     int64 found = threshold == -infinity() ? int64(own) * partners : 0;
     partners = found ? 0 : above(second, partners, threshold - first[0]);
     for (int k = 0; partners && k < own;) {
-        if (second[partners - 1] > threshold - first[k]) found += partners, ++k;
-        else --partners;
+        const int rows = smaller(1 + (k >> 3), own - k);  // Strides grow, since an estimate will do.
+        if (second[partners - 1] > threshold - first[k]) found += int64(rows) * partners, k += rows;
+        else partners -= 1 + (partners >> 3);
     }
     add_to(counts + diagonal, found);
 }

@@ -14,18 +14,18 @@ from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.machine import UNLIMITED, free_memory
 from gpumaxconv._core.semiring import Extremes
-from gpumaxconv._core.slabs import slabs
+from gpumaxconv._core.slabs import SLAB, slabs
 from gpumaxconv._core.types import Array
 
 _FEW = 2048  # Up to here, the argmin's lower overhead beats the minimum's speed. Both find NaN.
 
 
-def _extremes(array: Array) -> Extremes:
-    if array.size <= _FEW:
-        array = to_host(array)
-        return Extremes(array.item(array.argmin()), array.item(array.argmax()))
-    blocks = (array[box] for box in slabs(array))
-    found = np.array([(np.minimum.reduce(block, None), np.maximum.reduce(block, None)) for block in blocks])
+def host_extremes(array: Array) -> Extremes:
+    if array.size <= SLAB and isinstance(array, np.ndarray):
+        if array.size <= _FEW:
+            return Extremes(array.item(array.argmin()), array.item(array.argmax()))
+        return Extremes(np.minimum.reduce(array, None).item(), np.maximum.reduce(array, None).item())
+    found = np.array([host_extremes(array[box]) for box in slabs(array)], array.dtype)
     return Extremes(found.min().item(), found.max().item())
 
 
@@ -36,10 +36,10 @@ class HostBackend:
     free_memory = staticmethod(free_memory)
 
     def take(self, array: Array, dtype: Any = None) -> Array:
-        return to_host(array)
+        return array if type(array) is np.ndarray else to_host(array)
 
     def extremes(self, arrays: Sequence[Array]) -> list[Extremes]:
-        return [_extremes(array) for array in arrays]
+        return [host_extremes(array) for array in arrays]
 
 
 def _needs_numba(*_: Any) -> NoReturn:

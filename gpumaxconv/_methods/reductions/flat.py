@@ -10,6 +10,7 @@ import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._backends.shifts import FlatFilter, Margin, Step
+from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.problem import Call, Problem, Result
@@ -54,17 +55,17 @@ def _footprint(call: Call, side: int, context: Context) -> tuple[tuple[Step, ...
     real = (sample := context.sample(side))[sample != context.nothing]
     if not len(real) or real.min() != real.max():
         return None
-    entries = context.encoded(side, operand)
-    footprint = np.flip(entries == real[0])
-    if np.count_nonzero(footprint) != np.count_nonzero(entries != context.nothing):
+    operand = to_host(operand)
+    footprint = context.is_real(operand)
+    if np.count_nonzero(operand == operand.flat[footprint.argmax()]) != np.count_nonzero(footprint):
         return None
     chords_at_least = np.count_nonzero(footprint[..., 1:] > footprint[..., :-1])
     if (
-        chords_at_least * call.frame.size * entries.itemsize * context.backend.costs.shifted_byte
+        chords_at_least * call.frame.size * real.itemsize * context.backend.costs.shifted_byte
         > context.rival.seconds
     ):
         return None
-    return chords.footprint_steps(footprint), real[0]
+    return chords.footprint_steps(np.flip(footprint)), real[0]
 
 
 def propose(call: Call, context: Context) -> Solver | None:

@@ -6,7 +6,7 @@ whose phases add up to P or more belongs to the next row.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +20,8 @@ from gpumaxconv._methods.search.scores import scores
 from gpumaxconv._methods.solver import Context, Solver
 
 LEAST_LENGTH = 32
-_LONGEST_LINE, _LINES = 8192, 4
+_LONGEST_LINE, _LINES = 8192, 2
 _ALIKE = 0.7  # Entries a period apart differ by less than this share of what nearer ones do.
-_SMOOTH = 0.02  # Where neighbours differ by less than this share, tiles may as well span the phases.
-
-
-class Period(NamedTuple):
-    length: int = 1
-    smooth: bool = False
 
 
 def _lines(operand: Array, axis: int, length: int, side: int, context: Context, plus: bool) -> Array:
@@ -63,21 +57,25 @@ def _differences(lines: Array, most: int) -> Array:
     return np.maximum((2 * (squares.sum() - products) - ends) / (length - np.arange(1, most + 1)), 0.0)
 
 
-def _period(call: Call, axis: int, context: Context) -> Period:
+def _period(call: Call, axis: int, context: Context) -> int:
     shortest = min(call.frame.a_shape[axis], call.frame.b_shape[axis])
-    length = 1 << (min(shortest, max(shortest // 16, 1024), _LONGEST_LINE).bit_length() - 1)
+    length = 1 << (min(shortest, max(shortest // 32, 512), _LONGEST_LINE).bit_length() - 1)
     most, total = length // 4, 0.0
     for side, operand in enumerate((call.a, call.b)):
         own = _differences(_lines(operand, axis, length, side, context, call.objective.plus), most)
         total = total + (own / own.mean() if own.mean() > 1e-18 else 0 * own)
     lags = np.asarray(total)
     nearer = np.cumsum(lags)[:-1] / np.arange(1, most)
-    # The shortest lag that is about as good as the best. Its multiples are no better, and cost more.
-    alike = (lags[1:] < _ALIKE * nearer) & (lags[1:] <= 1.2 * lags[1:].min() + 1e-6)
-    if not alike.any():
-        return Period()
-    lag = int(alike.argmax())
-    return Period(lag + 2, smooth=lags[0] < _SMOOTH * nearer[lag])
+    best = int(lags[1:].argmin()) + 2
+    least, typical = lags[best - 1], nearer[best - 2]
+    if not least < _ALIKE * typical:
+        return 1
+    # Noise decides which multiple of the period is best, and a multiple only costs more.
+    divisors = np.flatnonzero(best % np.arange(2, best + 1) == 0) + 2
+    own = lags[divisors - 1]
+    return int(
+        divisors[((own <= least + 0.2 * (typical - least)) & (own < _ALIKE * nearer[divisors - 2])).argmax()]
+    )
 
 
 def _folded_frame(frame: Frame, periods: Shape, shapes: list[Shape], skipped: Shape) -> Frame | None:
@@ -151,22 +149,17 @@ def _unfold_axis(
     return flat.view((*lead, slice(first + above * period, first + above * period + count)))
 
 
-def _phase_axes(found: list[Period]) -> Shape:
-    return tuple(2 * axis + 1 for axis, period in enumerate(found) if not period.smooth)
+def _phase_axes(periods: Shape) -> Shape:
+    return tuple(range(1, 2 * len(periods), 2))
 
 
-def _run(problem: Problem, found: list[Period], backend: Backend) -> Result:
-    xp, frame, objective, periods = (
-        backend.xp,
-        problem.frame,
-        problem.objective,
-        tuple(p.length for p in found),
-    )
+def _run(problem: Problem, periods: Shape, backend: Backend) -> Result:
+    xp, frame, objective = backend.xp, problem.frame, problem.objective
     (a, a_skipped), (b, b_skipped) = (_fold(operand, periods, problem.nothing, xp) for operand in problem[:2])
     skipped = tuple(np.add(a_skipped, b_skipped).tolist())
     if (folded := _folded_frame(frame, periods, [a.shape, b.shape], skipped)) is None:
         return blank_result(xp, frame.shape, a.dtype, objective)
-    result = pruned.pruned(Problem(a, b, folded, objective), backend, True, _phase_axes(found))
+    result = pruned.pruned(Problem(a, b, folded, objective), backend, True, _phase_axes(periods))
     del a, b
     for axis, period in enumerate(periods):
         first = frame.start[axis] - skipped[axis] - folded.start[2 * axis] * period
@@ -197,8 +190,7 @@ def propose(call: Call, context: Context) -> Solver | None:
         not batch and min(a, b) >= LEAST_LENGTH
         for a, b, batch in zip(frame.a_shape, frame.b_shape, frame.batch, strict=True)
     ]
-    found = [_period(call, axis, context) if is_long else Period() for axis, is_long in enumerate(long)]
-    periods = tuple(period.length for period in found)
+    periods = tuple(_period(call, axis, context) if is_long else 1 for axis, is_long in enumerate(long))
     if max(periods) == 1:
         return None
 
@@ -208,7 +200,7 @@ def propose(call: Call, context: Context) -> Solver | None:
         result = (dtype.itemsize + 9 * indices) * folded.size
         return (
             max(
-                operands + pruned.working_bytes(folded, dtype, indices, backend, _phase_axes(found)),
+                operands + pruned.working_bytes(folded, dtype, indices, backend, _phase_axes(periods)),
                 2 * result,
             )
             + result
@@ -223,6 +215,6 @@ def propose(call: Call, context: Context) -> Solver | None:
         reason,
         seconds,
         working_bytes,
-        lambda p: _run(p, found, backend),
+        lambda p: _run(p, periods, backend),
         replaces_search=True,
     )

@@ -11,11 +11,13 @@ import numpy as np
 from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._core.arrays import along, namespace, on_device, reduce, to_host
 from gpumaxconv._core.encoding import FLOAT32
-from gpumaxconv._core.frame import Frame
-from gpumaxconv._core.problem import Call, Problem, Result
+from gpumaxconv._core.frame import Frame, whole
+from gpumaxconv._core.problem import Call, Problem, Result, shift_indices
 from gpumaxconv._core.slabs import slabs
 from gpumaxconv._core.types import Array
 from gpumaxconv._methods.solver import Context, Solver, is_shared
+
+_FIRST_SHARE = 12  # The first try takes about this fraction of the kernel along each axis.
 
 
 def _is_whole(values: Array) -> bool:
@@ -59,8 +61,9 @@ def _whole_magnitude(signal: Array, xp: Any) -> float:
     most = 0.0
     for box in [...] if on_device(signal) else slabs(signal):
         sizes = xp.abs(signal[box].astype("float64", copy=False))
-        if signal.dtype.kind == "f":
-            sizes = xp.where(xp.floor(sizes) == sizes, xp.where(sizes < math.inf, sizes, 0.0), math.inf)
+        xp.copyto(sizes, 0.0, where=sizes == math.inf)
+        if not reduce("all", xp.floor(sizes) == sizes):
+            return math.inf
         most = max(most, float(to_host(reduce("max", sizes))))
     return most
 
@@ -91,15 +94,11 @@ def _frames(frame: Frame, side: int) -> list[tuple[int, Frame]]:
     return passes
 
 
-def _run(problem: Problem, side: int, profiles: list[Array], dtype: Any, backend: Backend) -> Result:
+def _by_axis(problem: Problem, side: int, profiles: list[Array], backend: Backend) -> Result:
     xp, frame, objective = backend.xp, problem.frame, problem.objective
-    values, indices = (problem.a if side else problem.b).astype(dtype, copy=False), None
-    # The centre's value goes with the first convolved axis.
-    profiles = [*profiles]
-    if frame.batch[0]:
-        profiles[frame.convolved_axes[0]] = profiles[frame.convolved_axes[0]] + profiles[0]
+    values, indices = problem.a if side else problem.b, None
     for axis, own in _frames(frame, side):
-        kernel, length = xp.asarray(profiles[axis].astype(dtype)), values.shape[axis]
+        kernel, length = xp.asarray(profiles[axis].astype(values.dtype)), values.shape[axis]
         values, places = backend.direct(
             Problem(*((values, kernel) if side else (kernel, values)), own, objective)
         )
@@ -108,7 +107,46 @@ def _run(problem: Problem, side: int, profiles: list[Array], dtype: Any, backend
             sources = xp.clip(places if side else total - places, 0, length - 1)
             inner = 0 if indices is None else xp.take_along_axis(indices, sources, axis)
             indices = inner + (sources if side else total - sources) * frame.index_strides[axis]
-    return Result(values.astype(problem.a.dtype, copy=False), indices)
+    return Result(values, indices)
+
+
+def _within(problem: Problem, side: int, profiles: list[Array], fall: float, backend: Backend) -> Result:
+    """From the box of the kernel that holds every entry less than `fall` below its peak."""
+    frame, kept = (
+        problem.frame,
+        [np.flatnonzero(profile.max() - profile.reshape(-1) <= fall) for profile in profiles],
+    )
+    box = tuple(slice(int(own[0]), int(own[-1]) + 1) for own in kept)
+    piece = frame.piece(whole(frame.shape), *((None, box) if side else (box, None)))
+    if piece is None or piece.frame.shape != frame.shape:
+        return _by_axis(problem, side, profiles, backend)
+    signal = backend.xp.ascontiguousarray(problem.a[piece.a_box] if side else problem.b[piece.b_box])
+    parts = [
+        profile[(slice(None),) * axis + (part,)]
+        for axis, (profile, part) in enumerate(zip(profiles, piece[side], strict=True))
+    ]  # type: ignore[arg-type]
+    result = _by_axis(Problem(signal, signal, piece.frame, problem.objective), side, parts, backend)
+    return shift_indices(result, problem.objective, piece.index_offset)
+
+
+def _run(problem: Problem, side: int, profiles: list[Array], dtype: Any, backend: Backend) -> Result:
+    """The kernel's peak alone gives a floor, which shows how much of the rest can matter."""
+    signal, first = (
+        (problem.a if side else problem.b).astype(dtype, copy=False),
+        problem.frame.convolved_axes[0],
+    )
+    narrow = problem._replace(a=signal, b=signal)
+    if first:  # The centre's value goes with the first convolved axis.
+        profiles = [profile + profiles[0] * (axis == first) for axis, profile in enumerate(profiles)]
+        profiles[0] = 0 * profiles[0]
+    longest = max((profile.reshape(-1) for profile in profiles), key=len)
+    fall = float(longest.max() - np.sort(longest)[-1 - len(longest) // _FIRST_SHARE])
+    result = _within(narrow, side, profiles, fall, backend)
+    top, worst = to_host(backend.xp.stack([reduce("max", signal), reduce("min", result.values)])).tolist()
+    if (needed := top + sum(float(profile.max()) for profile in profiles) - worst) > fall:
+        del result
+        result = _within(narrow, side, profiles, needed, backend)
+    return result._replace(values=result.values.astype(problem.a.dtype, copy=False))
 
 
 def propose(call: Call, context: Context) -> Solver | None:

@@ -6,10 +6,9 @@ import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._backends.shifts import Entries, overlap
-from gpumaxconv._core.arrays import along, on_device, reduce, to_host
+from gpumaxconv._core.arrays import along, to_host
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.problem import Call, Problem, Result
-from gpumaxconv._core.slabs import slabs
 from gpumaxconv._core.types import Array
 from gpumaxconv._methods.solver import Context, Solver, is_shared
 
@@ -56,8 +55,9 @@ def propose(call: Call, context: Context) -> Solver | None:
     )
     costs, options = backend.costs, []
     for side, (operand, source) in enumerate([(call.a, call.b), (call.b, call.a)]):
-        # A short row costs a whole tile.
-        size = min(frame.size, source.size) * max(1, 128 / min(frame.shape[-1], source.shape[-1]))
+        # A short row costs a whole tile, and every row of the result is at least asked whether it meets one.
+        size = min(frame.size, source.size) * (1 + 128 / min(frame.shape[-1], source.shape[-1]))
+        size += frame.size * (0.15 + 40 / frame.shape[-1])
         fixed = 20 * costs.pass_call + (operand.size + frame.size) * costs.pass_entry
         entry = 2 * size * itemsize * costs.shifted_byte + indices * 3 * (
             costs.pass_call + size * costs.pass_entry
@@ -68,14 +68,9 @@ def propose(call: Call, context: Context) -> Solver | None:
             or not context.is_readable(side)
         ):
             continue
-        sample = context.sample(side)
-        density = np.count_nonzero(sample != context.nothing) / len(sample)
+        density = context.density(side)
         if density <= _DENSEST and fixed + density * operand.size * entry < 2 * context.rival.seconds:
-            count = (
-                math.ceil(density * operand.size)
-                if len(sample) == operand.size
-                else _count(call, side, context)
-            )
+            count = context.real_entries(side)
             options.append((fixed + count * entry, side, count))
     if not options:
         return None
@@ -88,15 +83,4 @@ def propose(call: Call, context: Context) -> Solver | None:
             math.prod(own[side]) + 32 * (call.a.ndim + 2) * count + indices * (itemsize + 10) * own.size
         ),  # type: ignore[arg-type]
         lambda problem: _run(problem, side, backend),
-    )
-
-
-def _count(call: Call, side: int, context: Context) -> int:
-    operand = call.b if side else call.a
-    absent = (
-        -context.nothing if call.encoding.negated and call.encoding.dtype.kind == "f" else context.nothing
-    )
-    return sum(
-        int(reduce("sum", operand[box] != absent))
-        for box in ([...] if on_device(operand) else slabs(operand))
     )

@@ -20,11 +20,11 @@ from gpumaxconv._core.types import Array, Box, Shape
 _REGIONS, _LEAST_TILES, _MOST_TILES = 32, 32, 4096
 _TRIAL_STRIDE, _MOST_TRIALS = 61, 512
 # Every tile may take this many steps besides, so that those with few pairs are not handed over for nothing.
-_FREE_STEPS = 500.0
+_FREE_STEPS = 800.0
 # A trial that takes longer counts as failed, or one tile could hold a device for seconds.
 _LONGEST_TRIAL = 2.0**21
 _PAYS_BELOW = (
-    0.7  # The share of `direct`'s steps. They are cheaper than the count suggests when all are taken.
+    0.7  # Of `direct`'s steps. A trial is a small sample, and a search that fails is paid for twice.
 )
 
 

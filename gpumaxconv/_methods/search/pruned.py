@@ -10,15 +10,14 @@ from gpumaxconv._backends import pyramid
 from gpumaxconv._backends.cells import footprint_shape
 from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._backends.pyramid import SIGNAL_SIDE, WEIGHT_SIDE, Layout, Search, Tables, make_layout
-from gpumaxconv._backends.tiling import OUT_KEY, START, WEIGHT_KEY, WEIGHTS
 from gpumaxconv._core.advice import warn
-from gpumaxconv._core.arrays import along
 from gpumaxconv._core.frame import Frame, box_shape
 from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.problem import Problem, Result, blank_result, shift_indices
 from gpumaxconv._core.types import Array, Box, Shape
 from gpumaxconv._methods.search import sweep
 from gpumaxconv._methods.search.hand_over import search_regions
+from gpumaxconv._methods.search.keys import keys_to_indices
 from gpumaxconv._methods.search.scores import magnitude_of, scores, slack
 from gpumaxconv._methods.search.slope import remove_slope
 from gpumaxconv._methods.search.steps import common_step
@@ -35,14 +34,6 @@ def _tables(values: Array, heights: Array, side: int, layout: Layout, nothing: A
     store.entries_of(top)[...] = values[order][store.source_box]
     store.entries_of(height)[...] = heights[order][store.source_box]
     return Tables(top, height, xp.zeros((values.ndim, store.upper), "float64"))
-
-
-def _keys_to_indices(keys: Array, layout: Layout, xp: Any) -> None:
-    axes = layout.axes
-    keys += int(axes[:, WEIGHT_KEY] @ (axes[:, WEIGHTS] - 1) + axes[:, OUT_KEY] @ axes[:, START])
-    for axis, stride in enumerate(axes[:, OUT_KEY].tolist()):
-        if stride:
-            keys += along(xp.arange(keys.shape[axis]) * stride, axis, keys.ndim)
 
 
 def _weights_are_b(frame: Frame) -> bool:
@@ -66,7 +57,9 @@ def _prepare(problem: Problem, backend: Backend, phases: int) -> Search:
     limits = xp.stack([slack(problem, layout, original, remaining, xp), remaining, quantum])
 
     result, ceilings = blank_result(xp, frame.shape, a.dtype, objective), xp.zeros(0)
-    if found.noisy and operands[0].size >= sweep.LEAST_WEIGHTS:
+    if found.noisy and operands[0].size >= (
+        sweep.LEAST_WEIGHTS if found.even else sweep.LEAST_UNEVEN_WEIGHTS
+    ):
         ceilings = sweep.sweep(problem, operands, both, layout, phases, remaining, result, backend)
     sides = [
         lambda k=k: _tables(operands[k], both[k], k, layout, problem.nothing, xp)
@@ -106,7 +99,7 @@ def _search_item(problem: Problem, backend: Backend, may_hand_over: bool, phases
     regions = search_regions(search, backend, may_hand_over and problem.objective.may_wait)
     del search
     if problem.objective.indices:
-        _keys_to_indices(result.extra, layout, backend.xp)
+        keys_to_indices(result.extra, layout.axes, backend.xp)
     return _hand_over(problem, result, regions, backend) if regions else result
 
 

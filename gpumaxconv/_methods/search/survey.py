@@ -23,6 +23,7 @@ FINEST_STEP = 2.0**-10
 class Survey(NamedTuple):
     sloped: bool = False
     noisy: bool = False  # The best entries of a neighbourhood are scattered over it, and distinct.
+    even: bool = False  # Its level varies less than the noise does.
     stepped: bool = False  # Every sampled score is a multiple of FINEST_STEP.
 
 
@@ -67,7 +68,11 @@ def survey(both: list[Array], magnitude: Array, phases: int, xp: Any) -> Survey:
     # Second differences, which a slope does not change.
     bends = xp.abs(values[:, 1::2] + values[:, 2::2] - 2 * here[:, None])
     rough = complete & (bends[:, 0] > 0.5 * bends[:, 1] + rounding)
-    tied = samples[:, 0] >= samples[:, 0].max(axis=1, keepdims=True) - rounding
+    top = samples[:, 0].max(axis=1, keepdims=True)
+    tied = samples[:, 0] >= top - rounding
+    # High entries whose neighbours are about as high: where there are many, the level matters most.
+    high = complete & (here * real.sum(axis=1, keepdims=True) > here.sum(axis=1, keepdims=True))
+    uneven = ((high & (bends[:, 0] < 0.2 * (top - here))).sum(axis=1) * 2 > high.sum(axis=1)).sum()
     counts = xp.stack([real, real & is_real[:, 1], complete, rough, tied], axis=1).sum(axis=2)
     fine = here / FINEST_STEP
     positions = xp.asarray(np.array([_probes(own.shape, phases)[1] for own in both]))
@@ -77,10 +82,14 @@ def survey(both: list[Array], magnitude: Array, phases: int, xp: Any) -> Survey:
     ]
     moments = (columns[:, :, None] * columns[:, None]).sum(axis=(0, 3))
     off_grid = (xp.floor(fine) != fine).sum()
-    found = to_host(xp.concatenate([counts.reshape(-1), off_grid.reshape(1), moments.reshape(-1)]))
+    found = to_host(xp.concatenate([counts.reshape(-1), xp.stack([off_grid, uneven]), moments.reshape(-1)]))
     first, second = found[:5].tolist(), found[5:10].tolist()
+    sloped = min(first[0], second[0]) >= 16 and _is_sloped(found[12:].reshape(moments.shape))
+    # Each phase has its own level and its own kind, and a sweep repays itself on those that are noise.
+    some_phases = phases > 0 and all(rough > 0.15 * complete for _, _, complete, rough, _ in (first, second))
     return Survey(
-        sloped=min(first[0], second[0]) >= 16 and _is_sloped(found[11:].reshape(moments.shape)),
-        noisy=_is_noise(*first) and _is_noise(*second),
+        sloped=sloped,
+        even=sloped or phases > 0 or not found[11],
+        noisy=some_phases or (_is_noise(*first) and _is_noise(*second)),
         stepped=not found[10],
     )

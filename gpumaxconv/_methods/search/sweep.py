@@ -23,17 +23,24 @@ from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._methods.search.scores import EPS
 
 LEAST_WEIGHTS = 4096  # Tests lower it.
+LEAST_UNEVEN_WEIGHTS = (
+    1 << 20
+)  # Noise on a varying level repays a sweep only where cells are this small a part.
 # If pairs land at random, they miss exp(-this) of the outputs. A tensor has more border, where fewer land.
 _VECTOR_PAIRS_PER_OUTPUT, _TENSOR_PAIRS_PER_OUTPUT = 12.0, 18.0
-_CELLS, _LEAST_CELL, _LARGEST_CELL = 64, 1024, 1 << 15
+_CELLS = 32, 64, 256  # Of the weights, by rank.
+_LEAST_CELL, _LARGEST_CELL = 512, 1 << 15
 _HOST_SLAB = 1 << 15
-_ROUNDS = 10
+_ROUNDS, _RUNGS = 8, 96
+_BORDER_FACTOR = 2.0  # A tensor's outermost diagonals take this many times more.
 _EMPTY = -float(np.finfo(np.float64).max)
 
 
 def cell_shape(weights: Shape, signal: Shape, phases: int) -> Shape:
     lengths = without_phases(tuple(map(min, weights, signal)), phases)
-    size = min(max(math.prod(weights) // _CELLS, _LEAST_CELL), _LARGEST_CELL)
+    size = min(
+        max(math.prod(weights) // _CELLS[min(len(weights) - phases, 3) - 1], _LEAST_CELL), _LARGEST_CELL
+    )
     size = min(size, math.prod(without_phases(weights, phases)) // 8)
     cell = [1] * len(weights)
     while 2 * math.prod(cell) <= size:
@@ -43,6 +50,10 @@ def cell_shape(weights: Shape, signal: Shape, phases: int) -> Shape:
 
 def cell_grid(shape: Shape, cell: Shape) -> Shape:
     return tuple(-(-length // side) for length, side in zip(shape, cell, strict=True))
+
+
+def diagonal_grid(shapes: Sequence[Shape], cell: Shape) -> Shape:
+    return tuple(m + n - 1 for m, n in zip(*(cell_grid(shape, cell) for shape in shapes), strict=True))
 
 
 def _by_cell(array: Array, cell: Shape, fill: Any, xp: Any) -> Array:
@@ -55,14 +66,14 @@ def _by_cell(array: Array, cell: Shape, fill: Any, xp: Any) -> Array:
     return split.transpose([*range(0, 2 * rank, 2), *range(1, 2 * rank, 2)]).reshape(-1, math.prod(cell))
 
 
-def _offsets(shape: Shape, outer: Shape) -> Array:
-    """Of each position of a shape, within a larger one."""
+def cell_numbers(shape: Shape, outer: Shape) -> Array:
+    """The flat number of each position of a shape, within a larger one."""
     return sum(map(np.multiply, np.indices(shape, sparse=True), contiguous_strides(outer))).reshape(-1)
 
 
 @lru_cache(maxsize=2)
 def _spots(cell: Shape) -> Array:
-    return _offsets(cell, footprint_shape(cell)).astype(np.int32)
+    return cell_numbers(cell, footprint_shape(cell)).astype(np.int32)
 
 
 def _sort_cells(values: Array, scores: Array, spots: Array, out: Cells, xp: Any) -> None:
@@ -91,7 +102,7 @@ def _sorted_cells(
     for operand, scores in zip(operands, both, strict=True):
         values, keys = _by_cell(operand, cell, 0, xp), _by_cell(scores, cell, -math.inf, xp)
         columns = [xp.empty(keys.shape, dtype) for dtype in ("float64", values.dtype, "int32")]
-        diagonals = xp.asarray(_offsets(cell_grid(operand.shape, cell), grid))
+        diagonals = xp.asarray(cell_numbers(cell_grid(operand.shape, cell), grid))
         found.append(Cells._make([*columns, xp.empty(len(keys), "int64"), diagonals]))
         step = max(1, _HOST_SLAB // math.prod(cell)) if xp is np else len(keys)
         for first in range(0, len(keys), step):
@@ -102,20 +113,49 @@ def _sorted_cells(
     return found
 
 
-def _in_window(sweep: Sweep) -> Array:
+def in_window(sweep: Sweep) -> Array:
+    """On the host: whether each diagonal reaches an output that is asked for."""
     starts, counts, cell = sweep.axes[:, START], sweep.axes[:, COUNT], np.array(sweep.cell)
     first, last = np.maximum((starts - cell + 1) // cell, 0), (starts + counts - 1) // cell
     inside = np.zeros(sweep.diagonal_grid, bool)
     inside[tuple(map(slice, first, last + 1))] = True
-    return inside.reshape(-1)
+    return inside
 
 
-def _first_gap(sweep: Sweep, ranks: int, xp: Any) -> Array:
-    """How far the scores fall over a cell's first ranks, on average."""
-    cells = sweep.weights
-    last = xp.maximum(xp.minimum(cells.filled - 1, ranks), 0)
-    falls = cells.scores[:, 0] - xp.take_along_axis(cells.scores, last[:, None], 1)[:, 0]
-    return xp.maximum(falls.sum() / xp.maximum((last > 0).sum(), 1), 1e-300)
+def _wanted_pairs(sweep: Sweep) -> Array:
+    """Per diagonal, on the host. 0 outside the window."""
+    size, inside = math.prod(sweep.cell), in_window(sweep)
+    if size == max(sweep.cell):
+        return inside.reshape(-1) * (size * _VECTOR_PAIRS_PER_OUTPUT)
+    wanted = inside * (size * _TENSOR_PAIRS_PER_OUTPUT)
+    for axis in np.flatnonzero(np.greater(sweep.cell, 1)).tolist():
+        wanted[(slice(None),) * axis + ([0, -1],)] *= _BORDER_FACTOR
+    return wanted.reshape(-1)
+
+
+def _mean_scores(cells: Cells, ranks: Array, xp: Any) -> Array:
+    """At each of these ranks, over the cells that have entries."""
+    filled = cells.filled[:, None]
+    scores = xp.take_along_axis(cells.scores, xp.maximum(xp.minimum(ranks, filled - 1), 0), 1)
+    return reduce("sum", xp.where(filled > 0, scores, 0.0), 0) / xp.maximum(reduce("sum", filled > 0), 1)
+
+
+def _first_gaps(sweep: Sweep, share: Array, tops: Array, xp: Any) -> Array:
+    """Below each diagonal's top, for this share of its pairs, if its cells are like the average ones.
+
+    Half of the pairs above a threshold lie within the same rank of both cells.
+    """
+    size = math.prod(sweep.cell)
+    ladder = xp.asarray(np.concatenate([[0], size ** (np.arange(_RUNGS) / (_RUNGS - 1))]).astype(np.int64))
+    means = _mean_scores(sweep.weights, ladder, xp) + _mean_scores(sweep.signal, ladder, xp)
+    filled = xp.sqrt(1.0 * sweep.weights.filled.max() * sweep.signal.filled.max())
+    rung = (
+        xp.log(xp.maximum(filled * xp.sqrt(share / 2), 1.0)) * ((_RUNGS - 1) / math.log(max(size, 2))) + 1.5
+    )
+    typical = means.take(xp.minimum(rung, _RUNGS).astype("int64"))
+    # Where the level varies from cell to cell, only the fall from the top is typical.
+    fall = xp.maximum(means[0] - typical, 1e-300)
+    return xp.where((tops - typical > fall / 2) & (tops - typical < 3 * fall), tops - typical, fall)
 
 
 def _thresholds(sweep: Sweep, backend: Backend) -> Array:
@@ -123,18 +163,13 @@ def _thresholds(sweep: Sweep, backend: Backend) -> Array:
 
     All diagonals are fitted together. A device takes every round, since asking it would mean waiting.
     """
-    xp, size = backend.xp, math.prod(sweep.cell)
-    wanted = size * (
-        _VECTOR_PAIRS_PER_OUTPUT if math.prod(sweep.cell) == max(sweep.cell) else _TENSOR_PAIRS_PER_OUTPUT
-    )
-    thresholds = xp.asarray(np.where(_in_window(sweep), -np.inf, np.inf))
+    xp = backend.xp
+    wanted = xp.asarray(_wanted_pairs(sweep))
+    thresholds = xp.where(wanted > 0, -math.inf, math.inf)
     real, tops = backend.count_pairs(sweep, thresholds)
-    unsettled = real > 2 * wanted
-    # The count grows as some power of the gap below the top: the square, for scores with a hard upper edge.
-    ranks = math.ceil(math.sqrt(wanted / 4))
-    gap = _first_gap(sweep, ranks, xp) * xp.sqrt(8.0 * size * size / xp.maximum(real, size * size))
-    low, high, power = xp.zeros(len(tops)), xp.full(len(tops), math.inf), 2.0
-    last_gap = last_miss = None
+    unsettled = is_crowded = real > 2 * wanted
+    gap = _first_gaps(sweep, wanted / xp.maximum(real, 1), tops, xp)
+    low, high, last_gap, last_miss = xp.zeros(len(tops)), xp.full(len(tops), math.inf), None, None
     for _ in range(_ROUNDS):
         if xp is np and not unsettled.any():
             break
@@ -144,12 +179,12 @@ def _thresholds(sweep: Sweep, backend: Backend) -> Array:
         low = xp.where(unsettled & (miss < 0.35), gap, low)
         unsettled = unsettled & (xp.abs(miss - 0.1) >= 0.25)
         high = xp.where(miss > 0, gap, high)
-        if last_gap is not None:
-            fitted = (miss - last_miss) / xp.log(gap / last_gap)
-            power = xp.where(fitted > 1, xp.minimum(fitted, 30.0), 1.0)
-        last_gap, last_miss, gap = gap, miss, gap * xp.exp(-miss / power)
+        # The count grows as some power of the gap: the square for scores with a hard upper edge, else more.
+        power = 2 + 2 * xp.abs(miss) if last_gap is None else (miss - last_miss) / xp.log(gap / last_gap)
+        last_gap, last_miss = gap, miss
+        gap = gap * xp.exp((0.1 - miss) / xp.where(power > 1, xp.minimum(power, 30.0), 2.0))
         gap = xp.where((low < gap) & (gap < high), gap, xp.where(high < math.inf, (low + high) / 2, 2 * low))
-    return xp.where(real > 2 * wanted, tops - low, thresholds)
+    return xp.where(is_crowded, tops - low, thresholds)
 
 
 def _tile_ceilings(thresholds: Array, layout: Layout, cell: Shape, xp: Any) -> Array:
@@ -177,7 +212,7 @@ def sweep(
     """Improve `result`. Returns, per tile, a score that no pair left out exceeds."""
     shapes = [operand.shape for operand in operands]
     cell = cell_shape(shapes[0], shapes[1], phases)
-    grid = tuple(m + n - 1 for m, n in zip(*(cell_grid(shape, cell) for shape in shapes), strict=True))
+    grid = diagonal_grid(shapes, cell)
     weights, signal = _sorted_cells(operands, both, cell, grid, backend)
     tables = Sweep(weights, signal, layout.axes, cell, grid, problem.objective.plus, problem.nothing)
     with np.errstate(all="ignore"):
