@@ -10,12 +10,12 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import plots, tables
+from benchmarks import figures, plots, tables
 from gpumaxconv._api.report import installation
 
 HERE = Path(__file__).parent
 RESULTS, DOCS = HERE / "results", HERE.parent / "docs"
-PEERS = "diplib", "scikit-image", "hmmlearn", "librosa", "dask"
+PEERS = "diplib", "scikit-image", "hmmlearn", "librosa", "dask", "opencv-python-headless", "edt", "kornia"
 
 
 def main() -> int:
@@ -63,6 +63,7 @@ def main() -> int:
         "\n".join(f"## {name}\n\n{tables.markdown(rows)}" for name, rows in found.items())
     )
     if publish:
+        figures.draw_all(DOCS / "plots")
         tables.update_pages(DOCS, found)
     print(f"\n{tables.markdown(found['targets'])}\nWrote benchmarks/results{' and docs' * publish}.")
     return status

@@ -1,9 +1,41 @@
-"""Exact max-convolutions of vectors that gpumaxconv is compared with."""
+"""The simple loops, and the ceiling of the hardware, that gpumaxconv is compared with."""
 
 import heapq
 
 import numpy as np
 from numba import njit
+
+from gpumaxconv._backends.cpu.jit import kernel
+from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS, load_registers, maximum, store
+from gpumaxconv._backends.cpu.pool import run_tasks
+from gpumaxconv._cli.timing import seconds_of
+from gpumaxconv._core.machine import worker_count
+
+
+@kernel
+def _in_registers(values, step, floor, turns):
+    tile = load_registers(values, 0, REGISTER_BYTES // 8)
+    for _ in range(turns):
+        tile = maximum(tile + step, floor)
+    store(values, 0, REGISTER_BYTES // 8, tile)
+
+
+def peak_rate(turns=10**7):
+    """Pairs a second on all cores, in float64, for an add and a maximum that never touch memory."""
+    lanes, workers = ROWS * REGISTER_BYTES // 8, worker_count()
+    seconds = seconds_of(
+        lambda: run_tasks(lambda *_: _in_registers(np.ones(lanes), -1.0, 0.5, turns), workers, 0.1)
+    )
+    return workers * lanes * turns / seconds
+
+
+def knapsack_loop(profits, weights, capacities):
+    """The usual NumPy loop. It finds the best value, and not the items."""
+    best = np.zeros(np.add(capacities, 1))
+    for profit, weight in zip(profits.tolist(), weights.tolist(), strict=True):
+        heavier = best[tuple(slice(w, None) for w in weight)]
+        np.maximum(heavier, best[tuple(slice(n) for n in heavier.shape)] + profit, out=heavier)
+    return best.flat[-1]
 
 
 @njit(fastmath={"nnan", "nsz"})

@@ -7,7 +7,7 @@ import pytest
 from scipy import signal
 
 import gpumaxconv as gmc
-from gpumaxconv._backends.selection import gpu_status
+from gpumaxconv._backends.selection import compiled, gpu_status
 from gpumaxconv._cli.timing import seconds_of
 
 # A peer that takes longer than this runs once, and not in every round.
@@ -34,6 +34,7 @@ def quick(request):
 
 @pytest.fixture(autouse=True)
 def _on_the_cpu_by_default():
+    compiled()  # Times are warm, and a warm process has loaded its kernels.
     with gmc.config_context(backend="numpy"):
         yield
 
@@ -82,7 +83,9 @@ class Bench:
                 if not _SLOW_PEER_SECONDS < best[name] < math.inf:
                     time(name, peer)
 
-        self._benchmark.pedantic(lambda: time("ours", ours), setup=time_peers, rounds=rounds * self._rounds)
+        self._benchmark.pedantic(
+            lambda: time("ours", ours), setup=time_peers, rounds=max(1, round(rounds * self._rounds))
+        )
         return best
 
     def once(self, measure):

@@ -63,6 +63,12 @@ def collect(records: list[dict]) -> dict[str, list[Row]]:
         for target in record["targets"]:
             targets[target["label"]].append(target)
     tables["targets"] = [_target_row(*labelled) for labelled in targets.items()]
+    regret = [
+        row
+        for row in tables["targets"]
+        if "`auto`" in str(row["figure"]) and "same slope" not in str(row["figure"])
+    ]
+    tables["planner"] = [{name: row[name] for name in ("figure", "measured", "cases")} for row in regret]
     return dict(tables)
 
 
@@ -80,9 +86,7 @@ def update_pages(folder: Path, tables: dict[str, list[Row]]) -> None:
             text = "\n".join(parts)
         else:
             text = markdown(tables[match[1]]) if match[1] in tables else ""
-        return (
-            f"<!-- table: {match[1]} -->\n{text or 'The last run has no rows for this table.'}\n<!-- end -->"
-        )
+        return f"<!-- table: {match[1]} -->\n{text}\n<!-- end -->"
 
     for page in folder.glob("*.md"):
         page.write_text(

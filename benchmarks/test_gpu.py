@@ -1,4 +1,4 @@
-"""What NVRTC makes of the kernels, and, where there is a GPU, its peers and its transfers."""
+"""What NVRTC makes of the kernels, counts behind the stand-in, and, where there is a GPU, its peers and its transfers."""
 
 from functools import partial
 
@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import gpumaxconv as gmc
-from benchmarks import nvrtc_report
+from benchmarks import counts, nvrtc_report
 from benchmarks.cases import shape_name, spot_check
-from benchmarks.workloads import SHAPES, uniform, workload
+from benchmarks.workloads import SHAPES, TYPICAL, uniform, workload
 
 on_a_gpu = pytest.mark.parametrize("place", ["cupy"], indirect=True)
 
@@ -22,10 +22,64 @@ def test_compiled_kernels(bench):
     for semiring, plus in ("max-times", "false"), ("max-plus", "true"):
         name = f"direct<float, {plus}, false>"
         shares = {f"sm_{n}": 100 * nvrtc_report.arithmetic_share(name, n) for n in nvrtc_report.ARCHITECTURES}
-        bench.row("inner loop", {"semiring": semiring, **shares})
         bench.target(
             "CUDA `direct`, float32: arithmetic in the inner loop, %", min(shares.values()), at_least=75
         )
+    architectures = nvrtc_report.ARCHITECTURES
+    for width, least in (3, 40), (15, 70):
+        share = 100 * min(nvrtc_report.stencil_share(width, n) for n in architectures)
+        _count(
+            bench,
+            f"float32, {width} x {width} on 4096 x 4096: arithmetic among the instructions, %",
+            share,
+            at_least=least,
+        )
+    for length in 8, 32:
+        cost = max(nvrtc_report.item_cost(length, n) for n in architectures)
+        _count(bench, f"Batches of length {length}: instructions over those of their pairs", cost, at_most=4)
+
+
+def _count(bench, label, value, **limit):
+    bench.row("counts", {"count": label, "value": value})
+    bench.target(label, value, **limit)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("family", TYPICAL)
+def test_work(bench, family):
+    shapes = (1 << 14,), (1 << 16,), (256, 256)
+    small, large, square = bench.once(
+        lambda: [counts.search_work(*workload(family, shape)) for shape in shapes]
+    )
+    ratios, growth = [large[1] / large[0], square[1] / square[0]], large[1] / small[1]
+    columns = {
+        "2^16: % of all pairs": 100 * large[1] / 2**32,
+        "2^16: over the CPU's": ratios[0],
+        "256 x 256: over the CPU's": ratios[1],
+    }
+    bench.row("work", {"family": family.__name__, **columns, "growth from 2^14 to 2^16": growth})
+    bench.target("The GPU's work over the CPU's", max(ratios), at_most=3)
+    bench.target("Growth of the GPU's work from 2^14 to 2^16", growth, at_most=6)
+
+
+@pytest.mark.full
+def test_launches(bench):
+    rng = np.random.default_rng(0)
+    longest = bench.once(lambda: max(pairs for _, pairs in counts.direct_launches(1 << 24)))
+    _count(
+        bench, "`direct` at 2^24: the longest launch, over the cap of 2^35 pairs", longest / 2**35, at_most=1
+    )
+    fewest = min(blocks for blocks, _ in counts.direct_launches(1 << 20))
+    _count(
+        bench, "`direct` at 2^20: blocks per multiprocessor in the smallest launch", fewest / 108, at_least=4
+    )
+    blocks = min(counts.viterbi_blocks(1000, 2500, 512))
+    _count(bench, "1,000 sequences of 2,500 steps: blocks in a forward launch", blocks, at_least=1000)
+    launches, waits = counts.launches_and_waits(gmc.ConvolutionTree, rng.random((1000, 16)))
+    _count(bench, "A tree of 1,000 factors of length 16: launches of our kernels", launches, at_most=60)
+    _count(bench, "A tree of 1,000 factors of length 16: waits", waits, at_most=10)
+    _, waits = counts.launches_and_waits(gmc.maxconvolve, rng.random((512, 512)), rng.random((3, 3)))
+    _count(bench, "512 x 512 by 3 x 3: waits", waits, at_most=1)
 
 
 @on_a_gpu

@@ -1,6 +1,11 @@
-"""Viterbi beside its dense peers, and the growth of convolution trees."""
+"""Viterbi beside hmmlearn and librosa, and convolution trees beside the NumPy loop."""
 
+import json
+import os
+import subprocess
+import sys
 from functools import partial
+from importlib import import_module, metadata
 
 import numpy as np
 import pytest
@@ -9,7 +14,8 @@ from librosa import sequence
 from scipy import linalg, signal
 
 import gpumaxconv as gmc
-from benchmarks.cases import sampled, shape_name, spot_check
+from benchmarks.baselines import knapsack_loop
+from benchmarks.cases import peak_bytes, sampled, shape_name, spot_check
 from benchmarks.workloads import uniform, workload
 
 STEPS, SYMBOLS = 2504, 128
@@ -33,6 +39,7 @@ def _model(states):
 @pytest.mark.parametrize(("states", "least"), sampled([(512, 20), (2048, 50)], 2))
 def test_against_dense_viterbi(bench, states, least):
     (prior, table, transition), symbols = _model(states)
+    symbols = symbols[: STEPS * 512**2 // states**2]  # The peers would take minutes.
     matrix = linalg.toeplitz(transition[states - 1 :: -1], transition[states - 1 :])
     hmm = CategoricalHMM(states, n_features=SYMBOLS)
     hmm.startprob_, hmm.emissionprob_, hmm.transmat_ = (
@@ -50,7 +57,7 @@ def test_against_dense_viterbi(bench, states, least):
     }
     best = bench.race(ours, direct=partial(ours, method="direct"), **peers)
     columns = {"`auto`": best["ours"], "`direct`": best["direct"], **{peer: best[peer] for peer in peers}}
-    bench.row("viterbi", {"states": states, **columns})
+    bench.row("viterbi", {"states": states, "steps": len(symbols), **columns})
     for peer in peers:
         bench.target(
             f"`viterbi`, {states} states: speed-up over hmmlearn and librosa",
@@ -129,3 +136,112 @@ def test_deconvolution(bench, semiring):
         "`maxconvolve`": best["forward"] / best["unit"],
     }
     bench.row("deconvolution", {"semiring": semiring, **columns})
+
+
+def _versus(bench, job, peer, best, least):
+    ours, theirs = best["ours"], best["theirs"]
+    bench.row(
+        "inference",
+        {"job": job, "peer": peer, "its ms": 1e3 * theirs, "our ms": 1e3 * ours, "speed-up": theirs / ours},
+    )
+    bench.target(f"{job}: speed-up over {peer}", theirs / ours, at_least=least)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(("name", "least"), [("CREPE", 15), ("penn", 25), ("pyin", 25)])
+def test_pitch_models(bench, name, least):
+    python = os.environ.get("GPUMAXCONV_BENCH_LIBROSA_PYTHON", sys.executable)
+    if python == sys.executable and metadata.version("librosa").startswith("0."):
+        pytest.skip("librosa 1.x needs a newer Python; name one in GPUMAXCONV_BENCH_LIBROSA_PYTHON")
+    found = bench.once(lambda: json.loads(subprocess.check_output([python, "-m", "benchmarks.pitch", name])))
+    _versus(bench, f"{name}'s model, 2,000 frames", f"librosa {found['version']}, pruned", found, least)
+    bench.target("Pitch models: share of frames equal to librosa's dense path", found["equal"], at_least=1)
+
+
+@pytest.mark.full
+def test_heavy_tails(bench):
+    rng, states = np.random.default_rng(0), 500
+    transition = (1 + (np.arange(1 - states, states) / 4) ** 2 / 3) ** -2.0
+    table = np.exp(-(((np.arange(states) - np.linspace(0, states, SYMBOLS)[:, None]) / 15) ** 2) / 2) + 1e-6
+    symbols = (SYMBOLS // 2 + np.cumsum(rng.standard_t(3, STEPS))).astype(int) % SYMBOLS
+    matrix = linalg.toeplitz(transition[states - 1 :])
+    hmm = CategoricalHMM(states, n_features=SYMBOLS)
+    hmm.startprob_, hmm.emissionprob_ = np.full(states, 1 / states), (table / table.sum(axis=0)).T
+    hmm.transmat_ = matrix / matrix.sum(axis=1, keepdims=True)
+    ours = partial(
+        gmc.viterbi, hmm.startprob_, hmm.emissionprob_.T, transition, observations=symbols, normalize=True
+    )
+    theirs = partial(hmm.decode, symbols[:, None])
+    assert ours().log_prob == pytest.approx(theirs()[0], rel=1e-12)
+    _versus(bench, "500 states under Student's t", "hmmlearn", bench.race(ours, theirs=theirs), 30)
+
+
+@pytest.mark.full
+def test_an_approximate_decoder(bench, monkeypatch):
+    if not (folder := os.environ.get("GPUMAXCONV_TEST_DATA")):
+        pytest.skip("GPUMAXCONV_TEST_DATA does not name the folder of reference data")
+    monkeypatch.syspath_prepend("examples")
+    example = import_module("unemployment")
+    exact = example.decoder(example.read_weeks(example.Path(folder, "economy")))
+    best = bench.race(exact, projection=partial(exact, method=gmc.Projection()))
+    bench.target(
+        "`Projection()` on the unemployment data, over the exact method",
+        best["projection"] / best["ours"],
+        at_most=100,
+    )
+
+
+KNAPSACKS = {
+    "10,000 uncorrelated items": (10_000, 1000, [50_000], 1.5),
+    "10,000 strongly correlated items": (10_000, 1000, [50_000], 1.5),
+    "105 items under two constraints": (105, 300, [3000, 3000], 1),
+}
+
+
+@pytest.mark.parametrize("name", sampled(KNAPSACKS, 3))
+def test_knapsack(bench, name):
+    rng, (count, heaviest, capacities, least) = np.random.default_rng(0), KNAPSACKS[name]
+    weights = rng.integers(1, heaviest + 1, (count, len(capacities)))
+    profits = weights[:, 0] + 100 if "strongly" in name else rng.integers(1, 1001, count)
+    factors = [np.full(weight + 1, -np.inf) for weight in weights]
+    for factor, profit in zip(factors, profits, strict=True):
+        factor.flat[[0, -1]] = 0, profit
+
+    def ours():
+        tree = gmc.ConvolutionTree(factors, semiring="max-plus", limit=capacities)
+        return tree.assignment(np.unravel_index(tree.total.argmax(), tree.total.shape))
+
+    theirs = partial(knapsack_loop, profits, weights, capacities)
+    assert profits[ours().reshape(weights.shape).any(axis=1)].sum() == theirs()
+    _versus(
+        bench,
+        f"Knapsack of {name}, with the items",
+        "a NumPy loop, value only",
+        bench.race(ours, theirs=theirs),
+        least,
+    )
+    if len(capacities) == 1:
+        bench.target("Knapsack of 10,000 items: peak MiB", peak_bytes(ours) / 2**20, at_most=256)
+
+
+def test_many_binary_factors(bench):
+    rng = np.random.default_rng(0)
+    factors, evidence = list(rng.random((100_000, 2))), rng.random(100_001)
+    build = partial(gmc.ConvolutionTree, factors)
+    assert (tree := build()).assignment(30_000).sum() == 30_000
+    marginals, unit = (
+        partial(tree.max_marginals, evidence, normalize=True),
+        partial(signal.fftconvolve, evidence, evidence),
+    )
+    best = bench.race(
+        build, few=partial(gmc.ConvolutionTree, factors[:10_000]), marginals=marginals, unit=unit
+    )
+    for job, name, most in ("building", "ours", 50), ("max-marginals", "marginals", 100):
+        bench.row(
+            "binary tree",
+            {"100,000 binary factors": job, "ms": 1e3 * best[name], "units": best[name] / best["unit"]},
+        )
+        bench.target(f"100,000 binary factors, {job}: units", best[name] / best["unit"], at_most=most)
+    bench.target(
+        "Growth of a tree's time from 10,000 to 100,000 factors", best["ours"] / best["few"], at_most=15
+    )

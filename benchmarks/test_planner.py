@@ -16,21 +16,22 @@ SMALL = [
     ((32, 32), (32, 32)),
     ((10, 10, 10), (10, 10, 10)),
 ]
+# None of these was among the shapes that the planner's constants were fitted to.
 LARGER = [
-    ((10000,), (10000,)),
+    ((11000,), (9000,)),
     ((20000,), (20000,)),
-    ((50000,), (50000,)),
-    ((1 << 18,), (500,)),
-    ((1 << 18,), (3000,)),
-    ((1 << 18,), (12000,)),
-    ((100, 100), (100, 100)),
+    ((50000,), (43000,)),
+    ((200000,), (500,)),
+    ((200000,), (2500,)),
+    ((300000,), (9000,)),
+    ((90, 120), (110, 80)),
     ((200, 200), (200, 200)),
     ((512, 512), (15, 15)),
-    ((512, 512), (64, 64)),
-    ((400, 400), (128, 128)),
-    ((24, 24, 24), (24, 24, 24)),
-    ((36, 36, 36), (36, 36, 36)),
-    ((80, 80, 80), (9, 9, 9)),
+    ((450, 600), (55, 70)),
+    ((350, 380), (120, 110)),
+    ((20, 26, 28), (27, 22, 21)),
+    ((40, 33, 35), (31, 38, 34)),
+    ((70, 80, 75), (9, 11, 9)),
 ]
 
 
@@ -46,7 +47,7 @@ def test_regret(bench, shapes, family):
     # A short call is repeated, or it would mostly measure what the call before left in the caches.
     repeats = 20 if shapes in SMALL else 1
     runs = {name: lambda call=call: [call() for _ in range(repeats)] for name, call in calls.items()}
-    best = {name: total / repeats for name, total in bench.race(runs.pop("auto"), rounds=3, **runs).items()}
+    best = {name: total / repeats for name, total in bench.race(runs.pop("auto"), rounds=2, **runs).items()}
     regret = best["ours"] / min(best["direct"], best["pruned"])
     label = "Cases where `auto` takes over 1.25 times the best exact method, %"
     bench.target(label, 100 * (regret > 1.25), at_most=5, over="mean")

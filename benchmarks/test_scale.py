@@ -114,6 +114,12 @@ def test_cost_of_blocks(bench, name):
     for call in calls.values():
         np.testing.assert_array_equal(call(), expected)
     best = bench.race(whole, **calls)
+    if name == "uniform 2^20, both":
+        bench.target(
+            "Two `uniform` vectors of 2^20 under 32 MiB, over one piece",
+            best["32 MiB"] / best["ours"],
+            at_most=6,
+        )
     bench.row(
         "blocks", {"input": name, "one piece, s": best["ours"], **{k: best[k] / best["ours"] for k in calls}}
     )

@@ -33,8 +33,8 @@ def test_typical(bench, place, shape, family):
     if place.name == "numpy":
         bench.record["series"]["families"] = [family.__name__, shape_name(shape), units[0]]
     for form, value in zip(FORMS, units, strict=True):
-        bench.target(f"Typical families, {form}: geometric mean of units", value, at_most=5, over="geomean")
-        bench.target("Typical families: units of the worst case", value, at_most=20)
+        bench.target(f"Typical families, {form}: geometric mean of units", value, at_most=1.5, over="geomean")
+        bench.target("Typical families: units of the worst case", value, at_most=6)
         if family is uniform and shape == (1 << 20,):
             bench.target("`uniform` at 2^20, units", value, at_most=3)
 

@@ -6,32 +6,9 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from numpy.typing import NDArray
-from scipy import ndimage
-from skimage import data
+from skimage import data, restoration
 
-import gpumaxconv as gmc
-
-
-def ball_depths(radius: int) -> NDArray[np.float64]:
-    """How far a ball's surface lies below its apex, and +inf beside the ball."""
-    y, x = np.ogrid[-radius : radius + 1, -radius : radius + 1]
-    squared_height = radius**2 - x**2 - y**2
-    return np.where(squared_height >= 0, radius - np.sqrt(np.maximum(squared_height, 0)), np.inf)
-
-
-def background(image: NDArray[np.generic], radius: int) -> NDArray[np.float64]:
-    """The height of the ball's apex as it rolls under the image: a grey erosion."""
-    return gmc.maxconvolve(image, ball_depths(radius), "same", semiring="min-plus")
-
-
-def scipy_background(image: NDArray[np.generic], radius: int) -> NDArray[np.float64]:
-    depths = ball_depths(radius)
-    inside = np.isfinite(depths)
-    structure = np.where(inside, -depths, 0)
-    return ndimage.grey_erosion(
-        image.astype(float), footprint=inside, structure=structure, mode="constant", cval=np.inf
-    )
+from gpumaxconv import ndimage
 
 
 def main() -> None:
@@ -41,23 +18,21 @@ def main() -> None:
     arguments = parser.parse_args()
 
     image = data.coins()
-    found = background(image, arguments.radius)
-    results = {}
-    for name, function in ("gpumaxconv", background), ("scipy.ndimage.grey_erosion", scipy_background):
+    background = ndimage.rolling_ball(image, radius=arguments.radius)  # The first call loads the kernels.
+    for name, module in ("gpumaxconv", ndimage), ("scikit-image", restoration):
         start = time.perf_counter()
-        results[name] = function(image, arguments.radius)
+        found = module.rolling_ball(image, radius=arguments.radius)
         print(f"{name}: {time.perf_counter() - start:.3f} s")
-    if not np.array_equal(*results.values()):
-        raise SystemExit("the results differ")
+        if not np.array_equal(found, background):
+            raise SystemExit("the results differ")
     print("The results are identical.")
 
-    figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
-    for panel, title, picture in zip(
-        axes, ("Before", "Background", "After"), (image, found, image - found), strict=True
-    ):
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.3), layout="constrained")
+    pictures = {"Before": image, "Background": background, "After": image - background}
+    for panel, (title, picture) in zip(axes, pictures.items(), strict=True):
         panel.imshow(picture, cmap="gray", vmin=0, vmax=255)
         panel.set(title=title, xticks=[], yticks=[])
-    figure.savefig(arguments.output)
+    figure.savefig(arguments.output, dpi=80)
     print(f"Wrote {arguments.output}")
 
 

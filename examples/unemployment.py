@@ -8,7 +8,9 @@ Download the full history of three series as CSV, into one folder:
 
 import argparse
 import time
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -59,6 +61,13 @@ def train(states: NDArray[np.int64], symbols: NDArray[np.int64]) -> list[NDArray
     return [joint.sum(axis=0) / joint.sum(), joint / joint.sum(axis=0), moves / moves.sum()]
 
 
+def decoder(weeks: pd.DataFrame) -> partial[Any]:
+    """`viterbi`, given a model that was trained on the weeks before the split, and all the observations."""
+    states, symbols = discretise(weeks["claims"], STATES)[0], discretise(weeks["index"], SYMBOLS)[0]
+    training = weeks.index < SPLIT
+    return partial(gmc.viterbi, *train(states[training], symbols[training]), observations=symbols)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path, help="the folder with the three files")
@@ -69,21 +78,17 @@ def main() -> None:
     except ValueError as error:
         raise SystemExit(f"error: {error}") from None
 
-    (states, claims), (symbols, levels) = (
-        discretise(weeks["claims"], STATES),
-        discretise(weeks["index"], SYMBOLS),
-    )
-    training = weeks.index < SPLIT
-    model = train(states[training], symbols[training])
+    claims, levels = discretise(weeks["claims"], STATES)[1], discretise(weeks["index"], SYMBOLS)[1]
+    training, decode = weeks.index < SPLIT, decoder(weeks)
     print(f"{len(weeks)} weeks, of which {training.sum()} before {SPLIT:%B %Y} train the model.")
     print("The fit is the correlation with the true claims.")
     layout = "{:<11}{:>8}{:>11}{:>12}{:>10}{:>12}{:>11}"
     print(layout.format("", "seconds", "log prob", "same state", "bins off", "fit before", "fit after"))
     paths = {}
     for name, method in METHODS.items():
-        gmc.viterbi(*model, observations=symbols[:3], method=method)  # Leaves compiling out of the time.
+        decode(observations=[0] * 99, method=method)  # Leaves compiling out of the time.
         start = time.perf_counter()
-        paths[name], log_prob = gmc.viterbi(*model, observations=symbols, method=method)
+        paths[name], log_prob = decode(method=method)
         seconds, distance = time.perf_counter() - start, abs(paths[name] - paths["exact"])
         fits = [
             np.corrcoef(claims[paths[name]][part], weeks["claims"][part])[0, 1]
@@ -93,7 +98,7 @@ def main() -> None:
         print(layout.format(name, f"{seconds:.3f}", f"{log_prob:.1f}", *agreement, *np.round(fits, 2)))
 
     figure, (top, bottom) = plt.subplots(2, figsize=(11, 8), layout="constrained")
-    heat = top.pcolormesh(claims / 1000, levels, model[1], norm="log", vmin=1e-4)
+    heat = top.pcolormesh(claims / 1000, levels, decode.args[1], norm="log", vmin=1e-4)
     figure.colorbar(heat, label="P(index | claims)")
     top.set(title="Trained likelihood", xlabel="weekly claims (thousands)", ylabel="S&P 500 / CPI")
     bottom.plot(weeks["claims"] / 1000, color="0.65", linewidth=0.8, label="true")

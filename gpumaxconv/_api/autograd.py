@@ -156,9 +156,8 @@ def _backward(ctx: Any, upstream: Tensor | None, _: Any) -> tuple[Tensor | None,
         return (None,) * 6
     wanted = list(ctx.needs_input_grad[:2])
     # The operator hides its loop from a compiler. A second derivative has to see it.
-    found = (_gradients if torch.is_grad_enabled() else gradients)(
-        upstream, *ctx.saved_tensors, *ctx.options, wanted
-    )
+    function: Any = _gradients if torch.is_grad_enabled() else gradients
+    found = function(upstream, *ctx.saved_tensors, *ctx.options, wanted)
     return (
         *(gradient if own else None for gradient, own in zip(found, wanted, strict=True)),
         None,

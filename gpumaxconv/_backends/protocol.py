@@ -24,6 +24,7 @@ class Costs(NamedTuple):
     shifted_byte: float  # Per byte of each shifted copy that `filter_flat` or `fold_sparse` reads.
     sample: float  # Reading a few entries on the host, and judging them.
     move: float  # Per state and move of a Viterbi step.
+    uneven_sweep: int  # Not seconds: from this many weights, a sweep pays even on noise whose level varies.
     sequences: int  # Not seconds: how many Viterbi sequences it takes to keep the back end busy.
     trellis_pairs: float  # Not seconds: up to this many pairs a step, Viterbi uses `advance`.
 

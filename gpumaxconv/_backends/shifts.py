@@ -58,6 +58,11 @@ class FlatFilter(NamedTuple):
     greatest: bool  # Or else the least is best.
 
 
+def window_sources(margins: tuple[Margin, ...], box: Box, span: Shape, shape: Shape) -> list[Array]:
+    """Per axis, the image's position for each one in the windows of a box of outputs."""
+    return [margins[axis].sources(part, span[axis], shape[axis]) for axis, part in enumerate(box)]
+
+
 def table_shape(tile: Shape, span: Shape) -> Shape:
     return tuple(length + width - 1 for length, width in zip(tile, span, strict=True))
 

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._api.convolve import argmaxconvolve, maxconvolve, maxconvolve_bounds
+from gpumaxconv._api.convolve import argmaxconvolve, explain, maxconvolve, maxconvolve_bounds
 from gpumaxconv._api.deconvolve import maxdeconvolve
 from gpumaxconv._api.report import show_config
-from gpumaxconv._backends.selection import require_gpu
+from gpumaxconv._backends.selection import compiled, gpu_status, require_gpu
 from gpumaxconv._cli.timing import seconds_of
 from gpumaxconv._core.config import config_context
 from gpumaxconv._core.options import Method, Piecewise, PNorm, Projection
 from gpumaxconv._core.semiring import SEMIRINGS
 from gpumaxconv._core.types import Array, Shape
+from gpumaxconv._engine import placement
 from gpumaxconv._inference.tree import ConvolutionTree
 from gpumaxconv._inference.viterbi import max_marginals, viterbi
+from gpumaxconv._morphology.functions import grey_dilation, white_tophat
 
 # Two FFTs round differently, so an output near a threshold may settle on a different exponent, or be
 # the end of its contour on one back end only. The limit is a share of the result's peak.
@@ -91,6 +93,19 @@ def _cases(quick: bool) -> Iterator[Case]:
         yield Case(f"bounds hold {shape}", _bounds_hold, (a, b))
     side = 40 if quick else 512
     yield Case("flat kernel", maxconvolve, (rng.random((side, side)), np.ones((side // 4, side // 4))))
+    image, hours = rng.random((side + 60, side + 60)), np.arange(24 * 5 * side)
+    for width in 3, 4, 15:
+        inputs = image.astype("float32"), rng.random((width, width), "float32")
+        yield Case(f"small kernel {width} x {width}", partial(maxconvolve, mode="same"), inputs)
+    yield Case("short items", partial(maxconvolve, axes=1), tuple(rng.random((2, side * side, 8))))
+    noise = rng.random((2, len(hours)))
+    yield Case("sweep", partial(maxconvolve, method="pruned"), tuple(noise * np.exp(-hours / side)))
+    yield Case("periodic", maxconvolve, tuple(2 + np.sin(hours * np.pi / 12) + 0.05 * noise))
+    yield Case("sparse", maxconvolve, (noise[0], noise[1] * (noise[1] < 0.002)))
+    yield Case(
+        "grey_dilation", partial(grey_dilation, footprint=np.tri(21)), ((255 * image).astype("uint8"),)
+    )
+    yield Case("white_tophat", partial(white_tophat, structure=image[:5, :5]), (image,))
     yield Case("maxdeconvolve", maxdeconvolve, (rng.random(9 * side), rng.random(side)), 1e-12)
     for grid in (7 * side,), (side // 4, side // 4):
         model = rng.random(grid), rng.random((2, 20, *grid)), rng.random([2 * (n // 4) + 1 for n in grid])
@@ -110,21 +125,56 @@ def _agree(on_gpu: Any, on_cpu: Any, tolerance: float) -> bool:
     return np.allclose(found, on_cpu, rtol=0, atol=tolerance * abs(on_cpu).max())
 
 
+def _predicted(case: Case, inputs: Any) -> str:
+    """The planner's time for a plain convolution, in milliseconds. It predicts no other call."""
+    if getattr(case.call, "func", case.call) is not maxconvolve:
+        return f"{'':>11}"
+    return f"{1e3 * explain(*inputs, **getattr(case.call, 'keywords', {}))._seconds:11.2f}"
+
+
+def _report_overheads(start_seconds: float, quick: bool) -> None:
+    gpu, array = require_gpu(), np.ones(1 << (14 if quick else 24))
+    on_device = gpu.take(array)
+    rows = {
+        "starting CuPy and CUDA, with the self-test": (start_seconds, placement.START_SECONDS),
+        "a first call, which compiles": (
+            seconds_of(partial(maxconvolve, on_device[:99], on_device[:99] + 1, method="pruned"), gpu.xp),
+            placement.COMPILE_SECONDS,
+        ),
+        f"{array.nbytes} bytes there and back": (
+            seconds_of(lambda: gpu.take(array).get()),
+            placement.transfer_seconds(2 * array.nbytes),
+        ),
+    }
+    print(f"\n{'':<6}{'ms':>10}{'predicted':>11}")
+    for label, (measured, predicted) in rows.items():
+        print(f"{'':<6}{1e3 * measured:10.2f}{1e3 * predicted:11.2f}  {label}")
+
+
 def _run_case(case: Case, cupy: Any) -> tuple[bool, str]:
     with config_context(backend="numpy"):
         expected = case.call(*case.inputs)
-        cpu_seconds = seconds_of(partial(case.call, *case.inputs))
+        on_cpu = f"{1e3 * seconds_of(partial(case.call, *case.inputs)):10.2f}{_predicted(case, case.inputs)}"
     with config_context(backend="cupy"):
         inputs = [cupy.asarray(array) for array in case.inputs]
         agrees = _agree(case.call(*inputs), expected, case.tolerance)
-        gpu_seconds = seconds_of(partial(case.call, *inputs), cupy)
-    return agrees, f"{1e3 * cpu_seconds:10.2f}{1e3 * gpu_seconds:10.2f}"
+        on_gpu = f"{1e3 * seconds_of(partial(case.call, *inputs), cupy):10.2f}{_predicted(case, inputs)}"
+    return agrees, on_cpu + on_gpu
 
 
 def run(arguments: argparse.Namespace) -> int:
+    start_seconds = seconds_of(gpu_status)
     show_config()
     cupy, failures = require_gpu().xp, 0
-    print(f"\n{'':<6}{'CPU ms':>10}{'GPU ms':>10}  (second runs, with the inputs already on the device)")
+    compiled()
+    try:
+        with config_context(backend="cupy"):
+            _report_overheads(start_seconds, arguments.quick)
+    except Exception as error:
+        failures += 1
+        print(f"FAIL  {type(error).__name__}: {error}")
+    columns = "".join(f"{side + ' ms':>10}{'predicted':>11}" for side in ("CPU", "GPU"))
+    print(f"\n{'':<6}{columns}  (second runs, with the inputs already on the device)")
     for case in _cases(arguments.quick):
         try:
             agrees, detail = _run_case(case, cupy)

@@ -9,8 +9,12 @@ from gpumaxconv._core.types import Array, Box
 SLAB = 1 << 17
 
 
-def slabs(array: Array) -> Iterator[Box]:
-    """In C order, and small enough for a few copies of one to fit the budget."""
+def slab_entries() -> int:
+    """Few enough for several copies of a slab to fit the budget."""
     budget = current().max_memory
-    size = SLAB if budget is None else min(SLAB, max(budget // 48, 1024))
-    return boxes(array.shape, shrink_to_size(array.shape, size))
+    return SLAB if budget is None else min(SLAB, max(budget // 48, 1024))
+
+
+def slabs(array: Array) -> Iterator[Box]:
+    """In C order."""
+    return boxes(array.shape, shrink_to_size(array.shape, slab_entries()))

@@ -121,7 +121,7 @@ def warn_of_rounded_integers(name: str, dtype: np.dtype[Any], extremes: Extremes
     if dtype.kind != "f" and max(-extremes.least, extremes.greatest) > EXACT_INTEGERS:
         warn(
             f"{name} holds integers beyond 2**53, which are rounded because other input is float; "
-            f"use integers throughout, or pass {name}.astype(float) if rounding is fine"
+            "use integers throughout, or convert them with .astype(float) if rounding is fine"
         )
 
 

@@ -2,19 +2,20 @@
 
 import math
 import operator
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpumaxconv._backends.plain.backend import host_extremes
 from gpumaxconv._core.arrays import is_dask, is_instance, namespace, on_device, to_host
 from gpumaxconv._core.semiring import Semiring
 from gpumaxconv._core.types import Array
 from gpumaxconv._engine.conversion import is_list_of_integers, refuse_unreadable
 from gpumaxconv._engine.destination import Destination
 from gpumaxconv._engine.intake import check_kind, take_in
-from gpumaxconv._engine.validation import allowed, checked_extremes
+from gpumaxconv._engine.validation import allowed, checked_extremes, warn_of_rounded_integers
 
 _BATCH_ENTRIES = 1 << 17
 
@@ -51,7 +52,7 @@ def _as_sequence(factors: Any) -> Any:
         )
     if isinstance(factors, Mapping):
         raise TypeError("factors is a mapping; pass list(factors.values())")
-    if is_dask(factors) or not isinstance(factors, Iterable):
+    if is_dask(factors) or not (hasattr(factors, "__iter__") or getattr(factors, "ndim", 0) > 1):
         raise TypeError(f"factors must be a sequence of arrays in memory; got {type(factors).__name__}")
     refuse_unreadable(factors, "factors")
     is_stack = getattr(factors, "ndim", 0) > 1 and 0 not in factors.shape and factors.dtype != object
@@ -143,6 +144,9 @@ def take_factors(given: Any, semiring: Semiring) -> tuple[Factors, Destination, 
     dtype, sizes = _common_dtype(dtypes), shapes.prod(axis=1)
     ends, places, values = np.cumsum(sizes), [], []
     with destination.activate():
+        for number, array in enumerate(arrays if dtype.kind == "f" and len(dtypes) > 1 else ()):
+            if array.dtype.kind != "f" and array.itemsize == 8:
+                warn_of_rounded_integers(f"factors[{number}]", array.dtype, host_extremes(to_host(array)))
         for part in _batches(ends, _BATCH_ENTRIES if destination.device is None else 64 * _BATCH_ENTRIES):
             real, own = _real_entries(arrays, part, dtype, semiring)
             places.append(real + (ends[part.start] - sizes[part.start]))

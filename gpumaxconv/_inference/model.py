@@ -12,6 +12,7 @@ from gpumaxconv._core.arrays import namespace, on_device, reduce, to_host
 from gpumaxconv._core.frame import whole
 from gpumaxconv._core.options import check_flag
 from gpumaxconv._core.semiring import MAX_PLUS, MAX_TIMES
+from gpumaxconv._core.slabs import slab_entries
 from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.destination import Destination
@@ -22,7 +23,6 @@ from gpumaxconv._inference.transition import log_totals, trimmed
 # A separate pass over the likelihood would add a sixth to a narrow band's time. Beyond this many entries
 # it is made all the same, so that a fault is not found only at the end of a long job.
 _MOST_UNCHECKED = 1 << 23
-_BLOCK_ENTRIES = 1 << 15
 
 
 def _are_valid(floats: Array, is_log: bool) -> bool:
@@ -107,7 +107,7 @@ class Model(NamedTuple):
 
     def _item_blocks(self) -> Iterator[tuple[int, slice, Array]]:
         """Each item's steps, a few at a time, as [step, state]."""
-        count = max(1, _BLOCK_ENTRIES // self.states)
+        count = max(1, slab_entries() // self.states)
         for item, length in enumerate(self.lengths.tolist()):
             for first in range(0, length, count):
                 steps = slice(first, min(first + count, length))

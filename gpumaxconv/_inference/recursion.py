@@ -11,6 +11,7 @@ from gpumaxconv._core.frame import Frame, make_frame
 from gpumaxconv._core.options import Method
 from gpumaxconv._core.problem import Objective, Problem, internal_call
 from gpumaxconv._core.progress import progress
+from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.memory import budget, too_little
 from gpumaxconv._engine.run import execute
@@ -82,6 +83,8 @@ def plan_stretches(model: Model, backend: Backend, reserved: int = 0) -> Stretch
     # A stretch may exist three times over while it is converted to logarithms.
     kept = steps + 2 * longest + spare + steps // longest
     rows = budget(backend, items * row * kept, reserved) // row
+    if isinstance(model.likelihood, Stored):  # Reading makes two more copies of a stretch.
+        rows = max(rows - model.likelihood.read_bytes // row, rows // 2) * 3 // 5
     length = max(1, round(math.sqrt(steps / 3)))
     least = 3 * length + math.ceil(steps / length) + spare
     # Checkpoints double the work, which a device repays by running more than twice as many items at once.

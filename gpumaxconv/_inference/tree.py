@@ -12,12 +12,12 @@ from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.encoding import FLOAT32, FLOAT64, INT64
 from gpumaxconv._core.frame import whole
 from gpumaxconv._core.options import Method, check_flag, parse_method
-from gpumaxconv._core.semiring import parse_semiring
+from gpumaxconv._core.semiring import Extremes, parse_semiring
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.conversion import EXACT_INTEGERS
 from gpumaxconv._engine.intake import rounded_sums_error, take_in
 from gpumaxconv._engine.memory import require_room
-from gpumaxconv._engine.validation import checked_extremes
+from gpumaxconv._engine.validation import checked_extremes, warn_of_rounded_integers
 from gpumaxconv._inference.domain import Domain, Summary, choose_domain, summarise
 from gpumaxconv._inference.errors import InfeasibleError
 from gpumaxconv._inference.factors import Factors, are_integers, flat_places, split_by_factor, take_factors
@@ -120,13 +120,11 @@ class ConvolutionTree:
     ) -> tuple[Domain, np.dtype[Any]]:
         exact = isinstance(self._method, str)
         domain, dtype = choose_domain(summary, self._semiring, exact)
-        if exact and dtype != INT64 and self._semiring.plus and EXACT_INTEGERS < summary.magnitude < math.inf:
-            if are_integers():
-                raise rounded_sums_error()
-            if any(own.kind != "f" for own in summary.dtypes):
-                warn(
-                    "integer scores beyond 2**53 are rounded, because others are floats; use one kind throughout"
-                )
+        rounds = (
+            exact and dtype != INT64 and self._semiring.plus and EXACT_INTEGERS < summary.magnitude < math.inf
+        )
+        if rounds and are_integers():
+            raise rounded_sums_error()
         return domain, dtype
 
     def _trim(self, entries: Factors) -> bool:
@@ -195,13 +193,17 @@ class ConvolutionTree:
             )
         with destination.activate():
             evidence = to_host(evidence)
-        checked_extremes({"evidence": evidence}, self._semiring)
+        (extremes,) = checked_extremes({"evidence": evidence}, self._semiring)
         real = evidence[evidence != self._semiring.no_pair]
         as_factor = Factors(
             np.array([real.shape]), np.array([0, len(real)]), None, real, frozenset([evidence.dtype])
         )
         summary = self._summary.joined(summarise(as_factor, self._semiring.plus), self._semiring.plus)
         domain, dtype = self._choose_domain(summary, lambda: self._has_integers and are_integers([given]))
+        if dtype != INT64:
+            warn_of_rounded_integers("evidence", evidence.dtype, extremes)
+            if self._dtype == INT64:
+                warn_of_rounded_integers("total", INT64, Extremes(0, self._summary.magnitude))
         # A domain that the tree already has, and that is wide enough, spares building it again.
         wider = domain.dtype == FLOAT32 and summary.whole and self._domain == domain._replace(dtype=FLOAT64)
         return evidence, self._domain if wider else domain, dtype

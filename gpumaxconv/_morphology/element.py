@@ -55,7 +55,7 @@ def _axes(axes: Any, rank: int) -> Shape:
     if axes is None:
         return tuple(range(rank))
     try:
-        named = tuple(map(operator.index, axes if isinstance(axes, Iterable) and np.ndim(axes) else [axes]))
+        named = tuple(map(operator.index, axes if np.iterable(axes) else [axes]))
     except TypeError:
         raise TypeError(
             f"axes must be None, an integer or a sequence of integers; {axes!r} cannot be interpreted as an integer"
@@ -69,7 +69,7 @@ def _axes(axes: Any, rank: int) -> Shape:
 
 
 def _per_axis(value: Any, name: str, count: int) -> list[Any]:
-    is_sequence = isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1)
+    is_sequence = np.iterable(value) and not isinstance(value, str)
     values = list(value) if is_sequence else [value] * count
     if len(values) != count:
         raise RuntimeError(
@@ -148,6 +148,6 @@ def make_element(given: Arguments, shape: Shape, greatest: bool, reflected: bool
         x if x is None else (np.flip(x) if reflected else x).reshape(element.span)
         for x in (footprint, weights)
     )
-    if weights is not None and weights[footprint].any():  # type: ignore[index]
+    if weights is not None and weights[footprint].any():
         element = element._replace(weights=weights if greatest else -weights)
     return element._replace(footprint=footprint)

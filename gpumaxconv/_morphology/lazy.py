@@ -93,7 +93,8 @@ def lazy_apply(
     cuts = [[slice(*ends) for ends in itertools.pairwise(own) if ends[0] < ends[1]] for own in edges]
     needs = [[_needed(operation, axis, part, edges[axis]) for part in own] for axis, own in enumerate(cuts)]
     token = tokenize(image.name, operation.elements, operation.evaluate, repr(settings[1:]))
-    name, graph = f"morphology-{token}", {}
+    name = f"morphology-{token}"
+    graph: dict[Any, Any] = {}
     for index in itertools.product(*(range(len(own)) for own in cuts)):
         places, keys = [], []
         for combination in itertools.product(*(needs[axis][k] for axis, k in enumerate(index))):
@@ -103,7 +104,7 @@ def lazy_apply(
             keys.append((f"morphology-part-{token}", len(graph)))
             graph[keys[-1]] = (operator.getitem, (image.name, *chunk), relative_to(place, corner))
         box = tuple(own[k] for own, k in zip(cuts, index, strict=True))
-        graph[(name, *index)] = (partial(_evaluate_chunk, settings, box, places), *keys)  # type: ignore[index,assignment]
+        graph[(name, *index)] = (partial(_evaluate_chunk, settings, box, places), *keys)
     meta = (namespace(image._meta) if is_instance(image._meta, "cupy", "ndarray") else np).empty(
         (0,) * image.ndim, dtype
     )

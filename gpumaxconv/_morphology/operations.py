@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.shifts import FlatFilter
+from gpumaxconv._backends.shifts import FlatFilter, window_sources
 from gpumaxconv._core.frame import box_shape
 from gpumaxconv._core.slabs import slabs
 from gpumaxconv._core.types import Array, Box, Shape
@@ -76,8 +76,7 @@ def filtered(image: Image, element: Element, box: Box, out_dtype: np.dtype[Any])
         if not image.omits_nan:
             raise FoundNaN
         read = values.__getitem__
-    axes = zip(element.margins, box, element.span, image.shape, strict=True)
-    sources = [margin.sources(*rest) for margin, *rest in axes]
+    sources = window_sources(element.margins, box, element.span, image.shape)
     block = extended(read, sources, fill, backend.xp)
     is_widened = out_dtype.kind == "f" and (
         image.dtype.kind != "f" or out_dtype.itemsize > image.dtype.itemsize

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpumaxconv._backends.shifts import window_sources
 from gpumaxconv._core.arrays import reduce
 from gpumaxconv._core.config import config_context
 from gpumaxconv._core.types import Array, Box
@@ -22,7 +23,7 @@ def _ball(radius: Any, rank: int) -> Array:
     """Its surface's height, and inf beside it."""
     if not isinstance(radius, Real) or not 0 <= float(radius) < math.inf:
         raise ValueError(f"radius must be a finite number, 0 or more; got {radius!r}")
-    reach = math.ceil(radius)
+    reach = math.ceil(float(radius))
     squares = sum((x - float(reach)) ** 2 for x in np.indices((2 * reach + 1,) * rank, sparse=True))
     return np.where(np.sqrt(squares) <= radius, np.sqrt(np.maximum(float(radius) ** 2 - squares, 0)), np.inf)
 
@@ -81,10 +82,7 @@ def rolling_ball(
 
     def evaluate(source: Image, box: Box, dtype: np.dtype[Any]) -> Array:
         xp, spoilt = source.backend.xp, None
-        sources = [
-            margin.sources(*rest)
-            for margin, *rest in zip(margins, box, depths.shape, source.shape, strict=True)
-        ]
+        sources = window_sources(margins, box, depths.shape, source.shape)
         block = extended(
             lambda part: source.read(part).astype(floats, copy=False), sources, floats.type(np.inf), xp
         )

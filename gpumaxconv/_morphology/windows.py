@@ -100,7 +100,7 @@ def _on_bytes(block: Array, element: Element, footprint: Array, weights: Array, 
 def _structured(block: Array, element: Element, kind: str, is_widened: bool, backend: Backend) -> Array:
     """SciPy casts every weight but the first to the image's dtype, and adds the first in float64."""
     xp, footprint = backend.xp, element.footprint
-    assert footprint is not None
+    assert footprint is not None and element.weights is not None
     exact = np.where(footprint, element.weights, 0.0)
     if kind == "b":
         return _on_bytes(block, element, footprint, exact, xp)

@@ -11,11 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from skimage import data as pictures
-from skimage import restoration
 
 import gpumaxconv as gmc
-from examples import economy_files, rolling_ball
+from examples import economy_files
+from tests.conftest import import_or_skip
 
 ROOT = Path(__file__).parents[2]
 
@@ -29,8 +28,20 @@ def run_example(name, *arguments, cwd):
 def test_rolling_ball(tmp_path):
     assert "identical" in run_example("rolling_ball", "--radius", "12", cwd=tmp_path).stdout
     assert (tmp_path / "rolling_ball.png").exists()
-    image = pictures.coins()[:90, :120].astype(float)
-    np.testing.assert_allclose(rolling_ball.background(image, 20), restoration.rolling_ball(image, radius=20))
+
+
+def test_tophat_volume(tmp_path):
+    assert run_example("tophat_volume", cwd=tmp_path).stdout.count(": 200 of 200 spots") == 2
+
+
+def test_pitch_tracking(tmp_path):
+    alone, decoded = map(int, re.findall(r"(\d+)%", run_example("pitch_tracking", cwd=tmp_path).stdout))
+    assert decoded > max(85, alone + 20)
+
+
+def test_learn_structure(tmp_path):
+    import_or_skip("torch")
+    assert float(run_example("learn_structure", cwd=tmp_path).stdout.split("\n")[0].split()[-1]) < 0.01
 
 
 def test_knapsack(tmp_path):
@@ -115,6 +126,11 @@ def test_manual(page, tmp_path):
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     script = "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
+    for library in {"torch", "librosa", "hmmlearn"} & set(
+        re.findall(r"^(?:import|from) (\w+)", script, re.MULTILINE)
+    ):
+        import_or_skip(library)
+    assert not re.search(r"<!-- table: (?!gpu).*\s*<!-- end", text), "an empty table"
     (tmp_path / "sample.py").write_text(script)
     done = subprocess.run(
         [sys.executable, "sample.py"], cwd=tmp_path, capture_output=True, text=True, check=False

@@ -1,3 +1,6 @@
+import errno
+import os
+import re
 import signal
 import subprocess
 import sys
@@ -127,7 +130,9 @@ def test_check_passes_on_a_sound_device(backend, capsys):
             assert main(["check"]) == 1
         assert "CuPy is not installed" in capsys.readouterr().err
     else:
-        assert main(["check", "--quick"]) == 0, capsys.readouterr().out
+        status, report = main(["check", "--quick"]), capsys.readouterr().out
+        assert status == 0, report
+        assert re.search(r"CPU ms +predicted +GPU ms +predicted.*\nok( +[\d.]+){4}  maxconvolve", report)
 
 
 def test_check_fails_on_a_mismatch(emulated, monkeypatch, capsys):
@@ -141,3 +146,27 @@ def test_check_fails_on_a_mismatch(emulated, monkeypatch, capsys):
     monkeypatch.setattr(selection.require_gpu(), "search_tiles", lambda *_: [])
     assert main(["check"]) == 1
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()[-4:-2]] == ["ok", "FAIL"]
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.png", "out.TIF", "out.npz", "out.txt"])
+def test_another_formats_name_is_refused(files, name, tmp_path, capsys):
+    (tmp_path / name).write_bytes(b"old")
+    assert main(["convolve", "a.npy", "b.npy", "-o", name]) == 1
+    assert (tmp_path / name).read_bytes() == b"old"
+    assert main(["convolve", "a.npy", "b.npy", "-o", capsys.readouterr().err.split()[-1]]) == 0
+
+
+def test_a_read_only_disk_is_named(files, monkeypatch, capsys):
+    def refuse(path, *_, **__):
+        raise OSError(errno.EROFS, os.strerror(errno.EROFS), str(path))
+
+    monkeypatch.setattr(
+        np.lib.format,
+        "open_memmap",
+        lambda path, mode, *_, real=np.lib.format.open_memmap, **more: (
+            refuse(path) if mode == "w+" else real(path, mode, **more)
+        ),
+    )
+    monkeypatch.setattr("pathlib.Path.unlink", refuse)
+    assert main(["convolve", "a.npy", "b.npy", "-o", "out.npy"]) == 1
+    assert "out.npy: Read-only file system; choose another place" in capsys.readouterr().err

@@ -4,8 +4,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpumaxconv as gmc
+from benchmarks.cases import traced
 from tests import oracle
-from tests.conftest import assert_identical
+from tests.conftest import EXACT, assert_identical
+
+
+@pytest.fixture(params=["as chosen", "a mix", "from checkpoints"])
+def order(request, monkeypatch):
+    """Small trees would never be chained, or be short of memory."""
+    if request.param != "as chosen":
+        monkeypatch.setattr("gpumaxconv._inference.order.chained_factors", lambda counts, *_: counts % 3 != 0)
+        monkeypatch.setattr("gpumaxconv._inference.chain.LEAST_SPACING", 2)
+    if request.param == "from checkpoints":
+        monkeypatch.setattr("gpumaxconv._inference.order.budget", lambda *_: 0)
 
 
 def make_tree(backend, factors, **options):
@@ -17,8 +28,9 @@ def make_tree(backend, factors, **options):
     rank=st.integers(1, 2),
     semiring=st.sampled_from(oracle.SEMIRINGS),
     whole=st.booleans(),
+    method=st.sampled_from(EXACT),
 )
-def test_equals_exhaustive_enumeration(backend, exact_method, seed, rank, semiring, whole):
+def test_equals_exhaustive_enumeration(backend, order, seed, rank, semiring, whole, method):
     rng, no_pair = np.random.default_rng(seed), oracle.NO_PAIR[semiring]
     best = min if semiring == "min-plus" else max
 
@@ -29,7 +41,7 @@ def test_equals_exhaustive_enumeration(backend, exact_method, seed, rank, semiri
 
     factors = [draw(rng.integers(1, 6 - rank, rank)) for _ in range(rng.integers(1, 8 - 2 * rank))]
     limit = rng.integers(0, 7, rank) if rng.random() < 0.5 else None
-    tree = make_tree(backend, factors, semiring=semiring, limit=limit, method=exact_method)
+    tree = make_tree(backend, factors, semiring=semiring, limit=limit, method=method)
     shape = sum(np.array(factor.shape) - 1 for factor in factors) + 1
     total = np.full(shape if limit is None else np.minimum(shape, limit + 1), no_pair)
     evidence, marginals, scores = (
@@ -50,6 +62,11 @@ def test_equals_exhaustive_enumeration(backend, exact_method, seed, rank, semiri
         backend.get(tree.max_marginals(backend.put(evidence))), marginals, strict=True
     ):
         np.testing.assert_allclose(found, expected, rtol=1e-12)
+    normalised = backend.get(tree.max_marginals(backend.put(evidence), normalize=True))
+    for found, expected in zip(normalised, marginals, strict=True):
+        if (top := best(expected.flat)) != no_pair:
+            expected = expected / top if semiring == "max-times" else expected - top
+        np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12, strict=True)
     for position in np.ndindex(total.shape):
         if total[position] == no_pair:
             with pytest.raises(gmc.InfeasibleError):
@@ -145,3 +162,52 @@ def test_published_knapsacks(backend, data):
 def test_bad_input(backend, call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_marginals_that_underflow_get_a_warning_and_a_mend(backend, rng):
+    factors = rng.random((400, 2)) * 1e-3
+    tree, evidence = gmc.ConvolutionTree(backend.put(factors)), backend.put(np.ones(401))
+    with pytest.warns(RuntimeWarning, match="normalize=True"):
+        assert not np.any(backend.get(tree.max_marginals(evidence)))
+    found = backend.get(tree.max_marginals(evidence, normalize=True))
+    np.testing.assert_allclose(found, factors / factors.max(axis=1, keepdims=True), rtol=1e-9)
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_factors_of_many_sizes(backend, order, rank, rng):
+    shapes = np.ceil(2 ** rng.uniform(0, 7 if rank == 1 else 3.5, (25, rank))).astype(int)
+    factors, expected = [rng.integers(0, 2**55, shape) for shape in shapes], np.zeros((1,) * rank, int)
+    for factor in factors:
+        expected = oracle.maxconvolve(factor, expected, semiring="min-plus")
+    tree, middle = make_tree(backend, factors, semiring="min-plus"), tuple(n // 2 for n in expected.shape)
+    assert_identical(backend.get(tree.total), expected)
+    values = backend.get(tree.assignment(middle)).reshape(-1, rank)
+    assert tuple(values.sum(axis=0)) == middle
+    assert (
+        sum(factor[tuple(value)] for factor, value in zip(factors, values, strict=True)) == expected[middle]
+    )
+
+
+def test_the_order_is_the_same_on_every_back_end(backend, rng):
+    factors = [rng.random(length) * (rng.random(length) < 9 / length) for length in rng.integers(1, 400, 30)]
+    factors = [np.r_[0.5, factor] for factor in factors]
+    found = backend.get(make_tree(backend, factors, limit=900).total)
+    with gmc.config_context(backend="numpy", workers=1, max_memory=1 << 20):
+        assert_identical(found, gmc.ConvolutionTree(factors, limit=900).total)
+
+
+@pytest.mark.parametrize("kind", ["knapsack", "dense"])
+def test_the_budget_covers_the_stored_nodes(kind, rng):
+    factors, budget = list(rng.random((2048, 24))), 4 << 20
+    if kind == "knapsack":
+        factors = [np.r_[0, np.full(weight, -np.inf), rng.random()] for weight in rng.integers(0, 400, 1500)]
+
+    def solve():
+        return gmc.ConvolutionTree(factors, semiring="max-plus", limit=60_000).assignment(20_000)
+
+    with gmc.config_context(backend="numpy"):
+        expected, unlimited = traced(solve)
+        with gmc.config_context(max_memory=budget):
+            found, peak = traced(solve)
+    assert_identical(found, expected)
+    assert peak <= budget < unlimited

@@ -219,3 +219,72 @@ def test_a_late_bad_likelihood_is_named(backend, bad, log, width, rng):
     for function in gmc.viterbi, gmc.max_marginals:
         with pytest.raises(ValueError, match=r"likelihood\[1990, 7\]"):
             function(np.ones(200), likelihood, np.ones(width), log=log)
+
+
+@pytest.mark.parametrize("budget", [None, 12_000])
+@pytest.mark.parametrize("tabular", [False, True])
+@pytest.mark.parametrize(("grid", "kernel"), [((13,), (5,)), ((3, 4), (3, 3))])
+def test_ragged_batches_equal_their_sequences_alone(backend, engine, grid, kernel, tabular, budget, rng):
+    prior, table, transition = random_model(grid, kernel, 5, rng)
+    transition[tuple(n // 2 for n in kernel)] = 0  # Staying put is no way to idle through the padding.
+    lengths, symbols = np.array([[90, 1], [37, 2]], "uint8"), rng.integers(0, 5, (2, 2, 90))
+    beyond, likelihood = np.arange(90) >= lengths[..., None], table[symbols]
+    likelihood[beyond], symbols[beyond] = np.nan, -7
+    model = prior, table if tabular else likelihood, transition
+    options = {"observations": symbols if tabular else None, "normalize": True, "lengths": lengths}
+    with gmc.config_context(max_memory=budget):
+        (path, log_prob), marginals = (
+            backend.viterbi(*model, **options),
+            backend.max_marginals(*model, **options),
+        )
+    assert (set(path[beyond].ravel()), set(marginals[beyond].ravel())) == ({-1}, {-np.inf})
+    for item in np.ndindex(2, 2):
+        own = prior, likelihood[item][: lengths[item]], transition
+        alone = backend.viterbi(*own, normalize=True)
+        assert_identical(path[item][: lengths[item]], alone.path)
+        assert log_prob[item] == pytest.approx(alone.log_prob, rel=1e-12)
+        assert_identical(marginals[item][: lengths[item]], backend.max_marginals(*own, normalize=True))
+
+
+def test_only_what_lies_within_the_lengths_can_be_at_fault(backend):
+    likelihood = np.array([[[1, 0, 0], [0, 0, 1], [-1, 1, 1]]] * 2, "float32")
+    model = np.ones(3), likelihood, np.ones(3)
+    assert backend.viterbi(*model, lengths=[1, 1]).path.tolist() == [[0, -1, -1]] * 2
+    with pytest.raises(gmc.InfeasibleError, match=r"item \[1\].*step 1"):
+        backend.viterbi(*model, lengths=[1, 2])
+    with pytest.raises(ValueError, match=r"likelihood\[1, 2, 0\]"):
+        backend.viterbi(*model, lengths=[1, 3])
+
+
+@pytest.mark.parametrize(
+    ("lengths", "error", "message"),
+    [
+        ([4, 0], ValueError, r"lengths\[1\] is 0; use a length from 1 to the 4"),
+        ([5, 1], ValueError, r"lengths\[0\] is 5"),
+        ([1.0, 2.0], TypeError, "pass integers"),
+        ([True, True], TypeError, "pass integers"),
+        ([1, 2, 3], ValueError, r"the batch has shape \(2,\)"),
+        (2, ValueError, "one length for each"),
+    ],
+)
+def test_bad_lengths(backend, lengths, error, message):
+    with pytest.raises(error, match=message):
+        backend.viterbi(np.ones(3), np.ones((2, 4, 3)), np.ones(3), lengths=lengths)
+
+
+@pytest.mark.parametrize(("grid", "kernel"), [((500,), (999,)), ((700,), (155,)), ((2, 150), (3, 101))])
+def test_ruling_out_sources_changes_nothing(grid, kernel, rng):
+    prior, likelihood, _ = random_model(grid, kernel, 30, rng, holes=0.1)
+    heavy_tails = (
+        1 + sum((x - n // 2) ** 2 for x, n in zip(np.indices(kernel), kernel, strict=True))
+    ) ** -2.0
+    model = prior, likelihood ** rng.choice([1, 40, 300], (30,) + (1,) * len(grid)), heavy_tails
+    assert_identical(gmc.max_marginals(*model), gmc.max_marginals(*model, method="direct"))
+
+
+def test_our_own_logarithms(monkeypatch, rng):
+    model = random_model((70,), (9,), (2, 9), rng, holes=0.1)
+    model[1][0, 0, :3] = 1e-310, 1e300, 1
+    expected = gmc.max_marginals(*model)
+    monkeypatch.setattr("gpumaxconv._backends.cpu.trellis.OWN_LOGARITHMS_FROM", 0)
+    np.testing.assert_allclose(gmc.max_marginals(*model), expected, rtol=1e-13)

@@ -17,6 +17,7 @@ COSTS = Costs(
     shifted_byte=1.2e-11,
     sample=6e-5,
     move=5e-11,
+    uneven_sweep=1 << 20,
     sequences=64,
     trellis_pairs=3e7,
 )

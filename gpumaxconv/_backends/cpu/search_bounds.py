@@ -33,8 +33,8 @@ class Bar(NamedTuple):
     """What a pair has to beat somewhere in the tile."""
 
     worst: Any  # The least value, raised by the tolerance,
-    worst_key: int  # and the greatest key there.
-    top_key: int  # The greatest key anywhere.
+    worst_key: Any  # and the greatest key there.
+    top_key: Any  # The greatest key anywhere.
     floor: float  # At the tile's centre.
 
 

@@ -21,8 +21,8 @@ class Device(NamedTuple):
 
     @property
     def step_seconds(self) -> float:
-        """Of the search. A warp's step is some ten instructions, two in float64, and waits for memory."""
-        return 32 * (16 + 2 * self.float64_slowdown) * self.instruction_seconds
+        """Of the search. A warp's step is some ten instructions, one or two of them in float64."""
+        return 32 * (10 + 1.5 * self.float64_slowdown) * self.instruction_seconds
 
     @property
     def costs(self) -> Costs:
@@ -33,6 +33,7 @@ class Device(NamedTuple):
             shifted_byte=2 * self.instruction_seconds,
             sample=10 * WAIT_SECONDS,
             move=(6 + 2 * self.float64_slowdown) * self.instruction_seconds,
+            uneven_sweep=0,
             sequences=16 * self.processors,
             trellis_pairs=1 << 28,
         )

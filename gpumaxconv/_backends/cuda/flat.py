@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gpumaxconv._backends.cuda.kernels import Launcher, instance
-from gpumaxconv._backends.shifts import FlatFilter, choose_tile, filter_in_passes, table_shape
+from gpumaxconv._backends.shifts import FlatFilter, choose_tile, filter_in_passes, table_shape, window_sources
 from gpumaxconv._core.config import current
 from gpumaxconv._core.frame import contiguous_strides
 from gpumaxconv._core.types import Array, Box, Shape
@@ -32,8 +32,7 @@ def filter_flat(launch: Launcher, job: FlatFilter) -> Array:
     image, has_nan = job.image, xp.zeros(1, "int32")
 
     def load(box: Box, table: Array) -> None:
-        axes = zip(job.margins, box, job.span, image.shape, strict=True)
-        sources = np.concatenate([margin.sources(*rest) for margin, *rest in axes])
+        sources = np.concatenate(window_sources(job.margins, box, job.span, image.shape))
         rows = np.transpose([table.shape, contiguous_strides(image.shape), np.cumsum([0, *table.shape[:-1]])])
         rows, sources = launch.upload(rows, sources)
         blocks = math.prod(table.shape[:-1]) * -(-table.shape[-1] // ROW_RUN)

@@ -59,6 +59,7 @@ class PlainBackend(HostBackend, InTurn):
         shifted_byte=1.5e-10,
         sample=1e-4,
         move=4e-9,
+        uneven_sweep=0,
         sequences=1,
         trellis_pairs=1 << 15,
     )

@@ -12,6 +12,7 @@ from gpumaxconv._backends.shifts import (
     filter_in_passes,
     overlap,
     table_shape,
+    window_sources,
 )
 from gpumaxconv._core.encoding import nothing, pair
 from gpumaxconv._core.types import Array, Box, Shape
@@ -29,8 +30,7 @@ def filter_flat(job: FlatFilter) -> bool:
 
     def load(box: Box, table: Array) -> None:
         nonlocal has_nan
-        axes = zip(job.margins, box, job.span, job.image.shape, strict=True)
-        sources = [margin.sources(*rest) for margin, *rest in axes]
+        sources = window_sources(job.margins, box, job.span, job.image.shape)
         table[...] = job.image[np.ix_(*sources)]
         for axis, positions in enumerate(sources):
             table[(slice(None),) * axis + (positions < 0,)] = job.fill

@@ -93,8 +93,9 @@ _kept: ContextVar[tuple[KeptSpectra, Array] | None] = ContextVar("gpumaxconv_spe
 
 
 def kept_for(b: Array) -> KeptSpectra | None:
+    """None also for a block of the shared operand."""
     found = _kept.get()
-    return found[0] if found is not None and found[1] is b else None
+    return found[0] if found is not None and found[1].shape == b.shape else None
 
 
 class _Convolver:

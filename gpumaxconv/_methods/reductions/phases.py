@@ -20,6 +20,7 @@ from gpumaxconv._methods.search.scores import scores
 from gpumaxconv._methods.solver import Context, Solver
 
 LEAST_LENGTH = 32
+LEAST_ADVANTAGE = 4  # Of an easy search over `direct`. Folding makes up to twice the outputs on each axis.
 _LONGEST_LINE, _LINES = 8192, 2
 _ALIKE = 0.7  # Entries a period apart differ by less than this share of what nearer ones do.
 
@@ -59,7 +60,14 @@ def _differences(lines: Array, most: int) -> Array:
 
 def _period(call: Call, axis: int, context: Context) -> int:
     shortest = min(call.frame.a_shape[axis], call.frame.b_shape[axis])
-    length = 1 << (min(shortest, max(shortest // 32, 512), _LONGEST_LINE).bit_length() - 1)
+    period = _best_lag(call, axis, min(shortest, max(shortest // 32, 512), _LONGEST_LINE), context)
+    # A long period is seldom a whole number of entries, and a longer line may show a multiple that is nearer one.
+    longer = min(shortest // 16, 2 * _LONGEST_LINE)
+    return max(period, _best_lag(call, axis, longer, context)) if 100 < period < longer // 4 else period
+
+
+def _best_lag(call: Call, axis: int, length: int, context: Context) -> int:
+    length = 1 << (length.bit_length() - 1)
     most, total = length // 4, 0.0
     for side, operand in enumerate((call.a, call.b)):
         own = _differences(_lines(operand, axis, length, side, context, call.objective.plus), most)
@@ -133,7 +141,7 @@ def _unfold_axis(
         result.values.shape[axis : axis + 2],
         result.values.shape[axis + 2 :],
     )
-    lead = (slice(None),) * axis
+    lead: tuple[Any, ...] = (slice(None),) * axis
     if period == 1:
         return result.view((*lead, slice(None), 0))
     above = -(min(first, 0) // period)
@@ -182,7 +190,9 @@ def _fullest_frame(frame: Frame, periods: Shape) -> Frame:
 def propose(call: Call, context: Context) -> Solver | None:
     frame, backend, dtype, indices = call.frame, context.backend, call.encoding.dtype, call.objective.indices
     easy = frame.items * backend.search_seconds(frame.item, indices, Pattern.CLUSTERED)
-    if backend.direct_seconds(frame, dtype, indices) < 4 * easy or not all(map(context.is_readable, (0, 1))):
+    if backend.direct_seconds(frame, dtype, indices) < LEAST_ADVANTAGE * easy or not all(
+        map(context.is_readable, (0, 1))
+    ):
         return None
     if context.rival.seconds < easy:
         return None

@@ -73,7 +73,7 @@ def propose(call: Call, context: Context) -> Solver | None:
         listed = sum(
             math.prod(cell_grid(shape, cell)) * min(math.prod(cell), count)
             for shape, count in zip(own[:2], counts, strict=True)
-        )  # type: ignore[arg-type]
+        )
         footprints = min(worker_count(), 16) * 16 * math.prod(footprint_shape(cell))
         return max(sizes) + 21 * listed + 32 * (len(cell) + 2) * max(counts) + footprints
 

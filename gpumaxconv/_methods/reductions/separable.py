@@ -123,8 +123,10 @@ def _within(problem: Problem, side: int, profiles: list[Array], fall: float, bac
     signal = backend.xp.ascontiguousarray(problem.a[piece.a_box] if side else problem.b[piece.b_box])
     parts = [
         profile[(slice(None),) * axis + (part,)]
-        for axis, (profile, part) in enumerate(zip(profiles, piece[side], strict=True))
-    ]  # type: ignore[arg-type]
+        for axis, (profile, part) in enumerate(
+            zip(profiles, piece.b_box if side else piece.a_box, strict=True)
+        )
+    ]
     result = _by_axis(Problem(signal, signal, piece.frame, problem.objective), side, parts, backend)
     return shift_indices(result, problem.objective, piece.index_offset)
 

@@ -80,7 +80,9 @@ def propose(call: Call, context: Context) -> Solver | None:
         f"{'ab'[side]} has only {count} real entries",
         seconds,
         lambda own: (
-            math.prod(own[side]) + 32 * (call.a.ndim + 2) * count + indices * (itemsize + 10) * own.size
-        ),  # type: ignore[arg-type]
+            math.prod(own.b_shape if side else own.a_shape)
+            + 32 * (call.a.ndim + 2) * count
+            + indices * (itemsize + 10) * own.size
+        ),
         lambda problem: _run(problem, side, backend),
     )

@@ -1,7 +1,8 @@
 """The search from end to end: survey, slope, sweep, pyramids, and the hand-over to `direct`."""
 
 import math
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def _prepare(problem: Problem, backend: Backend, phases: int) -> Search:
     xp, (a, b, frame, objective) = backend.xp, problem
     layout = make_layout(frame, _weights_are_b(frame), pyramid.FAN_OUT, phases)
     operands, seconds = (b, a) if _weights_are_b(frame) else (a, b), (a.size + b.size) * 3e-9
-    both = backend.concurrently([lambda x=x: scores(x, objective.plus, xp) for x in operands], seconds)  # type: ignore[misc]
+    both = backend.concurrently([partial(scores, x, objective.plus, xp) for x in operands], seconds)
     original = remaining = magnitude_of(both, xp)
     found = survey(both, original, phases, xp) if objective.may_wait else Survey(stepped=True)
     quantum = 0.0 * original
@@ -57,34 +58,48 @@ def _prepare(problem: Problem, backend: Backend, phases: int) -> Search:
     limits = xp.stack([slack(problem, layout, original, remaining, xp), remaining, quantum])
 
     result, ceilings = blank_result(xp, frame.shape, a.dtype, objective), xp.zeros(0)
-    if found.noisy and operands[0].size >= (
-        sweep.LEAST_WEIGHTS if found.even else sweep.LEAST_UNEVEN_WEIGHTS
+    if found.noisy and operands[0].size >= max(
+        sweep.LEAST_WEIGHTS, 0 if found.even else backend.costs.uneven_sweep
     ):
         ceilings = sweep.sweep(problem, operands, both, layout, phases, remaining, result, backend)
     sides = [
-        lambda k=k: _tables(operands[k], both[k], k, layout, problem.nothing, xp)
+        partial(_tables, operands[k], both[k], k, layout, problem.nothing, xp)
         for k in (WEIGHT_SIDE, SIGNAL_SIDE)
     ]
-    weights, signal = backend.concurrently(sides, seconds)  # type: ignore[arg-type]
+    weights, signal = backend.concurrently(sides, seconds)
     return Search(layout, weights, signal, limits, tilt, ceilings, result, objective, problem.nothing)
 
 
-def _warn_if_slow(problem: Problem, share: float, backend: Backend) -> None:
+def _slow_job_warning(problem: Problem, backend: Backend) -> Callable[[float], None]:
+    """To call with the share of an item's pairs that is about to be handed over. It warns once at most."""
     dtype, objective = problem.a.dtype, problem.objective
-    seconds = share * backend.direct_seconds(problem.frame, dtype, objective.indices)
-    if seconds > SLOW_SECONDS and not (objective.rtol or objective.atol):
-        warn(
-            f"most pairs cannot be ruled out, so this exact result may take {seconds:.0f} s; if they differ only "
-            f"by rounding, as under a shared slope, maxconvolve(..., rtol={1e-12 if dtype.itemsize == 8 else 1e-6:g}) is fast",
-            RuntimeWarning,
-        )
+    is_quiet = bool(objective.rtol or objective.atol)
+
+    def consider(share: float) -> None:
+        nonlocal is_quiet
+        seconds = share * backend.direct_seconds(problem.frame, dtype, objective.indices)
+        if seconds > SLOW_SECONDS and not is_quiet:
+            is_quiet, rtol = True, 1e-12 if dtype.itemsize == 8 else 1e-5
+            warn(
+                f"most pairs cannot be ruled out, so this exact result may take {seconds:.0f} s; if they "
+                f"differ only by rounding, as under a shared slope, maxconvolve with rtol={rtol:g} is fast",
+                RuntimeWarning,
+            )
+
+    return consider
 
 
-def _hand_over(problem: Problem, result: Result, regions: list[Box], backend: Backend) -> Result:
+def _hand_over(
+    problem: Problem,
+    result: Result,
+    regions: list[Box],
+    backend: Backend,
+    on_hand_over: Callable[[float], None],
+) -> Result:
     frame = problem.frame
     pieces = [piece for box in regions if (piece := frame.piece(box))]
     share = sum(piece.frame.pairs for piece in pieces) / frame.pairs
-    _warn_if_slow(problem, share, backend)
+    on_hand_over(share)
     if share > 0.85:
         return backend.direct(problem)
     for piece in pieces:
@@ -93,14 +108,16 @@ def _hand_over(problem: Problem, result: Result, regions: list[Box], backend: Ba
     return result
 
 
-def _search_item(problem: Problem, backend: Backend, may_hand_over: bool, phases: int) -> Result:
+def _search_item(
+    problem: Problem, backend: Backend, on_hand_over: Callable[[float], None] | None, phases: int
+) -> Result:
     search = _prepare(problem, backend, phases)
     result, layout = search.result, search.layout
-    regions = search_regions(search, backend, may_hand_over and problem.objective.may_wait)
+    regions = search_regions(search, backend, on_hand_over is not None and problem.objective.may_wait)
     del search
     if problem.objective.indices:
         keys_to_indices(result.extra, layout.axes, backend.xp)
-    return _hand_over(problem, result, regions, backend) if regions else result
+    return _hand_over(problem, result, regions, backend, on_hand_over) if regions and on_hand_over else result
 
 
 @lru_cache(maxsize=64)
@@ -149,15 +166,16 @@ def pruned(problem: Problem, backend: Backend, may_hand_over: bool, phase_axes: 
     """Search each batch item. Neighbours along `phase_axes` are unlike, and are kept apart."""
     xp, frame = backend.xp, problem.frame
     axes, phases = _searched_axes(frame, phase_axes)
+    on_hand_over = _slow_job_warning(problem, backend) if may_hand_over else None
     if axes == list(range(len(frame.shape))):
-        return _search_item(problem, backend, may_hand_over, phases)
+        return _search_item(problem, backend, on_hand_over, phases)
     order = [axis for axis in range(len(frame.shape)) if axis not in axes] + axes
     item, back = frame.along(axes), np.argsort(order).tolist()
 
     def solve(part: Problem) -> Result:
         a = xp.ascontiguousarray(part.a.transpose(order)).reshape(item.a_shape)
         b = xp.ascontiguousarray(part.b.transpose(order)).reshape(item.b_shape)
-        found = _search_item(Problem(a, b, item, part.objective), backend, may_hand_over, phases)
+        found = _search_item(Problem(a, b, item, part.objective), backend, on_hand_over, phases)
         shape = [part.frame.shape[axis] for axis in order]
         return Result(*(x.reshape(shape).transpose(back) for x in found if x is not None))
 

@@ -23,9 +23,6 @@ from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._methods.search.scores import EPS
 
 LEAST_WEIGHTS = 4096  # Tests lower it.
-LEAST_UNEVEN_WEIGHTS = (
-    1 << 20
-)  # Noise on a varying level repays a sweep only where cells are this small a part.
 # If pairs land at random, they miss exp(-this) of the outputs. A tensor has more border, where fewer land.
 _VECTOR_PAIRS_PER_OUTPUT, _TENSOR_PAIRS_PER_OUTPUT = 12.0, 18.0
 _CELLS = 32, 64, 256  # Of the weights, by rank.
