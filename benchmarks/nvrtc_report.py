@@ -93,7 +93,7 @@ def _executed(listing: str, turns: int) -> int:
 
 
 def stencil_share(width: int, architecture: int, side: int = 4096) -> float:
-    """Two instructions a pair, over all that the threads execute on a square float32 image, edges included."""
+    """Two instructions a pair, over all that is executed on a square float32 image, edges included."""
     patch = small_kernels.stencil_side(width, width)
     listing = _listing("stencil", f"stencil<float, true, {patch}>", architecture)
     inside, _, edge = re.split(r"^(\$\S*convolve_edge\S*):\n", listing, maxsplit=1, flags=re.MULTILINE)
@@ -104,7 +104,7 @@ def stencil_share(width: int, architecture: int, side: int = 4096) -> float:
 
 
 def item_cost(length: int, architecture: int) -> float:
-    """Instructions for a batch of float32 vectors, over what their pairs take in the direct kernel's inner loop."""
+    """Instructions for a batch of float32 vectors, over those of their pairs in `direct`'s inner loop."""
     frame = make_frame((1000, length), (1000, length), "full", (1,))
     assert direct.choose_layout(frame).special is small_kernels.convolve_items
     listing = _listing("small_items", "small_items<float, true, false>", architecture)

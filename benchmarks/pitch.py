@@ -61,7 +61,9 @@ def measure(name):
     )
     theirs = partial(sequence.viterbi, columns, matrix, transition_min_prob=1e-4)
     path = np.ravel_multi_index(ours().path.reshape(FRAMES, -1).T, grid)
-    equal = float(np.mean(path == sequence.viterbi(columns, matrix)))
+    dense_path, dense_score = sequence.viterbi(columns, matrix, return_logp=True)
+    np.testing.assert_allclose(ours().log_prob, dense_score, rtol=1e-12)
+    equal = float(np.mean(path == dense_path))
     theirs()
     times = np.min([[min(seconds_of(ours) for _ in range(3)), seconds_of(theirs)] for _ in range(3)], axis=0)
     return {

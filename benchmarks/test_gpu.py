@@ -1,4 +1,4 @@
-"""What NVRTC makes of the kernels, counts behind the stand-in, and, where there is a GPU, its peers and its transfers."""
+"""What NVRTC makes of the kernels, counts behind the stand-in, and timings where there is a GPU."""
 
 from functools import partial
 
@@ -19,7 +19,7 @@ def test_compiled_kernels(bench):
     for row in bench.once(nvrtc_report.kernel_rows):
         bench.row("kernels", row)
         bench.target("CUDA kernels: bytes spilled from registers", row["spilled bytes"], at_most=0)
-    for semiring, plus in ("max-times", "false"), ("max-plus", "true"):
+    for plus in "false", "true":
         name = f"direct<float, {plus}, false>"
         shares = {f"sm_{n}": 100 * nvrtc_report.arithmetic_share(name, n) for n in nvrtc_report.ARCHITECTURES}
         bench.target(

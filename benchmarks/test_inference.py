@@ -228,7 +228,8 @@ def test_many_binary_factors(bench):
     rng = np.random.default_rng(0)
     factors, evidence = list(rng.random((100_000, 2))), rng.random(100_001)
     build = partial(gmc.ConvolutionTree, factors)
-    assert (tree := build()).assignment(30_000).sum() == 30_000
+    tree = build()
+    assert tree.assignment(30_000).sum() == 30_000
     marginals, unit = (
         partial(tree.max_marginals, evidence, normalize=True),
         partial(signal.fftconvolve, evidence, evidence),

@@ -1,4 +1,4 @@
-"""Track the pitch of a synthesised melody in noise, with pyin's voiced and unvoiced states as a 2 x N grid."""
+"""Track the pitch of a synthesised melody, with pyin's voiced and unvoiced states as a 2 x N grid."""
 
 import argparse
 from pathlib import Path

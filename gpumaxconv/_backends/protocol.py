@@ -87,7 +87,7 @@ class Backend(Protocol):
         """Returns whether it read a NaN, as something that `bool` may have to wait for."""
 
     def fold_sparse(self, source: Array, states: Array, entries: Entries, plus: bool) -> None:
-        """Convolve with each factor in turn. After factor f, the total so far is in states[f % len(states)]."""
+        """Convolve with each factor in turn. After factor f, the total is in states[f % len(states)]."""
 
     # The pruned search. See cells.py and pyramid.py.
 
@@ -97,13 +97,13 @@ class Backend(Protocol):
         """The search's steps that take as long as one pair does in `direct`."""
 
     def count_pairs(self, sweep: Sweep, thresholds: Array) -> tuple[Array, Array]:
-        """Per diagonal whose threshold is below infinity: about how many pairs are above it, and the best score."""
+        """Per diagonal with a finite threshold: about how many pairs are above it, and the best score."""
 
     def scatter_pairs(self, sweep: Sweep, thresholds: Array, result: Result) -> None:
         """Improve `result` by exactly the pairs above their diagonal's threshold."""
 
     def fit_pyramids(self, search: Search) -> Array:
-        """Fill in the upper levels. Returns each signal entry's greatest value under a tile that starts there."""
+        """Fill in the upper levels. Returns the signal's maximum under a tile at each position."""
 
     def search_tiles(self, search: Search, maxima: Array, groups: Groups) -> Array:
         """Improve the search's result. Returns each group's tally."""

@@ -1,4 +1,4 @@
-"""What the kernels for flat and for sparse operands read. Both take the best of shifted copies of an array."""
+"""The tables for flat and for sparse operands. Both take the best of shifted copies of an array."""
 
 import math
 from collections.abc import Callable

@@ -59,6 +59,6 @@ def make_moves(log_transition: Array, grid: Shape) -> Moves:
     offsets, length = offsets[order], int(positions[-1] - margin + 1)
     ranges = np.searchsorted(offsets, (positions - margin)[:, None] + [1 - length, 1])
     weights, places = log_transition[allowed][order], offsets - offsets[:1] + MARGIN
-    table = np.full(places.max(initial=0) + 1 + MARGIN, -np.inf)
+    table = np.full(np.max(places, initial=0) + 1 + MARGIN, -np.inf)
     table[places] = weights
     return Moves(offsets, weights, positions, states, table, ranges, grid[-1], length)

@@ -95,8 +95,8 @@ def _cases(quick: bool) -> Iterator[Case]:
     yield Case("flat kernel", maxconvolve, (rng.random((side, side)), np.ones((side // 4, side // 4))))
     image, hours = rng.random((side + 60, side + 60)), np.arange(24 * 5 * side)
     for width in 3, 4, 15:
-        inputs = image.astype("float32"), rng.random((width, width), "float32")
-        yield Case(f"small kernel {width} x {width}", partial(maxconvolve, mode="same"), inputs)
+        singles = image.astype("float32"), rng.random((width, width), "float32")
+        yield Case(f"small kernel {width} x {width}", partial(maxconvolve, mode="same"), singles)
     yield Case("short items", partial(maxconvolve, axes=1), tuple(rng.random((2, side * side, 8))))
     noise = rng.random((2, len(hours)))
     yield Case("sweep", partial(maxconvolve, method="pruned"), tuple(noise * np.exp(-hours / side)))

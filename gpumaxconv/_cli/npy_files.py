@@ -100,7 +100,8 @@ def mapped_output(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Ar
     """An array that becomes `path` if the block ends normally. Otherwise `path` is left as it was."""
     if path.suffix.lower() in _OTHER_FORMATS:
         raise ValueError(
-            f"cannot write {path}: the result is a .npy file, not {path.suffix}; use -o {path.with_suffix('.npy')}"
+            f"cannot write {path}: the result is a .npy file, not {path.suffix}; "
+            f"use -o {path.with_suffix('.npy')}"
         )
     path = path.resolve()
     if not path.parent.is_dir():

@@ -15,8 +15,9 @@ def check_operands(a: Any, b: Any, frame: Frame, semiring: Semiring, first: str 
         if name == "b" or mask.size <= other.size:
             infinity = "np.inf" if semiring.negated else "-np.inf"
             warn(
-                f"{name} is boolean, so under {semiring.name} it adds 0 or 1 everywhere; for a footprint pass "
-                f"np.where({name}, 0, {infinity}), or use gpumaxconv.ndimage; for weights, {name}.astype(int)"
+                f"{name} is boolean, so under {semiring.name} it adds 0 or 1 everywhere; "
+                f"for a footprint pass np.where({name}, 0, {infinity}), or use gpumaxconv.ndimage; "
+                f"for weights, {name}.astype(int)"
             )
 
 
@@ -32,6 +33,7 @@ def _check_alignment(shorter: Any, name: str, frame: Frame) -> None:
         if convolved[-1] == shorter.ndim - 1:
             index = "..." + ", None" * added
         warn(
-            f"{name} has shape {shorter.shape} and gains leading axes of length 1, so one of its own axes is a "
-            f"batch axis and is not convolved; to convolve all of them, pass {name}[{index}]"
+            f"{name} has shape {shorter.shape} and gains leading axes of length 1, "
+            "so one of its own axes is a batch axis and is not convolved; "
+            f"to convolve all of them, pass {name}[{index}]"
         )

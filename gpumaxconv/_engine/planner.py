@@ -1,4 +1,4 @@
-"""Where a call runs, with which solver, on how many threads and in what blocks. Nothing here computes a result."""
+"""Where a call runs, with which solver, on how many threads and in what blocks."""
 
 import math
 from typing import NamedTuple
@@ -96,12 +96,12 @@ def _in_blocks(call: Call, solver: Solver, remote: bool, allowed: int, workers: 
             + 3 * result_bytes(frame, call.objective, call.encoding.dtype)
         )
 
-    fixed = _fixed_bytes(call, workers)
+    fixed = (not remote) * _fixed_bytes(call, workers)
     usable = max(allowed - fixed, allowed // 2) if allowed > _OVERHEAD_BYTES // 4 else allowed
     try:
         blocks = choose_blocks(call.frame, lambda frame: solver.working_bytes(frame) + others(frame), usable)
     except MemoryError:
-        if allowed > 2 * fixed and solver.name != "direct":
+        if allowed > 2 * _fixed_bytes(call, workers) and solver.name != "direct":
             raise
         # Scratch that does not shrink with the block is no reason to refuse a small budget.
         least = 0 if solver.name == "direct" else 1

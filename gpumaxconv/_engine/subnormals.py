@@ -14,7 +14,7 @@ _TINY = float(np.finfo(np.float32).tiny)
 def _least_size(array: Array) -> float:
     """Of the entries that are not 0, or 1 if that is less."""
     blocks = (abs(array[box].astype(np.float32, copy=False)) for box in slabs(array))
-    return min(float(block.min(initial=1.0, where=block > 0)) for block in blocks)
+    return min(float(np.min(block, initial=1.0, where=block > 0)) for block in blocks)
 
 
 def may_be_subnormal(arrays: Sequence[Array], plus: bool) -> bool:

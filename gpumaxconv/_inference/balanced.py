@@ -175,7 +175,7 @@ class Balanced:
         )
 
     def find_messages(self, evidence: Array, messages: Array, backend: Backend) -> None:
-        """Given scores on the root, write the best that the other factors add to each of this tree's entries."""
+        """Given scores on the root, write the best that the other factors add to each entry."""
         xp, domain = backend.xp, self._domain
 
         def message(parents: Array, own: Array, siblings: Array) -> Array:

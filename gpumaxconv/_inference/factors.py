@@ -48,7 +48,8 @@ class Factors(NamedTuple):
 def _as_sequence(factors: Any) -> Any:
     if is_instance(factors, "pandas", "DataFrame"):
         raise TypeError(
-            "factors is a DataFrame; pass factors.to_numpy() for a factor per row, or its .T for one per column"
+            "factors is a DataFrame; pass factors.to_numpy() for a factor per row, "
+            "or its .T for one per column"
         )
     if isinstance(factors, Mapping):
         raise TypeError("factors is a mapping; pass list(factors.values())")

@@ -223,7 +223,8 @@ def _checked_lengths(given: Any, batch: Shape, steps: int) -> Array:
         )
     if lengths.shape != batch:
         raise ValueError(
-            f"lengths has shape {lengths.shape}, but the batch has shape {batch}; pad the sequences to one length, "
+            f"lengths has shape {lengths.shape}, but the batch has shape {batch}; "
+            "pad the sequences to one length, "
             "stack them along leading axes, and pass one length for each"
         )
     with destination.activate():
@@ -233,7 +234,8 @@ def _checked_lengths(given: Any, batch: Shape, steps: int) -> Array:
             lengths.reshape(batch or 1), lambda block: (block < 1) | (block.astype(float) > steps)
         )
         raise ValueError(
-            f"lengths{index if batch else ''} is {value}; use a length from 1 to the {steps} steps that are given"
+            f"lengths{index if batch else ''} is {value}; "
+            f"use a length from 1 to the {steps} steps that are given"
         )
     return lengths.astype(np.int64).reshape(-1)
 
@@ -255,7 +257,8 @@ def _checked_observations(given: Array, lengths: Array, symbols: int) -> Array:
             observations.reshape(given.shape), lambda block: (block < 0) | (block.astype(float) >= symbols)
         )
         raise ValueError(
-            f"observations{index} is {value}, but likelihood has {symbols} rows; use symbols from 0 to {symbols - 1}"
+            f"observations{index} is {value}, but likelihood has {symbols} rows; "
+            f"use symbols from 0 to {symbols - 1}"
         )
     if given.ndim == 2 and given.shape[0] > given.shape[1] == 1:
         warn(

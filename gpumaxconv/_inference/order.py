@@ -1,4 +1,4 @@
-"""The order of a tree's convolutions: a balanced tree, then a chain of the sparse factors if that is faster."""
+"""The order of a tree's convolutions: balanced, then a chain of the sparse factors if that is faster."""
 
 import math
 from contextlib import AbstractContextManager
@@ -61,7 +61,7 @@ def choose_order(factors: Factors, room: Shape, exact: bool) -> Order:
 
 
 class Nodes:
-    """All that a tree stores of its convolutions. It holds arrays but no back end, so that it can be copied."""
+    """All that a tree stores of its convolutions. It holds no back end, so that it can be copied."""
 
     def __init__(
         self, factors: Factors, order: Order, domain: Domain, method: Method, is_remote: bool

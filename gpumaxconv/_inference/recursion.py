@@ -40,7 +40,7 @@ class Recursion:
     def run(
         self, scores: Array, spans: Array, carry: Array, keep_messages: bool = False, is_last: bool = False
     ) -> None:
-        """As in _backends/trellis.py, with `spans` on the host. After the last stretch, `carry` is undefined."""
+        """As in _backends/trellis.py, with `spans` on the host. The last stretch spoils `carry`."""
         backend, xp = self._backend, self._backend.xp
         if self.in_kernel:
             backend.advance(

@@ -1,4 +1,4 @@
-"""The order of a balanced tree's convolutions. It depends only on shapes, so it is the same on every back end.
+"""The order of a balanced tree's convolutions. It depends on shapes alone, and not on the back end.
 
 Nodes of about one shape lie in a *stack*, padded with "no pair". A *round* convolves many pairs of the
 smallest nodes as one batch, and makes a new stack.

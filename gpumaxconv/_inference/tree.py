@@ -128,7 +128,7 @@ class ConvolutionTree:
         return domain, dtype
 
     def _trim(self, entries: Factors) -> bool:
-        """Keep only the values that can be part of a sum within the limit. Returns whether each factor has one."""
+        """Keep the values that can be part of a sum within the limit. Returns whether each factor has one."""
         self._factors = entries
         if not np.diff(entries.starts).all():
             return False

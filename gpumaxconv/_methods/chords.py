@@ -42,7 +42,8 @@ def _chord_steps(footprint: Array) -> list[Step]:
     edges = np.argwhere(np.diff(footprint, prepend=False, append=False))
     starts, lengths = edges[::2], edges[1::2, -1] - edges[::2, -1]
     steps: list[Step] = []
-    reach, shifts = 1, []
+    shifts: list[Array] = []
+    reach = 1
     for length in np.unique(lengths).tolist():
         growth, longer = _growth(rank - 1, rank, reach, length), lengths[lengths >= length]
         if (-(-longer // reach) + (-longer // length)).sum() > reads(growth) + _PASS_READS * bool(shifts):

@@ -81,7 +81,7 @@ class Context:
                 self._counts[side] = int(reduce("sum", self.is_real(operand)))
             else:
                 self._counts[side] = sum(
-                    np.count_nonzero(self.is_real(operand[box])) for box in slabs(operand)
+                    int(np.count_nonzero(self.is_real(operand[box]))) for box in slabs(operand)
                 )
         return self._counts[side]
 

@@ -35,7 +35,7 @@ def make_margin(length: int, first: int, span: int, mode: str) -> Margin:
 
 
 def _runs(sources: Array) -> tuple[list[slice], list[tuple[slice, int, Any]]]:
-    """The ranges of the image that are needed, and for each stretch of positions, its range and place in it."""
+    """The needed ranges of the image, and for each stretch of positions, its range and place in it."""
     needed = np.unique(sources[sources >= 0])
     ranges = [
         slice(int(run[0]), int(run[-1]) + 1)

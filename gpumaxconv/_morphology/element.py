@@ -58,7 +58,8 @@ def _axes(axes: Any, rank: int) -> Shape:
         named = tuple(map(operator.index, axes if np.iterable(axes) else [axes]))
     except TypeError:
         raise TypeError(
-            f"axes must be None, an integer or a sequence of integers; {axes!r} cannot be interpreted as an integer"
+            "axes must be None, an integer or a sequence of integers; "
+            f"{axes!r} cannot be interpreted as an integer"
         ) from None
     for axis in named:
         if not -rank <= axis < rank:
@@ -94,7 +95,8 @@ def _footprint_and_weights(given: Arguments, count: int) -> tuple[Array | None, 
         if weights is None and footprint.all():
             _per_axis(footprint.shape, "footprint.shape", count)
         raise RuntimeError(
-            f"footprint.ndim ({footprint.ndim}) must match len(axes) ({count}); name the axes to filter with axes="
+            f"footprint.ndim ({footprint.ndim}) must match len(axes) ({count}); "
+            "name the axes to filter with axes="
         )
     if weights is not None and weights.shape != footprint.shape:
         raise RuntimeError(
@@ -122,7 +124,7 @@ def make_element(given: Arguments, shape: Shape, greatest: bool, reflected: bool
         raise RuntimeError("A sequence of modes is not supported for non-separable footprints; pass one mode")
     modes = _per_axis(given.mode, "mode", len(axes))
 
-    # Any other footprint's axes are the filtered ones in rising order, and so are its origins if that is all of them.
+    # Any other footprint's axes are the filtered ones in rising order, as are its origins if none is left.
     span_of = dict(zip(axes if is_box else sorted(axes), sizes, strict=True))
     origin_of = dict(zip(axes if is_box or len(axes) < len(shape) else sorted(axes), origins, strict=True))
     span, margins = tuple(max(span_of.get(axis, 1), 1) for axis in range(len(shape))), []

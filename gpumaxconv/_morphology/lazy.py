@@ -1,4 +1,4 @@
-"""Morphology on Dask arrays: a task per chunk, which gets the parts of other chunks that its windows reach."""
+"""Morphology on Dask arrays: a task per chunk, with the parts of other chunks that it reaches."""
 
 import itertools
 import operator

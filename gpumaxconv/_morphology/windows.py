@@ -79,7 +79,7 @@ def weighted(block: Array, element: Element, footprint: Array, weights: Array, b
 def _working_dtype(block: Array, weights: Array) -> Any:
     """The narrowest in which sums of these whole numbers are exact."""
     size = 1 << 8 * block.itemsize if block.itemsize <= 2 else max(map(abs, extremes_of([block])[0]))
-    size += int(abs(weights[np.isfinite(weights)]).max(initial=0))
+    size += int(np.max(abs(weights[np.isfinite(weights)]), initial=0))
     if size > INT_MAX or (size > 1 << 53 and not np.isfinite(weights).all()):
         raise OverflowError(
             "the input plus the structure does not fit in int64; pass input.astype('float64')"
@@ -100,7 +100,8 @@ def _on_bytes(block: Array, element: Element, footprint: Array, weights: Array, 
 def _structured(block: Array, element: Element, kind: str, is_widened: bool, backend: Backend) -> Array:
     """SciPy casts every weight but the first to the image's dtype, and adds the first in float64."""
     xp, footprint = backend.xp, element.footprint
-    assert footprint is not None and element.weights is not None
+    assert footprint is not None
+    assert element.weights is not None
     exact = np.where(footprint, element.weights, 0.0)
     if kind == "b":
         return _on_bytes(block, element, footprint, exact, xp)

@@ -117,7 +117,8 @@ def test_compiles_without_a_graph_break_as_its_first_use(torch):
         def model(x, w):
             dilated = gmc.maxconvolve(2 * x, w, "same", semiring="max-plus", axes=(-2, -1))
             return (gmc.argmaxconvolve(dilated.abs(), w.abs(), axes=[-2, -1]).values ** 2).sum()
-        compiled, w = torch.compile(model, fullgraph=True, backend="aot_eager"), torch.rand(3, 2, requires_grad=True)
+        compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
+        w = torch.rand(3, 2, requires_grad=True)
         for shape in (2, 6, 7), (3, 8, 5):
             x = torch.rand(shape, requires_grad=True)
             found, expected = (torch.autograd.grad(f(x, w), (x, w)) for f in (compiled, model))

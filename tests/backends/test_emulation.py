@@ -59,7 +59,9 @@ def test_a_removed_barrier_is_caught(emulated, barrier, monkeypatch):
     parts = kernels.source("direct").split("__syncthreads();")
     cut = len(parts) - barrier
     mutant = "__syncthreads();".join(parts[:cut]) + "__syncthreads();".join(parts[cut:])
-    monkeypatch.setattr(kernels, "source", lambda _: mutant)
+    monkeypatch.setattr(
+        kernels, "source", lambda name, source=kernels.source: mutant if name == "direct" else source(name)
+    )
     monkeypatch.setattr("tests.emulation.kernels.KERNELS", {})
     selection.require_gpu()._launch._kernels.clear()
     right = []

@@ -54,7 +54,8 @@ def test_a_small_job_never_starts_cuda():
                 assert name != "cupy" or print("imported")
         sys.meta_path.insert(0, Watch())
         x = np.random.default_rng(0).random(1 << 17)
-        gmc.maxconvolve(x, x), gmc.maxconvolve(x, x[:9999], method="direct"), gmc.ndimage.maximum_filter(x, 99)
+        gmc.maxconvolve(x, x), gmc.maxconvolve(x, x[:9999], method="direct")
+        gmc.ndimage.maximum_filter(x, 99)
         print("done")
     """
     assert python(code, GPUMAXCONV_BACKEND="auto").stdout == "done\n"

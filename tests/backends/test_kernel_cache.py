@@ -123,7 +123,8 @@ def test_a_zipped_package_with_no_writable_home(tmp_path):
     [
         "sys.modules['gpumaxconv._backends.cpu.llvm.pipeline'] = None",
         # Helpers still come from our pipeline, and only the kernels that inline them from Numba's.
-        "from gpumaxconv._backends.cpu.llvm import pipeline; pipeline._KernelLibrary._optimize_final_module = None",
+        "from gpumaxconv._backends.cpu.llvm import pipeline\n"
+        "pipeline._KernelLibrary._optimize_final_module = None",
     ],
 )
 def test_numbas_own_pipeline_takes_over_from_a_broken_one(breakage, tmp_path):

@@ -57,7 +57,8 @@ def test_without_a_compiler():
         from tests import oracle
         a, b = np.random.default_rng(0).random((2, 3000))
         print(gmc.maxconvolve([1.0, -2, 5], [3.0, -4], semiring="max-plus"))
-        print([(gmc.maxconvolve(a, b, method=m) == oracle.maxconvolve(a, b)).all().item() for m in ("auto", "pruned")])
+        expected = oracle.maxconvolve(a, b)
+        print([(gmc.maxconvolve(a, b, method=m) == expected).all().item() for m in ("auto", "pruned")])
         print(gmc.viterbi(a, [a, b], b[:99]).path.shape, gmc.ConvolutionTree([a, b]).assignment(7).sum())
         for call in lambda: gmc.maxconvolve(a, b, method="projection"), lambda: gmc.maxconvolve_bounds(a, b):
             try:

@@ -90,7 +90,8 @@ int run_warp(unsigned first, unsigned lanes, bool reversed) {
             const unsigned thread = first + (lane = reversed ? lanes - 1 - i : i);
             threadIdx = {thread, 0, 0};
             if (thread >= blockDim.x)
-                threadIdx = {thread % blockDim.x, thread / blockDim.x % blockDim.y, thread / blockDim.x / blockDim.y};
+                threadIdx = {thread % blockDim.x, thread / blockDim.x % blockDim.y,
+                             thread / blockDim.x / blockDim.y};
             hand_over(scheduler, *(running = fibers + thread));
             finished += running->state == Fiber::FINISHED, in_warp += running->state == Fiber::IN_WARP;
         }

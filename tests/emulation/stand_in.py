@@ -14,7 +14,8 @@ from tests.emulation.machine import Device, machine
 
 FUNCTIONS = (
     "abs add arange ascontiguousarray broadcast_to clip concatenate copyto exp flip floor full full_like "
-    "isinf isnan log maximum minimum multiply negative nextafter ones sqrt stack subtract take_along_axis trunc where zeros"
+    "isinf isnan log maximum minimum multiply negative nextafter ones sqrt stack subtract "
+    "take_along_axis trunc where zeros"
 )
 SYNCHRONISING = "flatnonzero unravel_index"
 CUFFT = {"CUFFT_D2Z": 0x6A, "CUFFT_Z2D": 0x6C, "CUFFT_FORWARD": -1, "CUFFT_INVERSE": 1}

@@ -64,6 +64,7 @@ def _others(rng):
         gpu.fold_sparse(gpu.take(source // 2**20), states, entries, semiring == "max-plus")
     for dtype in "bBhHiIlLfd":
         image, footprint = (rng.random((9, 40)) * 99).astype(dtype), np.tri(5, 7)
+        assert np.array_equal(gmc.maxconvolve(gpu.take(image)[::-1, ::3], [[1.0]]).get(), image[::-1, ::3])
         assert np.array_equal(
             gmc.ndimage.minimum_filter(image, footprint=footprint),
             ndimage.minimum_filter(image, footprint=footprint),

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpumaxconv as gmc
+from benchmarks.baselines import knapsack_loop
 from benchmarks.cases import traced
 from tests import oracle
 from tests.conftest import EXACT, assert_identical
@@ -211,3 +212,22 @@ def test_the_budget_covers_the_stored_nodes(kind, rng):
             found, peak = traced(solve)
     assert_identical(found, expected)
     assert peak <= budget < unlimited
+
+
+@pytest.mark.parametrize("unit", [1, 0.1, 2**45])
+@pytest.mark.parametrize("capacities", [[6000], [70, 90]])
+def test_knapsacks_equal_the_loop(backend, capacities, unit, rng):
+    """The best items lie together, so that the way back sometimes moves much further than before."""
+    weights = rng.integers(2, max(capacities) // 20 + 3, (301, len(capacities)))
+    profits = rng.integers(1, 99, 301) * np.where(np.arange(301) // 30 == 3, 9, 1) * unit
+    factors = [np.full(weight + 1, -np.inf) for weight in weights]
+    for factor, profit in zip(factors, profits, strict=True):
+        factor.flat[[0, -1]] = 0, profit
+    tree = gmc.ConvolutionTree(factors, semiring="max-plus", limit=capacities)
+    best = np.unravel_index(tree.total.argmax(), tree.total.shape)
+    taken = tree.assignment(best).reshape(weights.shape)
+    assert tuple(taken.sum(axis=0)) == best
+    assert tree.total[best] == knapsack_loop(profits, weights, capacities)
+    assert sum(profits[taken.any(axis=1)].astype(float).tolist()) == pytest.approx(
+        tree.total[best], rel=1e-14
+    )

@@ -288,3 +288,12 @@ def test_our_own_logarithms(monkeypatch, rng):
     expected = gmc.max_marginals(*model)
     monkeypatch.setattr("gpumaxconv._backends.cpu.trellis.OWN_LOGARITHMS_FROM", 0)
     np.testing.assert_allclose(gmc.max_marginals(*model), expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("width", [71, 101])
+def test_plateaus_where_no_source_can_be_ruled_out(backend, width, rng):
+    likelihood = np.ones((12, 2, 400))
+    likelihood[:, 0] = np.where(rng.random((12, 400)) < 0.01, 900, 1e-9)
+    likelihood[4:8, 1, 150:] = 1e-3
+    model = np.ones((2, 400)), likelihood, np.outer([0.01, 0.99, 0.01], np.bartlett(width + 2)[1:-1])
+    assert_identical(backend.max_marginals(*model), backend.max_marginals(*model, method="direct"))

@@ -1,4 +1,4 @@
-"""Each reduction, on input that it suits and on the same input spoiled in one entry, against the double loop."""
+"""Each reduction against the double loop, on input that it suits and on the same spoiled in one entry."""
 
 import math
 
@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import gpumaxconv as gmc
 from benchmarks import counts, structured
+from benchmarks.cases import spot_check
 from gpumaxconv._backends import selection
 from gpumaxconv._methods import choose
 from gpumaxconv._methods.reductions import flat, phases, real_pairs, separable, sparse
@@ -166,15 +167,13 @@ def test_steps_and_kinks(backend, seed):
     ("kind", "name"), [(kind, name) for kind, named in structured.PAIRS.items() for name in named]
 )
 def test_everyday_input_is_far_from_quadratic(kind, name):
-    a, b, semiring = structured.PAIRS[kind][name](1 << 16)
+    a, b, semiring = structured.PAIRS[kind][name](1 << 18)
     rtol, results = 1e-12 * (kind == "same slope"), []
     with gmc.config_context(backend="numpy", workers=2):
         work = counts.work(
             selection.cpu(), lambda: results.append(gmc.maxconvolve(a, b, semiring=semiring, rtol=rtol))
         )
-        np.testing.assert_allclose(
-            results[0], gmc.maxconvolve(a, b, semiring=semiring, method="direct"), rtol=rtol
-        )
+    spot_check(results[0], a, b, semiring=semiring, rtol=rtol)
     assert work < a.size * b.size / 5
 
 

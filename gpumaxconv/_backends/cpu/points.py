@@ -1,5 +1,7 @@
 """Exact max-plus values at scattered outputs."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import as_input, kernel
@@ -54,10 +56,15 @@ def _evaluate(
             values[point], line = best, line + 1
 
 
+@lru_cache(maxsize=16)
+def _axes(item: Frame) -> Array:
+    return as_table(axis_rows(item, weights_are_b=False))
+
+
 def exact_at(a: Array, b: Array, item: Frame, outputs: Array) -> Array:
     values = np.empty(len(outputs))
     strides = tuple(x.shape[1] if len(x) > 1 else 0 for x in (a, b))
-    operands = as_input(a), as_input(b), strides, as_table(axis_rows(item, weights_are_b=False))
+    operands = as_input(a), as_input(b), strides, _axes(item)
 
     def task(first: int, stop: int) -> None:
         _evaluate(*operands, outputs[first:stop], values[first:stop])

@@ -57,7 +57,7 @@ def run_tasks(task: Task, count: int, seconds: float, label: str = "gpumaxconv")
         return
 
     stop, numbers, finished = np.zeros(1, np.uint8), itertools.count(), [0]
-    # A pool thread holds `drain` until it next runs. Through it, the task's arrays must not outlive this call.
+    # A pool thread holds `drain` until it next runs, which must not keep the task's arrays alive.
     held = [task]
 
     def drain() -> None:

@@ -27,7 +27,7 @@ class _Shapes(NamedTuple):
 
 @helper
 def _list_meetings(entries: Entries, span: Any, shapes: _Shapes, row: int, run: Any, meetings: Any) -> int:
-    """The entries that bring a run of a row of the target anything: from where, and to which of its columns."""
+    """The entries that reach a run of a row of the target: from where, and to which of its columns."""
     rank, count = len(shapes.source), 0
     source, target = at(shapes.source, 0), at(shapes.target, 0)
     for entry in range(span[0], span[1]):

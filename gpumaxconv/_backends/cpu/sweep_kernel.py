@@ -79,7 +79,7 @@ def count_diagonals(
             if threshold == -np.inf:
                 found += first.filled * second.filled
                 continue
-            # Walk the staircase of pairs above the threshold in growing strides, with no branch to mispredict.
+            # Walk the staircase of pairs above the threshold in growing strides, without branching.
             k, partners = 0, _above(second.scores, second.filled, threshold - first.scores[0])
             while partners and k < first.filled:
                 above = second.scores[partners - 1] > threshold - first.scores[k]

@@ -41,6 +41,7 @@ class _Bounds(NamedTuple):
 
     tops: Array  # The greatest weight from a source into a tile, from the farthest source on the left.
     gaps: Array  # Along the line: -inf at a state, and inf elsewhere.
+    crowd: int  # If more of a run's sources may gain, the moves from that run are taken instead.
 
 
 @kernel
@@ -59,8 +60,19 @@ def _take_moves(best: Any, moves: Moves, sources: Any, first: int, stop: int) ->
 
 
 @helper
+def _first_move_beyond(offsets: Any, offset: int, first: int, stop: int) -> int:
+    while first < stop:
+        middle = (first + stop) >> 1
+        first, stop = (first, middle) if offsets[middle] > offset else (middle + 1, stop)
+    return first
+
+
+@helper
 def _take_sources(best: Any, moves: Moves, bounds: _Bounds, line: Any, position: int, most: int) -> Any:
-    """Take the best source of each run of them, and then all that may still gain. False if over `most` may."""
+    """Take the best source of each run, then all that may still gain.
+
+    Also returns a range of sources that are left to the moves: all of them, if over `most` may gain.
+    """
     nearest, farthest = at(moves.offsets, 0)[0], at(moves.offsets, len(moves.offsets) - 1)[0]
     begin = at(moves.positions, 0)[0]
     first, stop = (
@@ -70,6 +82,7 @@ def _take_sources(best: Any, moves: Moves, bounds: _Bounds, line: Any, position:
     tops, weights = at(bounds.tops, farthest - position), at(moves.table, MARGIN + position - nearest)
     gaps, runs = load_registers(bounds.gaps, position, _LANES), parts(stop - first, SLOTS)
     home, worst = smaller(larger(position - first, 0) >> 6, runs - 1), -np.inf
+    low, high = stop, first
     for turn in range(2 * runs):
         # Outward from the tile's own run, twice.
         step = turn if turn < runs else turn - runs
@@ -80,15 +93,18 @@ def _take_sources(best: Any, moves: Moves, bounds: _Bounds, line: Any, position:
             continue
         if turn < runs:
             sources = 1 << lowest_bit(to_bits(promise == greatest(promise)))
+        elif count_bits(sources) > (bounds.crowd >> 2 * (run == high or run + SLOTS == low)):
+            low, high = smaller(low, run), larger(high, run + SLOTS)
+            continue
         most -= count_bits(sources)
         if most < 0:
-            return best, False
+            return best, first, stop
         while sources:
             source = run + lowest_bit(sources)
             sources &= sources - 1
             best = maximum(best, line[source] + load_registers(weights, -source, _LANES))
         worst = least(maximum(best, gaps))
-    return best, True
+    return best, low, high
 
 
 @helper
@@ -138,11 +154,12 @@ def _advance_item(
                 first += 1
             while last < count and offsets[last] < position + _TILE - begin:
                 last += 1
-            best, is_done = load_registers(line, 0, _LANES), False  # The margin, which is all -inf.
+            best, near, far = load_registers(line, 0, _LANES), first, last  # The margin is all -inf.
             if len(bounds.tops) and first < last:
-                best, is_done = _take_sources(best, moves, bounds, line, position, last - first)
-            if not is_done:
-                best = _take_moves(best, moves, at(line, position), first, last)
+                best, low, high = _take_sources(best, moves, bounds, line, position, last - first)
+                near = _first_move_beyond(offsets, position - high, first, last) if low < high else last
+                far = _first_move_beyond(offsets, position + _TILE - 1 - low, near, last)
+            best = _take_moves(best, moves, at(line, position), near, far)
             store(messages, position, _LANES, best)
 
     for state in range(states):
@@ -183,13 +200,15 @@ def logarithms(values: Array, out: Array) -> None:
 
 def _bounds(moves: Moves, prune: bool) -> _Bounds:
     if not prune or len(moves.weights) <= _FEW_MOVES:
-        return _Bounds(np.empty(0), np.empty(0))
+        return _Bounds(np.empty(0), np.empty(0), 0)
     tops, reach = moves.table, 1
     while reach < _TILE:
         tops, reach = np.maximum(tops[:-reach], tops[reach:]), 2 * reach
-    return _Bounds(
-        tops[len(moves.table) - MARGIN - 1 :: -1].copy(), np.where(moves.states < 0, np.inf, -np.inf)
-    )
+    # A band of n moves reaches a tile from n + _TILE sources, so where few are ruled out, moves cost less.
+    bands = 1 + np.count_nonzero(np.diff(moves.offsets) > 1)
+    crowd = 3 * SLOTS // 4 if len(moves.offsets) <= 2 * SLOTS * bands else 4 * SLOTS
+    gaps = np.where(moves.states < 0, np.inf, -np.inf)
+    return _Bounds(tops[len(moves.table) - MARGIN - 1 :: -1].copy(), gaps, crowd)
 
 
 def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, prune: bool) -> None:

@@ -41,7 +41,8 @@ template <typename T, bool PLUS, bool KEYS>
 __global__ void __launch_bounds__(THREADS, 1)
     direct(const T* weights, const T* signal, T* out, int64* indices, const Axis* axes, Blocking blocking,
            Stage stage) {
-    const int rank = blocking.rank, chunk_y = blocking.chunk_y, chunk_x = blocking.chunk_x, pitch = blocking.pitch;
+    const int rank = blocking.rank, chunk_y = blocking.chunk_y, chunk_x = blocking.chunk_x,
+              pitch = blocking.pitch;
     __shared__ T chunk[CHUNK], window[WINDOW];
     const T nothing = Semiring<T, PLUS>::nothing();
     const Axis &y = axes[rank - 2], &x = axes[rank - 1];
@@ -73,7 +74,8 @@ __global__ void __launch_bounds__(THREADS, 1)
 #pragma unroll
     for (int i = 0; i < RUN; ++i) best[i] = {nothing, NO_KEY};
 
-    for (int64 number = stage.share * gridDim.y + blockIdx.y; number < chunks; number += stage.shares * gridDim.y) {
+    for (int64 number = stage.share * gridDim.y + blockIdx.y; number < chunks;
+         number += stage.shares * gridDim.y) {
         // The chunk runs backwards from its last weight, and the window forwards from what that meets.
         const int64 rows_from = reach_y.first + number / chunks_x % chunks_y * chunk_y;
         const int64 columns_from = reach_x.first + number % chunks_x * chunk_x;
@@ -99,7 +101,8 @@ __global__ void __launch_bounds__(THREADS, 1)
         for (int row = first_row; row < rows; row += row_step)
 #pragma unroll 1
             for (int column = lane; column < columns; column += lanes)
-                chunk[row * columns + column] = weights[weight_at - row * y.weight_stride - column * x.weight_stride];
+                chunk[row * columns + column] =
+                    weights[weight_at - row * y.weight_stride - column * x.weight_stride];
         const int64 stride = x.signal_stride;
 #pragma unroll 1
         for (int row = first_row; row < box_y + rows - 1; row += row_step) {

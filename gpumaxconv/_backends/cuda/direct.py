@@ -138,7 +138,7 @@ class Stages(NamedTuple):
 
 
 def plan_stages(device: Device, boxes: int, splits: int, chunks: int, chunk_pairs: int) -> Stages:
-    """Launches keep under the cap by taking fewer boxes while those fill the device, and then fewer chunks."""
+    """Keep under the cap with fewer boxes while those fill the device, and then with fewer chunks."""
     filling = -(-_BLOCKS_PER_PROCESSOR * device.processors // splits)
     turns = -(-chunks // splits)  # Of a block's loop over its chunks.
     allowed = max(

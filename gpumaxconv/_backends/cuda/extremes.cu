@@ -20,10 +20,13 @@ template <typename Bits> __device__ void scan(View* view) {
     const int rank = view->rank, kind = view->kind;
     const int64 sign = INT64_LEAST >> (64 - 8 * sizeof(Bits));
     int64 least = INT64_GREATEST, greatest = INT64_LEAST;
-    for (int64 i = int64(blockIdx.x) * blockDim.x + threadIdx.x; i < size; i += int64(gridDim.x) * blockDim.x) {
+    for (int64 i = int64(blockIdx.x) * blockDim.x + threadIdx.x; i < size;
+         i += int64(gridDim.x) * blockDim.x) {
         int64 at = 0, rest = i;
-        for (int axis = 0; axis < rank - 1; rest /= axes[2 * axis++]) at += rest % axes[2 * axis] * axes[2 * axis + 1];
-        int64 key = *reinterpret_cast<const Bits*>(data + at + rest * (rank > 1 ? axes[2 * rank - 1] : stride));
+        for (int axis = 0; axis < rank - 1; rest /= axes[2 * axis++])
+            at += rest % axes[2 * axis] * axes[2 * axis + 1];
+        int64 key =
+            *reinterpret_cast<const Bits*>(data + at + rest * (rank > 1 ? axes[2 * rank - 1] : stride));
         if (kind == UNSIGNED) key ^= sign;
         if (kind == FLOAT && key < 0) key ^= ~sign;
         least = smaller(least, key), greatest = larger(greatest, key);

@@ -10,7 +10,8 @@ struct TableAxis {
 };
 
 template <typename T>
-__global__ void load_table(const T* image, T* table, const TableAxis* axes, int rank, const int64* sources, T fill, int* has_nan) {
+__global__ void load_table(const T* image, T* table, const TableAxis* axes, int rank, const int64* sources,
+                           T fill, int* has_nan) {
     const TableAxis last = axes[rank - 1];
     const unsigned runs = parts(last.length, ROW_RUN), row = blockIdx.x / runs;
     bool is_real = true;
@@ -29,7 +30,8 @@ __global__ void load_table(const T* image, T* table, const TableAxis* axes, int 
 }
 
 template <typename T>
-__global__ void fold_shifts(T* target, const T* source, int64 length, const int64* offsets, int count, bool joins, bool greatest) {
+__global__ void fold_shifts(T* target, const T* source, int64 length, const int64* offsets, int count,
+                            bool joins, bool greatest) {
     const int64 x = int64(blockIdx.x) * blockDim.x + threadIdx.x;
     if (x >= length) return;
     T best = joins ? target[x] : source[x + offsets[0]];

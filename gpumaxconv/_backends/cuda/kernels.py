@@ -84,7 +84,7 @@ def struct(*members: Any) -> Array:
 
 
 class Launcher:
-    """For one device. Raw kernels check nothing: pass C-contiguous arrays, int for int64 and np.int32 for int."""
+    """For one device. Raw kernels check nothing: pass C-order arrays, int for int64, np.int32 for int."""
 
     def __init__(self, cupy: Any) -> None:
         self.xp = cupy

@@ -24,7 +24,8 @@ template <typename T> struct Outputs {
 
 template <typename T, bool PLUS, bool KEYS> struct Walk : Tile<T, PLUS, KEYS> {
     using Base = Tile<T, PLUS, KEYS>;
-    using Base::Base, Base::geometry, Base::weights, Base::signal, Base::state, Base::best, Base::valid, Base::slot;
+    using Base::Base, Base::geometry, Base::weights, Base::signal, Base::state, Base::best, Base::valid,
+        Base::slot;
     uint64 pending[HALVES];  // Bit l: this slot's child of the current node of level l may still be entered.
     int64 steps, tests;
 
@@ -53,7 +54,8 @@ template <typename T, bool PLUS, bool KEYS> struct Walk : Tile<T, PLUS, KEYS> {
         for (int axis = threadIdx.x; axis < geometry.rank; axis += WARP) {
             const int64 fan = geometry.level(level, axis).fan;
             int64& position = state.spots[axis].position;
-            position = child < 0 ? position >> (__ffsll(fan) - 1) : position * fan + geometry.place(level, axis, child);
+            position = child < 0 ? position >> (__ffsll(fan) - 1)
+                                 : position * fan + geometry.place(level, axis, child);
         }
         __syncwarp();
     }
@@ -141,7 +143,8 @@ template <typename T, bool PLUS, bool KEYS> struct Walk : Tile<T, PLUS, KEYS> {
                 EACH(h) pending[h] |= 1ULL << level;
                 tested &= ~(1ULL << level);
             } else {
-                const int64 window = this->children_of(2).signal_at + geometry.signal_offsets[2 * SLOTS + child];
+                const int64 window =
+                    this->children_of(2).signal_at + geometry.signal_offsets[2 * SLOTS + child];
                 move(2, child);
                 changed = visit_leaf(maxima, window);
                 move(2, -1);
@@ -171,8 +174,8 @@ __device__ inline int64 group_of(const Groups& groups, int64 turn) {
 
 template <typename T, bool PLUS, bool KEYS>
 __global__ void __launch_bounds__(WARP, 1)
-    search(Tables<T> weights, Tables<T> signal, const T* maxima, Geometry geometry, Rules rules, Groups groups,
-           Outputs<T> out) {
+    search(Tables<T> weights, Tables<T> signal, const T* maxima, Geometry geometry, Rules rules,
+           Groups groups, Outputs<T> out) {
     __shared__ TileState state;
     Walk<T, PLUS, KEYS> walk(weights, signal, geometry, rules, state);
     for (int64 turn; (turn = next_turn(groups)) >= 0;) {
@@ -185,7 +188,8 @@ __global__ void __launch_bounds__(WARP, 1)
             walk.best[h] = {Semiring<T, PLUS>::nothing(), NO_KEY};
             if (walk.valid[h]) walk.best[h] = {out.values[out_at[h]], KEYS ? out.keys[out_at[h]] : 0};
         }
-        walk.descend(maxima - signal.upper, out.ceilings ? out.ceilings[number] : infinity(), groups.allowances[group] - taken);
+        walk.descend(maxima - signal.upper, out.ceilings ? out.ceilings[number] : infinity(),
+                     groups.allowances[group] - taken);
         EACH(h) {
             if (walk.valid[h]) out.values[out_at[h]] = walk.best[h].value;
             if (walk.valid[h] && KEYS) out.keys[out_at[h]] = walk.best[h].key;

@@ -37,7 +37,7 @@ def _tables(tables: Tables) -> Array:
 
 
 def search_tiles(launch: Launcher, search: Search, maxima: Array, groups: Groups) -> Array:
-    """Warps take tiles from a common list. A launch ends once it has done enough, and the next one goes on."""
+    """Warps take tiles from a common list. A launch ends once it has done enough; the next goes on."""
     xp, layout, (values, keys) = launch.xp, search.layout, search.result
     *geometry, tiles, ends = launch.upload(
         layout.axes, layout.levels, layout.bases, *layout.slots, groups.tiles, groups.ends

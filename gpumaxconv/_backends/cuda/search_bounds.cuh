@@ -19,7 +19,9 @@ struct Geometry {
     int64 rank, root;
 
     __device__ const Level& level(int number, int axis) const { return levels[number * int(rank) + axis]; }
-    __device__ int64 place(int level, int axis, int slot) const { return places[(level * int(rank) + axis) * SLOTS + slot]; }
+    __device__ int64 place(int level, int axis, int slot) const {
+        return places[(level * int(rank) + axis) * SLOTS + slot];
+    }
 };
 
 struct Rules {
@@ -64,7 +66,8 @@ template <typename T, bool PLUS, bool KEYS> struct Tile {
     int64 worst_key, top_key;
     double floor;
 
-    __device__ Tile(const Tables<T>& weights, const Tables<T>& signal, const Geometry& geometry, const Rules& rules, TileState& state)
+    __device__ Tile(const Tables<T>& weights, const Tables<T>& signal, const Geometry& geometry,
+                    const Rules& rules, TileState& state)
         : weights(weights), signal(signal), geometry(geometry), rules(rules), state(state) {}
 
     __device__ static int slot(int half) { return half * WARP + threadIdx.x; }
@@ -95,7 +98,8 @@ template <typename T, bool PLUS, bool KEYS> struct Tile {
         double own = smaller(larger(double(target(half)), stepped), rules.largest);
         if (!PLUS) own = log(larger(own - (KEYS ? rules.tiny : 0), 0.0));
         for (int axis = 0; axis < geometry.rank; ++axis)
-            own -= rules.tilt[axis] * (geometry.axes[axis].start + state.spots[axis].corner + geometry.place(1, axis, slot(half)));
+            own -= rules.tilt[axis] * (geometry.axes[axis].start + state.spots[axis].corner +
+                                       geometry.place(1, axis, slot(half)));
         return valid[half] ? own - (rules.tilt[geometry.rank] + rules.limits[SLACK]) : infinity();
     }
 
@@ -119,7 +123,8 @@ template <typename T, bool PLUS, bool KEYS> struct Tile {
                 double distance[HALVES], slope = 0;
                 EACH(h) distance[h] = geometry.place(1, axis, slot(h)) - reach;
                 if (reach > 0)
-                    slope = warp_total(excess[0] * distance[0] + excess[1] * distance[1]) * 3 / (count * reach * (reach + 1));
+                    slope = warp_total(excess[0] * distance[0] + excess[1] * distance[1]) * 3 /
+                            (count * reach * (reach + 1));
                 if (!(fabs(slope) * reach <= rules.limits[MAGNITUDE])) slope = 0;
                 EACH(h) scores[h] -= slope * distance[h];
                 set_slope(axis, slope);
@@ -140,7 +145,8 @@ template <typename T, bool PLUS, bool KEYS> struct Tile {
             const Level& below = geometry.level(level - 1, axis);
             const int64 child = state.spots[axis].position * geometry.level(level, axis).fan;
             children.weight_at += child * below.stride[WEIGHT_SIDE];
-            children.signal_at += (child + (state.spots[axis].corner >> (__ffsll(below.width) - 1))) * below.stride[SIGNAL_SIDE];
+            children.signal_at += (child + (state.spots[axis].corner >> (__ffsll(below.width) - 1))) *
+                                  below.stride[SIGNAL_SIDE];
             children.key -= child * below.width * geometry.axes[axis].weight_key;
         }
         return children;
@@ -170,14 +176,16 @@ template <typename T, bool PLUS, bool KEYS> struct Tile {
             const int64 width = geometry.level(level - 1, axis).width;
             const double slope = signal.slopes[axis * signal.upper + window], reach = (width - 1) / 2.0;
             bound += fabs(weights.slopes[axis * weights.upper + node] + slope) * reach +
-                     slope * ((spot.corner & (width - 1)) + spot.reach - reach) + fabs(slope - spot.slope) * spot.reach;
+                     slope * ((spot.corner & (width - 1)) + spot.reach - reach) +
+                     fabs(slope - spot.slope) * spot.reach;
         }
         return bound;
     }
 
     // The same for a leaf's entry. They all share the leaf's window.
     __device__ double entry_plane(const Children& children, int64 window, int entry) const {
-        double bound = weights.height[children.weight_at + geometry.weight_offsets[SLOTS + entry]] + signal.height[window];
+        double bound = weights.height[children.weight_at + geometry.weight_offsets[SLOTS + entry]] +
+                       signal.height[window];
         for (int axis = 0; axis < geometry.rank; ++axis) {
             const Spot& spot = state.spots[axis];
             const double slope = signal.slopes[axis * signal.upper + window];

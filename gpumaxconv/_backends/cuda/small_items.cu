@@ -11,7 +11,8 @@ struct Items {
 };
 
 template <typename T, bool PLUS, bool KEYS>
-__global__ void __launch_bounds__(128, 1) small_items(const T* a, const T* b, T* out, int64* indices, Items items) {
+__global__ void __launch_bounds__(128, 1)
+    small_items(const T* a, const T* b, T* out, int64* indices, Items items) {
     const unsigned item = unsigned(items.first) + blockIdx.x * blockDim.y + threadIdx.y;
     if (item >= unsigned(items.stop)) return;
     const T nothing = Semiring<T, PLUS>::nothing();
@@ -27,7 +28,8 @@ __global__ void __launch_bounds__(128, 1) small_items(const T* a, const T* b, T*
     for (int i = larger(0, total - b_length + 1); i < stop; i += ITEM_RUN) {
         const int lowest = total - i - ITEM_RUN + 1;
         // A bit per real entry. The compiler turns a byte of them into predicates with one instruction.
-        const unsigned real_partners = ((1u << smaller(b_length - lowest, 2 * ITEM_RUN)) - 1) & (~0u << larger(-lowest, 0));
+        const unsigned real_partners =
+            ((1u << smaller(b_length - lowest, 2 * ITEM_RUN)) - 1) & (~0u << larger(-lowest, 0));
         const unsigned real_steps = (1u << smaller(a_length - i, ITEM_RUN)) - 1;
         T partners[2 * ITEM_RUN - 1];
 #pragma unroll

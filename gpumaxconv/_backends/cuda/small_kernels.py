@@ -1,4 +1,4 @@
-"""The direct method's two special cases on the GPU: a small kernel on images, and a batch of short vectors."""
+"""Two special cases of the direct method: a small kernel on images, and a batch of short vectors."""
 
 import math
 
@@ -12,7 +12,7 @@ from gpumaxconv._core.problem import Problem, Result
 
 COLUMN, STENCIL_WARPS, ITEM_RUN = 16, 4, 8  # As in stencil.cu and small_items.cu.
 _LONGEST_ITEM = 128
-# Instructions per thread, counted in the SASS: outside the loop, and in each turn of it beyond the arithmetic.
+# Instructions per thread in the SASS: outside the loop, and in each turn beyond the arithmetic.
 _STENCIL_SETUP, _ITEM_SETUP, _ITEM_TURN = 130, 90, 85
 
 

@@ -20,7 +20,8 @@ struct Plane {
 };
 
 template <typename T, bool PLUS, int SIDE, bool AT_EDGE>
-__device__ inline void convolve_column(const T* weights, const T* signal, T* out, const Stencil& shape, int y, int x) {
+__device__ inline void convolve_column(const T* weights, const T* signal, T* out, const Stencil& shape, int y,
+                                       int x) {
     const T nothing = Semiring<T, PLUS>::nothing();
     const int rows = shape.rows, columns = shape.columns, width = shape.width, out_width = shape.out_width;
     const int top = y + int(shape.top), left = x + int(shape.left);
@@ -59,7 +60,8 @@ __device__ inline void convolve_column(const T* weights, const T* signal, T* out
 }
 
 template <typename T, bool PLUS, int SIDE>
-__device__ __noinline__ void convolve_edge(const T* weights, const T* signal, T* out, Stencil shape, int y, int x) {
+__device__ __noinline__ void convolve_edge(const T* weights, const T* signal, T* out, Stencil shape, int y,
+                                           int x) {
     convolve_column<T, PLUS, SIDE, true>(weights, signal, out, shape, y, x);
 }
 

@@ -28,7 +28,8 @@ __device__ inline int above(const double* scores, int most, double least) {
 }
 
 // A thread per pair of cells.
-__global__ void count_pairs(Cells<char> weights, Cells<char> signal, const double* thresholds, int64* counts, double* tops) {
+__global__ void count_pairs(Cells<char> weights, Cells<char> signal, const double* thresholds, int64* counts,
+                            double* tops) {
     const int64 number = int64(blockIdx.x) * blockDim.x + threadIdx.x;
     if (number >= weights.count * signal.count) return;
     const int64 i = number % weights.count, j = number / weights.count;
@@ -60,7 +61,8 @@ __global__ void __launch_bounds__(WARP, 1)
     const int64 diagonal = weights.diagonals[i] + signal.diagonals[j];
     const double threshold = thresholds[diagonal];
     if (threshold == infinity()) return;
-    for (int64 axis = rank - 1, both = diagonal, own = weights.diagonals[i]; axis >= 0 && threadIdx.x == 0; --axis) {
+    for (int64 axis = rank - 1, both = diagonal, own = weights.diagonals[i]; axis >= 0 && threadIdx.x == 0;
+         --axis) {
         corner[axis] = both % cell[axis].diagonals * cell[axis].side - axes[axis].start;
         weight_corner[axis] = own % cell[axis].diagonals * cell[axis].side - axes[axis].weights + 1;
         both /= cell[axis].diagonals, own /= cell[axis].diagonals;

@@ -24,11 +24,13 @@ __global__ void __launch_bounds__(THREADS, 1)
     double *line = shared, *weights = line + trellis.length;
     int* offsets = reinterpret_cast<int*>(weights + moves);
     for (int i = threadIdx.x; i < trellis.length; i += blockDim.x) line[i] = -infinity();
-    for (int i = threadIdx.x; i < moves; i += blockDim.x) weights[i] = trellis.weights[i], offsets[i] = trellis.offsets[i];
+    for (int i = threadIdx.x; i < moves; i += blockDim.x)
+        weights[i] = trellis.weights[i], offsets[i] = trellis.offsets[i];
     __syncthreads();
 
     double* messages = carry + int64(blockIdx.x) * states;
-    first = larger(first, trellis.spans[2 * blockIdx.x]), stop = smaller(stop, trellis.spans[2 * blockIdx.x + 1]);
+    first = larger(first, trellis.spans[2 * blockIdx.x]),
+    stop = smaller(stop, trellis.spans[2 * blockIdx.x + 1]);
     for (int64 step = first; step < stop; ++step) {
         double* own = scores + (blockIdx.x * trellis.steps + step) * states;
         for (int state = threadIdx.x; state < states; state += blockDim.x) {
@@ -54,7 +56,8 @@ __global__ void __launch_bounds__(THREADS, 1)
 __global__ void __launch_bounds__(THREADS, 1)
     advance_step(Trellis trellis, double* scores, double* carry, const double* line, double* next_line,
                  int64 items, int64 step, int lanes) {
-    const int64 thread = int64(blockIdx.x) * THREADS + threadIdx.x, number = lanes > 1 ? thread / WARP : thread;
+    const int64 thread = int64(blockIdx.x) * THREADS + threadIdx.x,
+                number = lanes > 1 ? thread / WARP : thread;
     if (number >= items * trellis.states) return;
     const int64 item = number / trellis.states, state = number - item * trellis.states;
     const int64 position = item * trellis.length + trellis.positions[state];
@@ -62,7 +65,8 @@ __global__ void __launch_bounds__(THREADS, 1)
     const int64 first = trellis.spans[2 * item], stop = trellis.spans[2 * item + 1];
     if (step < first || step > stop) return;
     double message = step > first ? -infinity() : carry[number];
-    for (int64 move = trellis.reach[2 * state] + lane; step > first && move < trellis.reach[2 * state + 1]; move += lanes)
+    for (int64 move = trellis.reach[2 * state] + lane; step > first && move < trellis.reach[2 * state + 1];
+         move += lanes)
         message = larger(message, trellis.weights[move] + line[position - trellis.offsets[move]]);
     if (lanes > 1) message = warp_greatest(message);
     if (lane) return;
@@ -77,8 +81,8 @@ __global__ void __launch_bounds__(THREADS, 1)
 
 __global__ void __launch_bounds__(THREADS, 1)
     backtrack(const int64* offsets, const double* weights, const int64* positions, int64 moves,
-              const int64* state_at, const double* scores, const int64* spans, int64* path, const int64* following, int64 steps,
-              int64 states) {
+              const int64* state_at, const double* scores, const int64* spans, int64* path,
+              const int64* following, int64 steps, int64 states) {
     const int64 item = blockIdx.x;
     int64 state = following[item];
     for (int64 step = spans[2 * item + 1] - 1; step >= spans[2 * item]; --step) {

@@ -46,7 +46,7 @@ def advance(
         keep_messages,
     )
     shared_bytes = 8 * moves.length + 12 * count
-    # A block per item leaves the other multiprocessors idle. A launch per step does not, but has its own cost.
+    # A block per item leaves other multiprocessors idle. A launch per step fills them, at a cost.
     idle_seconds = states * count * device.costs.move * max(0, device.processors - items)
     if shared_bytes > SHARED_BYTES or idle_seconds > LAUNCH_SECONDS:
         _step_by_step(launch, trellis, moves, scores, carry)

@@ -17,7 +17,7 @@ def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, p
         for row in stretch.scores[item, first:stop]:
             line[moves.positions] = total = carry[item] + row
             row[...] = carry[item] if keep_messages else total
-            carry[item] = (line[sources] + moves.weights[:, None]).max(axis=0, initial=-np.inf)
+            carry[item] = np.max(line[sources] + moves.weights[:, None], axis=0, initial=-np.inf)
 
 
 def backtrack(moves: Moves, stretch: Stretch, path: Array, following: Array) -> None:

@@ -6,11 +6,13 @@ departures from the paper.
 """
 
 import math
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.contours import DONE, EPS, PENDING, Contour, Rung
+from gpumaxconv._backends.contours import DONE, EPS, PENDING, SLOTS, Contour, Rung
 from gpumaxconv._backends.protocol import Backend, Costs
 from gpumaxconv._core.arrays import first_greatest, reduce, to_host
 from gpumaxconv._core.frame import Frame
@@ -37,6 +39,7 @@ THIN_PAIRS = 16
 LAST_BLIND_EXPONENT = 2.0**-10
 _HUGE = 1e300
 _TINY = float(np.finfo(np.float64).tiny)
+_RungSums = tuple[Array, Array, Array]  # The fields `sums`, `slots` and `noise` of a rung.
 
 
 def heuristic_p_max(length: int) -> float:
@@ -79,15 +82,22 @@ def _pair_counts(item: Frame, xp: Any) -> Array:
 
 def _contour_lines(contour: Contour, rung: Rung, logs: list[Array], item: Frame, backend: Backend) -> Array:
     """Per item, the line through the exact values of the least and the greatest fresh estimate."""
-    xp = backend.xp
-    least = first_greatest(-contour.ends.transpose(0, 2, 1).reshape(-1, contour.ends.shape[1]))
-    outputs = xp.take_along_axis(contour.outputs, least.reshape(-1, 1, 2), 1)[:, 0]
-    outputs = xp.where(outputs < 0, -1, outputs + xp.arange(len(outputs))[:, None] * item.size).reshape(-1)
-    scale = min(rung.exponent, 1.0)
-    x = xp.exp(scale * xp.where(outputs < 0, 0.0, rung.estimates.reshape(-1).take(xp.maximum(outputs, 0))))
-    y = xp.exp(scale * backend.exact_at(logs[0], logs[1], item, outputs))
-    run = x[1::2] - x[::2]
-    return xp.stack([x[::2], y[::2], (y[1::2] - y[::2]) / xp.where(run > 0, run, 1.0)], axis=1)
+    xp, (ends, outputs, _), scale = backend.xp, contour, min(rung.exponent, 1.0)
+    if ends.shape[1] > 1:
+        least = first_greatest(-ends.transpose(0, 2, 1).reshape(-1, ends.shape[1])).reshape(-1, 1, 2)
+        ends, outputs = xp.take_along_axis(ends, least, 1), xp.take_along_axis(outputs, least, 1)
+    if len(outputs) > 1:
+        outputs = xp.where(outputs < 0, -1, outputs + xp.arange(len(outputs))[:, None, None] * item.size)
+    # An item with no fresh estimate gets infinities here, and nothing reads its line.
+    lines, y = (
+        xp.empty((len(ends), 3), "float64"),
+        backend.exact_at(logs[0], logs[1], item, outputs.reshape(-1)),
+    )
+    y = xp.exp(scale * y)
+    lines[:, 0], lines[:, 1] = xp.exp(scale * ends[:, 0, 0]), y[::2]
+    run = xp.exp(-scale * ends[:, 0, 1]) - lines[:, 0]
+    lines[:, 2] = (y[1::2] - y[::2]) / xp.where(run > 0, run, 1.0)
+    return lines
 
 
 def _finish_exactly(rung: Rung, chosen: Array, logs: list[Array], item: Frame, backend: Backend) -> None:
@@ -122,10 +132,49 @@ def _finish_thin_items(
         _finish_blindly(rung, (rung.state == PENDING) & thin[:, None], logs, item, backend)
         return last
     pending = to_host(pending)
+    if pending.min() > most:
+        return False
     thin = pending <= most
     if (pending[thin] > 0).any():
         _finish_exactly(rung, (rung.state == PENDING) & backend.take(thin)[:, None], logs, item, backend)
     return bool(thin.all())
+
+
+def _exponents(top: float, count: int, steps: int) -> list[float]:
+    return [top * k / steps for k in range(steps - count + 1, steps + 1)]
+
+
+def _sums_in_turn(power_sums: PowerSums, top: float, count: int, steps: int) -> Iterator[_RungSums]:
+    """A rung keeps the sums that it shares with the one above, and overwrites the others."""
+    sums, noise = power_sums.blank(count)
+    held: dict[float, int] = {}
+    while True:
+        wanted, top = _exponents(top, count, steps), top / 2
+        held = {power: slot for power, slot in held.items() if power in wanted}
+        for power in sorted(set(wanted) - held.keys(), reverse=True):
+            held[power] = min(set(range(count)) - set(held.values()))
+            noise[held[power]] = power_sums.compute(power, sums[held[power]])
+        yield sums, np.array([held[power] for power in wanted]), noise
+
+
+@lru_cache(maxsize=64)
+def _batch_of_rungs(top: float, count: int, steps: int) -> tuple[tuple[float, ...], list[Array]]:
+    """The exponents of as many rungs as have a slot for each, and each rung's slots."""
+    slots: dict[float, int] = {}
+    rungs = []
+    while len(slots.keys() | set(wanted := _exponents(top, count, steps))) <= SLOTS:
+        rungs.append(np.array([slots.setdefault(power, len(slots)) for power in wanted]))
+        top /= 2
+    return tuple(slots), rungs
+
+
+def _sums_ahead(power_sums: PowerSums, top: float, count: int, steps: int) -> Iterator[_RungSums]:
+    """A short transform is mostly overhead, so several rungs share one."""
+    while True:
+        exponents, rungs = _batch_of_rungs(top, count, steps)
+        sums, noise = power_sums.compute_all(exponents)
+        yield from ((sums, slots, noise) for slots in rungs)
+        top /= 2 ** len(rungs)
 
 
 def _descend(
@@ -142,26 +191,20 @@ def _descend(
     exponent, order, count, steps = _ladder(method, item)
     pairs, power_sums = _pair_counts(item, xp), PowerSums(logs, item, backend, may_wait, kept)
     unpaired = power_sums.unpaired()
-    sums, noise = xp.empty((count, items, item.size), "float64"), xp.empty((count, items), "float64")
     if isinstance(method, PNorm):
-        allowance = power_sums.compute(exponent, sums[0])
-        estimates = xp.log(xp.maximum(sums[0], allowance[:, None])) / exponent
+        allowance = power_sums.compute(exponent, sums := xp.empty((items, item.size), "float64"))
+        estimates = xp.log(xp.maximum(sums, allowance[:, None])) / exponent
         return [estimates if unpaired is None else xp.where(unpaired, -math.inf, estimates)]
 
     state = xp.zeros((items, item.size), "uint8") if unpaired is None else unpaired.astype("uint8") * DONE
     estimates = xp.full((items, item.size), -math.inf, "float64")
     upper = xp.where(state == DONE, estimates, 0.0) if bounds else xp.empty((0, 0), "float64")
     identity = xp.asarray(np.tile([0.0, 0.0, 1.0], (items, 1)))
-    held: dict[float, int] = {}
+    rungs = (_sums_ahead if power_sums.is_short else _sums_in_turn)(power_sums, exponent, count, steps)
     with progress(1.0, type(method).__name__) as advance:
         left = 1.0
         while True:
-            wanted = [exponent * k / steps for k in range(steps - count + 1, steps + 1)]
-            held = {power: slot for power, slot in held.items() if power in wanted}
-            for power in sorted(set(wanted) - held.keys(), reverse=True):
-                held[power] = min(set(range(count)) - set(held.values()))
-                noise[held[power]] = power_sums.compute(power, sums[held[power]])
-            slots = np.array([held[power] for power in wanted])
+            sums, slots, noise = next(rungs)
             rung = Rung(exponent, exponent / steps, order, sums, slots, noise, state, estimates, upper, pairs)
             contour = backend.project(rung)
             affine = method.affine and not bounds

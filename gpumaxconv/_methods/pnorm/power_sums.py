@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from gpumaxconv._methods.search.scores import scores
 LEAST_CROPPED = 1 << 13  # Padded entries. Tests lower it.
 _LARGEST_CROP = 0.7  # As a share of the whole. A larger one would not repay its new buffers and plans.
 _MOST_KEPT_BYTES = 1 << 26
+_LONGEST_SHORT = 1 << 12  # Padded entries.
 
 
 def _batch_first(frame: Frame) -> list[int]:
@@ -65,6 +66,7 @@ def padded_shape(item: Frame) -> Shape:
     return tuple(max(a, b, start + count, a + b - 1 - start) for a, b, start, count in axes)
 
 
+@lru_cache(maxsize=64)
 def least_length(item: Frame) -> int:
     """Of a flattened transform."""
     padded = padded_shape(item)
@@ -78,6 +80,7 @@ class KeptSpectra:
     def __init__(self) -> None:
         self.transforms: dict[Shape, Transform] = {}
         self.spectra: dict[Any, tuple[Array, Array]] = {}
+        self.stacks: dict[tuple[float, ...], tuple[Array, Array, Array]] = {}
         self.room = _MOST_KEPT_BYTES if current().max_memory is None else 0
 
     @contextmanager
@@ -131,6 +134,24 @@ class _Convolver:
             kept.spectra[exponent], kept.room = found, kept.room - found[0].nbytes
         return found
 
+    def _stacked_spectra(self, operand: int, exponents: Array) -> tuple[Array, Array]:
+        """[exponent, item, frequency], and the norms."""
+        logs, count = self._logs[operand], len(exponents)
+        scaled = exponents * logs.reshape(-1)
+        powers, norms = self._backend.powers(scaled.reshape(count * len(logs), -1), 1.0)
+        spectra = self._transform.forward(powers.reshape(-1, *logs.shape[1:]))
+        return spectra.reshape(count, len(logs), -1), norms.reshape(count, -1)
+
+    def stacked(self, exponents: tuple[float, ...], kept: KeptSpectra) -> tuple[Array, Array]:
+        """The sums of all these exponents from one transform, and the products of the operands' norms."""
+        if not (found := kept.stacks.get(exponents)):
+            column = self._backend.xp.asarray(np.array(exponents)[:, None])
+            found = kept.stacks[exponents] = column, *self._stacked_spectra(1, column)
+        column, b, b_norms = found
+        a, a_norms = self._stacked_spectra(0, column)
+        a *= b
+        return self._transform.inverse(a.reshape(-1, a.shape[2]), self._window), a_norms * b_norms
+
     def __call__(self, exponent: float) -> tuple[Array, Array, Array]:
         """The sums, and both operands' 2-norms."""
         if self._kept:
@@ -158,7 +179,10 @@ class PowerSums:
         self._kept = kept
         self._logs, self._item, self._backend, self._may_wait = logs, item, backend, may_wait
         self._convolver: _Convolver | None = None
-        crops = may_wait and max(map(len, logs)) * least_length(item) >= LEAST_CROPPED
+        self._items = max(map(len, logs))
+        entries = self._items * least_length(item)
+        crops = may_wait and entries >= LEAST_CROPPED
+        self.is_short = kept is not None and entries <= _LONGEST_SHORT
         self._profiles = profiles(logs, item) if crops else []
         self._crop, self._crop_serves_from = no_crop(item), math.inf if crops else 0.0
 
@@ -173,6 +197,17 @@ class PowerSums:
         self._crop = crop_at(self._crop_serves_from, self._profiles, self._item, self._backend.xp)
         if least_length(self._crop.frame) > _LARGEST_CROP * least_length(self._item):
             self._crop, self._crop_serves_from = no_crop(self._item), 0.0
+
+    def blank(self, count: int) -> tuple[Array, Array]:
+        """Room for this many sums, and for their allowances."""
+        xp, shape = self._backend.xp, (count, self._items)
+        return xp.empty((*shape, self._item.size), "float64"), xp.empty(shape, "float64")
+
+    def compute_all(self, exponents: tuple[float, ...]) -> tuple[Array, Array]:
+        """As `blank`, but filled. Only if `is_short`."""
+        assert self._kept is not None
+        sums, norms = self._convolver_for(no_crop(self._item)).stacked(exponents, self._kept)
+        return self._backend.xp.ascontiguousarray(sums).reshape(*norms.shape, -1), NOISE_MARGIN * EPS * norms
 
     def compute(self, exponent: float, out: Array) -> Array:
         """Fill (items, outputs) `out`. Returns each item's allowance for noise."""

@@ -61,7 +61,7 @@ def _differences(lines: Array, most: int) -> Array:
 def _period(call: Call, axis: int, context: Context) -> int:
     shortest = min(call.frame.a_shape[axis], call.frame.b_shape[axis])
     period = _best_lag(call, axis, min(shortest, max(shortest // 32, 512), _LONGEST_LINE), context)
-    # A long period is seldom a whole number of entries, and a longer line may show a multiple that is nearer one.
+    # A long period is seldom a whole number of entries. A longer line may show a multiple that is.
     longer = min(shortest // 16, 2 * _LONGEST_LINE)
     return max(period, _best_lag(call, axis, longer, context)) if 100 < period < longer // 4 else period
 
@@ -135,7 +135,7 @@ def _fold(operand: Array, periods: Shape, nothing: Any, xp: Any) -> tuple[Array,
 def _unfold_axis(
     result: Result, axis: int, period: int, first: int, count: int, problem: Problem, xp: Any
 ) -> Result:
-    """Merge an axis of rows with the next, its phases. `first` is the window's start among the merged entries."""
+    """Merge an axis of rows with the next, its phases. The window starts at merged entry `first`."""
     before, (rows, phases), after = (
         result.values.shape[:axis],
         result.values.shape[axis : axis + 2],
@@ -143,7 +143,8 @@ def _unfold_axis(
     )
     lead: tuple[Any, ...] = (slice(None),) * axis
     if period == 1:
-        return result.view((*lead, slice(None), 0))
+        only_phase: tuple[Any, ...] = (*lead, slice(None), 0)
+        return result.view(only_phase)
     above = -(min(first, 0) // period)
     height = max(above + rows + 1, above + -(-(first + count) // period))
     merged = blank_result(xp, (*before, height, period, *after), problem.a.dtype, problem.objective)

@@ -74,10 +74,11 @@ def _pass_frame(frame: Frame, signal: tuple[int, ...], side: int, axis: int) -> 
 
     rank = len(signal)
     kernel = only(frame[side], (1,) * rank)
-    shapes = (signal, kernel) if side else (kernel, signal)
+    a_shape, b_shape = (signal, kernel) if side else (kernel, signal)
     batch = tuple(k != axis for k in range(rank))
     return Frame(
-        *shapes,
+        a_shape,
+        b_shape,
         only(frame.start, (0,) * rank),
         only(frame.shape, signal),
         batch,

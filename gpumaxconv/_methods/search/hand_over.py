@@ -23,9 +23,8 @@ _TRIAL_STRIDE, _MOST_TRIALS = 61, 512
 _FREE_STEPS = 800.0
 # A trial that takes longer counts as failed, or one tile could hold a device for seconds.
 _LONGEST_TRIAL = 2.0**21
-_PAYS_BELOW = (
-    0.7  # Of `direct`'s steps. A trial is a small sample, and a search that fails is paid for twice.
-)
+# Of `direct`'s steps. A trial is a small sample, and a search that fails is paid for twice.
+_PAYS_BELOW = 0.7
 
 
 class _Regions(NamedTuple):
@@ -62,7 +61,7 @@ def _passes_trial(search: Search, maxima: Array, regions: _Regions, steps: Array
     fair = np.minimum(steps[chosen], _LONGEST_TRIAL)
     groups = Groups(regions.tiles[chosen], np.arange(1, len(chosen) + 1), 1.5 * fair, 0.1 * float(fair.sum()))
     taken = to_host(backend.search_tiles(search, maxima, groups))[:, STEPS]
-    excess = np.concatenate([[0], np.cumsum(taken - _PAYS_BELOW * fair)])
+    excess = np.concatenate([[0], np.cumsum(taken - _FREE_STEPS - _PAYS_BELOW * (fair - _FREE_STEPS))])
     ends = np.cumsum(regions.sizes)
     first = np.minimum(np.searchsorted(chosen, ends - regions.sizes), len(chosen) - 1)
     return excess[np.maximum(np.searchsorted(chosen, ends), first + 1)] < excess[first]

@@ -158,7 +158,7 @@ def working_bytes(frame: Frame, dtype: Any, indices: bool, backend: Backend, pha
         stages.append((20 + 2 * itemsize + 32 * remote) * cells + threads * per_thread + item.size)
     stages.append(backend.direct_bytes(item, dtype, indices) + result)
     transposed = axes != list(range(len(frame.shape)))
-    small = min(1 << 17, 64 * entries)  # The survey, and the layout's tables.
+    small = min(1 << 17, (16 if remote else 64) * entries)  # The survey, and the layout's tables.
     return 8 * entries + max(stages) + transposed * (itemsize * entries + result) + small
 
 

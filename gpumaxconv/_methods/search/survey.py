@@ -29,7 +29,7 @@ class Survey(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _probes(shape: Shape, phases: int) -> tuple[Array, Array]:
-    """[5, sample] flat indices of an entry, its two neighbours and two distant ones; and [axis, sample] positions."""
+    """[5, sample] flat indices of an entry, two neighbours and two distant ones; [axis, sample] positions."""
     lengths = np.array(shape)
     axes = [k for k in range(phases, len(shape)) if shape[k] >= 9] or [int(lengths.argmax())]
     along = np.eye(len(shape), dtype=np.int64)[np.resize(axes, _SAMPLES)]

@@ -65,7 +65,7 @@ def _by_cell(array: Array, cell: Shape, fill: Any, xp: Any) -> Array:
 
 def cell_numbers(shape: Shape, outer: Shape) -> Array:
     """The flat number of each position of a shape, within a larger one."""
-    return sum(map(np.multiply, np.indices(shape, sparse=True), contiguous_strides(outer))).reshape(-1)
+    return np.ravel(sum(map(np.multiply, np.indices(shape, sparse=True), contiguous_strides(outer))))
 
 
 @lru_cache(maxsize=2)
