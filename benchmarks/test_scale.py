@@ -136,7 +136,10 @@ def test_ctrl_c(bench, method, tmp_path):
 
     def measure():
         with subprocess.Popen(
-            _command(tmp_path, "kernel", "--method", method), stderr=subprocess.DEVNULL
+            _command(tmp_path, "kernel", "--method", method),
+            stderr=subprocess.DEVNULL,
+            # A shell's background job ignores the signal, and its children would too.
+            preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),
         ) as child:
             time.sleep(4)
             start = time.perf_counter()

@@ -2,6 +2,7 @@
 
 import operator
 import weakref
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,7 +12,7 @@ from tests.emulation.machine import Device, OutOfMemoryError, machine
 METHODS = "all any argmax argmin astype conj copy fill max mean min reshape sort sum take transpose view"
 ATTRIBUTES = "dtype flags itemsize nbytes ndim shape size strides"
 _MISSING_KEYWORDS = {"initial", "where", "mode"}
-_owners = set()
+_owners = {}
 _REDUCTIONS = {
     getattr(np.ndarray, name) for name in ["all", "any", "argmax", "argmin", "max", "mean", "min", "sum"]
 }
@@ -39,8 +40,8 @@ def _check_reduction(function, data, axis, result):
         raise RuntimeError(f"{function.__name__} over shape {data.shape} would run in one block per output")
 
 
-def _release(key, size):
-    _owners.discard(key)
+def _release(key, size, _):
+    del _owners[key]
     machine.used -= size
 
 
@@ -49,15 +50,14 @@ def _account(data):
     if id(owner) not in _owners:
         if machine.used + owner.nbytes > machine.capacity or machine.device_id in machine.full_devices:
             raise OutOfMemoryError(f"Out of memory allocating {owner.nbytes} bytes")
-        _owners.add(id(owner))
+        _owners[id(owner)] = weakref.ref(owner, partial(_release, id(owner), owner.nbytes))
         machine.used += owner.nbytes
         machine.peak = max(machine.peak, machine.used)
-        weakref.finalize(owner, _release, id(owner), owner.nbytes)
 
 
 def unwrap(value):
     if isinstance(value, ndarray):
-        if value.device.id != machine.device_id:
+        if value.device.id != machine.local.device_id:
             raise ValueError(f"the array is on device {value.device.id}, but {machine.device_id} is current")
         return value._data
     if isinstance(value, np.ndarray):
@@ -69,6 +69,8 @@ def unwrap(value):
 
 def wrap(value):
     """Reductions give 0-d arrays, not scalars."""
+    if type(value) is np.ndarray:
+        return ndarray(value)
     if isinstance(value, tuple):
         return tuple(map(wrap, value))
     return ndarray(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
@@ -76,7 +78,7 @@ def wrap(value):
 
 def on_device(function, synchronises=False):
     def call(*args, **kwargs):
-        if function is not np.copyto and _MISSING_KEYWORDS & kwargs.keys():
+        if kwargs and function is not np.copyto and _MISSING_KEYWORDS & kwargs.keys():
             raise TypeError(f"CuPy lacks {_MISSING_KEYWORDS & kwargs.keys()}")
         machine.synchronisations += synchronises
         args, kwargs = unwrap(args), {key: unwrap(value) for key, value in kwargs.items()}

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import math
 import os
 import re
 import subprocess
@@ -27,7 +28,7 @@ _FLAGS = [
     "-shared",
     "-fPIC",
 ]
-_FLAGS += ["-fsanitize=address", "-g"] if SANITIZE else []
+_FLAGS += ["-fsanitize=address", "-g1"] if SANITIZE else []
 
 
 @cache
@@ -85,7 +86,7 @@ class RawKernel:
 
     def __call__(self, grid, block, args, shared_mem=0):
         grid, block = ((*sizes, 1, 1)[:3] for sizes in (grid, block))
-        if min(*grid, *block) < 1 or grid[0] >= 1 << 31 or max(grid[1:]) > 65535 or np.prod(block) > 1024:
+        if min(*grid, *block) < 1 or grid[0] >= 1 << 31 or max(grid[1:]) > 65535 or math.prod(block) > 1024:
             raise ValueError(f"invalid launch of {self.name}: grid {grid}, block {block}")
         if shared_mem > 48 * 1024:
             raise ValueError(f"invalid launch of {self.name}: {shared_mem} bytes of shared memory")
@@ -98,14 +99,15 @@ class RawKernel:
         if self.name.startswith(machine.skipped_kernels):
             machine.skipped_arguments.append(args[-2:])
             return
-        for value in args:
-            flush(value._data if isinstance(value, ndarray) else None)
+        flushed = [x._data for x in args if isinstance(x, ndarray)] if machine.flushes_subnormals else []
+        for data in flushed:
+            flush(data)
         if not self._launch(
             (ctypes.c_uint * 7)(*grid, *block, shared_mem), machine.reversed_threads, pointers
         ):
             raise RuntimeError(f"some threads of {self.name} ended while others waited at a barrier")
-        for value in args:
-            flush(value._data if isinstance(value, ndarray) else None)
+        for data in flushed:
+            flush(data)
 
 
 class RawModule:

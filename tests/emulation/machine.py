@@ -21,6 +21,10 @@ SERVER_CARD = _card(108, 2, 1_410_000, 1_215_000, 5120)
 CONSUMER_CARD = _card(84, 64, 1_860_000, 10_501_000, 384)
 
 
+class _Local(threading.local):
+    device_id = 0
+
+
 @dataclass
 class Machine:
     capacity: int = 1 << 32
@@ -44,11 +48,11 @@ class Machine:
     bytes_to_device: int = 0
     launches: list = field(default_factory=list)
     compilations: list = field(default_factory=list)
-    local: threading.local = field(default_factory=threading.local)
+    local: threading.local = field(default_factory=_Local)
 
     @property
     def device_id(self):
-        return getattr(self.local, "device_id", 0)
+        return self.local.device_id
 
     def reset(self):
         """Arrays of earlier tests may still be alive, so `used` carries over."""
