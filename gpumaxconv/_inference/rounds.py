@@ -56,7 +56,7 @@ def plan_rounds(extents: Array, room: Shape) -> Rounds:
 
     while len(pool) > 1 or pool[0].stop - pool[0].first > 1:
         classes = {part: _size_class(extents_of([part]).max(axis=0)) for part in pool}
-        pool.sort(key=lambda part: (classes[part].sum(), part))
+        pool = sorted(pool, key=lambda part: (classes[part].sum(), part))
         # A lone smallest node joins the next class.
         leader = classes[pool[pool[0].stop - pool[0].first == 1]]
         group = [part for part in pool if (classes[part] <= leader).all()]
