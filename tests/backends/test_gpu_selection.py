@@ -154,7 +154,7 @@ def test_viterbi_reuses_its_plans_and_the_transitions_spectra(emulated, monkeypa
             *(emulated.asarray(rng.random(shape)) for shape in (30, (steps, 30), 9)), method="projection"
         )
         found.append((machine.plans, len(transforms)))
-    assert found[0][0] == found[1][0] == 2
+    assert found[0][0] == found[1][0] == 4  # Each way, for the supports and for a batch of exponents.
     assert found[1][1] - found[0][1] == found[0][1] * 2 // 3
 
 
