@@ -123,7 +123,7 @@ def test_a_zipped_package_with_no_writable_home(tmp_path):
     [
         "sys.modules['gpumaxconv._backends.cpu.llvm.pipeline'] = None",
         # Helpers still come from our pipeline, and only the kernels that inline them from Numba's.
-        "from gpumaxconv._backends.cpu.llvm import pipeline\n"
+        "from gpumaxconv._backends.cpu.llvm import pipeline; "
         "pipeline._KernelLibrary._optimize_final_module = None",
     ],
 )
