@@ -12,13 +12,13 @@ from benchmarks.cases import sampled, spot_check
 from benchmarks.workloads import bimodal, uniform, workload
 from gpumaxconv._backends.contours import EPS, NOISE_MARGIN, STABLE_MARGIN
 from gpumaxconv._cli.demo import PAPER
-from gpumaxconv._methods.pnorm import ladder
+from gpumaxconv._methods.pnorm import descent
 
 
 @pytest.fixture
 def no_exact_finish(monkeypatch):
     """The paper's figures are about the estimates themselves."""
-    monkeypatch.setattr(ladder, "THIN_PAIRS", 0)
+    monkeypatch.setattr(descent, "THIN_PAIRS", 0)
 
 
 @pytest.mark.parametrize("power", sampled(range(6, 13), 4))

@@ -18,7 +18,6 @@ PIVOT_MARGIN = 2.0
 # Powers stop at exp of this: far below the noise, and far above the slow subnormal numbers.
 LEAST_LOG_POWER = -200.0
 PENDING, FRESH, DONE = range(3)
-SLOTS = 16  # The most sums that a rung may choose among.
 
 
 class Rung(NamedTuple):

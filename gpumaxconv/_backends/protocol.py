@@ -120,9 +120,9 @@ class Backend(Protocol):
         """Estimate the pending outputs that are stable on this rung, and mark them fresh."""
 
     def settle(self, rung: Rung, lines: Array) -> None:
-        """Correct the fresh outputs by each item's line (x, y, slope), clip them and mark them done.
+        """Correct the fresh outputs by each item's line (x, y, slope, scale), clip them and mark them done.
 
-        The line maps exp(estimate), raised to the rung's exponent where that is below 1.
+        The line maps exp(scale * estimate). The scale is the rung's exponent where that is below 1.
         """
 
     def exact_at(self, a: Array, b: Array, item: Frame, outputs: Array) -> Array:

@@ -1,6 +1,7 @@
 """Where a call runs, with which solver, on how many threads and in what blocks."""
 
 import math
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -126,11 +127,11 @@ def make_plan(call: Call, backend: Backend, into_file: bool = False) -> Plan:
     copies = _copies_bytes(call, frame, remote, False) + (not result_stays) * result
 
     def needed(workers: int) -> int:
-        with config_context(workers=workers):
+        with nullcontext() if workers == configured else config_context(workers=workers):
             return solver.working_bytes(frame) + copies + (not remote) * _fixed_bytes(call, workers)
 
-    workers = worker_count()
-    memory = solver.working_bytes(frame) + copies + (not remote) * _fixed_bytes(call, workers)
+    workers = configured = worker_count()
+    memory = needed(workers)
     allowed = budget(backend, memory, result_stays * result)
     if memory <= allowed:
         return Plan(solver, memory, workers)

@@ -82,7 +82,7 @@ def _run_blocks(call: Call, backend: Backend, plan: Plan, blocks: Blocks, out: A
     return result
 
 
-def _follow(call: Call, backend: Backend, plan: Plan, out: Array | None) -> Result:
+def _solve(call: Call, backend: Backend, plan: Plan, out: Array | None) -> Result:
     if plan.blocks is not None:
         return _run_blocks(call, backend, plan, plan.blocks, out)
     result = _decode(call, plan.solver.run(call.load(backend.take)))
@@ -91,13 +91,17 @@ def _follow(call: Call, backend: Backend, plan: Plan, out: Array | None) -> Resu
     return result
 
 
-def execute(call: Call, backend: Backend, out: Array | None = None) -> Result:
+def follow(call: Call, backend: Backend, plan: Plan, out: Array | None = None) -> Result:
     """The decoded result, on the back end or on the host. The host array `out`, if given, gets the values."""
-    plan = make_plan(call, backend, into_file=out is not None)
     if plan.workers == worker_count():
-        return _follow(call, backend, plan, out)
+        return _solve(call, backend, plan, out)
     with config_context(workers=plan.workers):
-        return _follow(call, backend, plan, out)
+        return _solve(call, backend, plan, out)
+
+
+def execute(call: Call, backend: Backend, out: Array | None = None) -> Result:
+    """Plan the call, and `follow` that plan."""
+    return follow(call, backend, make_plan(call, backend, into_file=out is not None), out)
 
 
 def run(call: Call, out: Array | None = None) -> Result:

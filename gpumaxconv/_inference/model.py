@@ -18,7 +18,7 @@ from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.destination import Destination
 from gpumaxconv._engine.intake import take_in
 from gpumaxconv._engine.validation import Mends, checked_extremes, extremes_of, first_where
-from gpumaxconv._inference.transition import log_totals, trimmed
+from gpumaxconv._inference.transition import normalized, trimmed
 
 # A separate pass over the likelihood would add a sixth to a narrow band's time. Beyond this many entries
 # it is made all the same, so that a fault is not found only at the end of a long job.
@@ -306,7 +306,7 @@ def make_model(
         elif in_memory:
             likelihood = likelihood.reshape(-1, steps, prior.size)
         log_transition = trimmed(_logarithm(to_host(transition), log), prior.shape)
-        moves = log_transition, log_totals(log_transition, prior.shape) if normalize else None
+        moves = normalized(log_transition, prior.shape) if normalize else (log_transition, None)
         sizes = prior.shape, tuple(batch), steps, lengths
         model = Model(
             *sizes,

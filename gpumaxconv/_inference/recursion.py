@@ -14,7 +14,8 @@ from gpumaxconv._core.progress import progress
 from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.memory import budget, too_little
-from gpumaxconv._engine.run import execute
+from gpumaxconv._engine.planner import Plan, make_plan
+from gpumaxconv._engine.run import follow
 from gpumaxconv._inference.model import Model
 from gpumaxconv._methods.pnorm.power_sums import KeptSpectra
 
@@ -36,6 +37,17 @@ class Recursion:
         pairs = math.prod(grid) * len(self.moves.weights)
         self.in_kernel = isinstance(method, str) and pairs <= backend.costs.trellis_pairs
         self._spectra = KeptSpectra()
+        self._planned: tuple[Frame, Plan] | None = None
+
+    def _step(self, scores: Array) -> Array:
+        """Each row's message. An approximation's plan does not depend on the scores, so it is kept."""
+        backend, frame = self._backend, step_frame(len(scores), self._grid, self._kernel.shape[1:])
+        objective = Objective(plus=True, may_wait=backend.xp is np)
+        problem = Problem(scores.reshape(frame.a_shape), self._kernel, frame, objective)
+        call = internal_call(problem, self._method)
+        if isinstance(self._method, str) or self._planned is None or self._planned[0] != frame:
+            self._planned = frame, make_plan(call, backend)
+        return backend.take(follow(call, backend, self._planned[1]).values).reshape(len(scores), -1)
 
     def run(
         self, scores: Array, spans: Array, carry: Array, keep_messages: bool = False, is_last: bool = False
@@ -48,19 +60,15 @@ class Recursion:
             )
             return
         first, stop = int(spans[:, 0].min()), int(spans[:, 1].max())
-        objective, whole_batch = Objective(plus=True, may_wait=xp is np), (spans == [first, stop]).all()
+        rows, whole_batch = slice(None), (spans == [first, stop]).all()
         with progress(stop - first, "viterbi") as advance, self._spectra.in_use(self._kernel):
             for step in range(first, stop):
-                active = np.flatnonzero((spans[:, 0] <= step) & (step < spans[:, 1]))
-                rows = slice(None) if whole_batch else xp.asarray(active)
+                if not whole_batch:
+                    rows = xp.asarray(np.flatnonzero((spans[:, 0] <= step) & (step < spans[:, 1])))
                 total = carry[rows] + scores[rows, step]
                 scores[rows, step] = carry[rows] if keep_messages else total
-                if len(active) and not (is_last and step == scores.shape[1] - 1):
-                    frame = step_frame(len(active), self._grid, self._kernel.shape[1:])
-                    call = internal_call(
-                        Problem(total.reshape(frame.a_shape), self._kernel, frame, objective), self._method
-                    )
-                    carry[rows] = backend.take(execute(call, backend).values).reshape(len(active), -1)
+                if len(total) and not (is_last and step == scores.shape[1] - 1):
+                    carry[rows] = self._step(total)
                 advance(1)
 
 

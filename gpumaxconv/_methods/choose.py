@@ -18,8 +18,9 @@ from gpumaxconv._methods.solver import Context, Solver
 REDUCTIONS = real_pairs, sparse, separable, flat, phases
 # Where evaluating every pair would take this many times as long as an easy search, the search is tried
 # unseen, since handing over then costs little. Nearer than that, a sample of the pairs decides.
-CLEAR_ADVANTAGE = 14.0
+CLEAR_ADVANTAGE = 5.0
 _SAMPLES_WORTH = 4  # The data is sampled only for a job that takes this many times as long as that.
+_BRIEF = 80  # For a job of fewer samples' time, a glance at the data decides whether to weigh reductions.
 _FEW_WEIGHTS = 256  # With no more, a device gains too little from any reduction to repay waiting for it.
 
 
@@ -91,6 +92,13 @@ def choose(call: Call, backend: Backend, may_sample: bool = True, room: float = 
     may_sample = may_sample and call.objective.may_wait and not (call.on_device and weights <= _FEW_WEIGHTS)
     best = _direct_or_search(call, backend, every_pair, may_sample, room)
     context = Context(call, backend, best)
+    if (
+        may_sample
+        and call.constant is None
+        and best.seconds < _BRIEF * backend.costs.sample
+        and context.is_plain()
+    ):
+        return best
     for reduction in REDUCTIONS if may_sample else (flat,) * (call.constant is not None):
         proposal = reduction.propose(call, context)
         if proposal and (room == math.inf or proposal.working_bytes(call.frame) <= room):

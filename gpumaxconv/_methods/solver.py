@@ -16,7 +16,7 @@ from gpumaxconv._core.slabs import slabs
 from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array, Shape
 
-_SAMPLES = 512
+_SAMPLES, _GLANCED = 512, 12
 
 
 class Solver(NamedTuple):
@@ -40,6 +40,7 @@ class Context:
         self.nothing = nothing(call.encoding.dtype, call.objective.plus)
         self.is_negated = call.encoding.negated
         self._samples: dict[int, Array] = {}
+        self._real_samples: dict[int, Array] = {}
         self._counts: dict[int, int] = {}
 
     @property
@@ -65,9 +66,30 @@ class Context:
             self._samples[side] = self.encoded(side, operand).reshape(-1)
         return self._samples[side]
 
+    def real_sample(self, side: int) -> Array:
+        if side not in self._real_samples:
+            sample = self.sample(side)
+            self._real_samples[side] = sample[sample != self.nothing]
+        return self._real_samples[side]
+
     def density(self, side: int) -> float:
         """The share of a sample that is real."""
-        return np.count_nonzero(self.sample(side) != self.nothing) / len(self.sample(side))
+        return len(self.real_sample(side)) / len(self.sample(side))
+
+    def is_plain(self) -> bool:
+        """Whether a few entries of both operands are mostly distinct, and not all whole numbers.
+
+        Then neither is sparse or flat, and no outer sum can be regrouped.
+        """
+        whole = True
+        for side in 0, 1:
+            if not self.is_readable(side) or on_device(operand := self._call.b if side else self._call.a):
+                return False
+            few = operand.flat[:: operand.size // _GLANCED | 1].tolist()
+            if len(set(few)) < 0.6 * len(few) or len(few) < 2:
+                return False
+            whole = whole and all(x % 1 == 0 or math.isinf(x) for x in few)
+        return not whole
 
     def is_real(self, part: Array) -> Array:
         """Of an operand's entries as the user has them."""

@@ -100,6 +100,7 @@ def _block_shape(
         math.prod(min(n + w, 4 * w) for n, w in zip(image.shape, span, strict=True)),
     )
     reading = source.read_bytes if isinstance(source, Stored) else 0
+    entries = min(entries, math.prod(table_shape(image.shape, span)))
     allowed = budget(backend, 2 * (entries * entry_bytes + reading))
     block = choose_tile(
         image.shape, span, min(entries, max(allowed // 2 - reading, allowed // 4) // entry_bytes), 64

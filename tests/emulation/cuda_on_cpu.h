@@ -1,7 +1,6 @@
 // Enough of CUDA to run the shipped kernels under g++. Blocks run in turn. A block's threads are fibers,
 // and each runs until its next barrier or warp intrinsic, in rising or falling order.
 #include <math.h>
-#include <setjmp.h>
 #include <stdlib.h>
 #include <ucontext.h>
 
@@ -49,10 +48,10 @@ namespace emulation {
 
 constexpr int MAX_THREADS = 1024, STACK_BYTES = 1 << 16;
 
-// swapcontext makes a system call, so it only starts a fiber. AddressSanitizer, though, follows only it.
+// swapcontext makes a system call, so it only starts a fiber.
 struct Fiber {
     ucontext_t context;
-    jmp_buf jump;
+    void* jump[5];
     bool started;
     enum { AT_BARRIER, IN_WARP, FINISHED } state;
     char* stack;
@@ -65,11 +64,12 @@ unsigned long long exchanged[2][32];
 unsigned round, lane;
 void* dynamic_shared;
 
-__attribute__((noinline)) void hand_over(Fiber& from, Fiber& to) {
-#ifndef __SANITIZE_ADDRESS__
-    if (_setjmp(from.jump)) return;
-    if (to.started) _longjmp(to.jump, 1);
-#endif
+// AddressSanitizer would take these jumps for exceptions, and wipe the stack's red zones.
+#define UNWATCHED __attribute__((noinline, no_sanitize_address))
+UNWATCHED void resume(Fiber& fiber) { __builtin_longjmp(fiber.jump, 1); }
+UNWATCHED void hand_over(Fiber& from, Fiber& to) {
+    if (__builtin_setjmp(from.jump)) return;
+    if (to.started) resume(to);
     to.started = true;
     swapcontext(&from.context, &to.context);
 }

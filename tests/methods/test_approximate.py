@@ -13,7 +13,7 @@ from benchmarks.cases import traced
 from gpumaxconv._backends import contours
 from gpumaxconv._cli.check import APPROXIMATION_TOLERANCE
 from gpumaxconv._core.frame import make_frame
-from gpumaxconv._methods.pnorm import ladder, power_sums
+from gpumaxconv._methods.pnorm import descent, ladder, power_sums
 from gpumaxconv._methods.pnorm.power_sums import PowerSums
 from tests import oracle
 from tests.conftest import assert_identical, configured_backend
@@ -28,7 +28,7 @@ def on_cpu(*args, **kwargs):
 @pytest.fixture
 def no_exact_finish(monkeypatch):
     """Or small inputs would be settled exactly after the first exponent."""
-    monkeypatch.setattr(ladder, "THIN_PAIRS", 0)
+    monkeypatch.setattr(descent, "THIN_PAIRS", 0)
 
 
 @given(call=calls(kinds=ORDINARY, longest=(60, 10, 5, 3)))
@@ -48,7 +48,7 @@ def test_never_nan_and_no_pair_is_exact(backend, approximation, call):
 def test_bounds_enclose_the_exact_result(backend, thin_pairs, least_cropped, call, monkeypatch):
     monkeypatch.setattr(power_sums, "LEAST_CROPPED", least_cropped)
     assume(not flushes(backend, call))
-    monkeypatch.setattr(ladder, "THIN_PAIRS", thin_pairs)
+    monkeypatch.setattr(descent, "THIN_PAIRS", thin_pairs)
     exact = oracle.maxconvolve(call.a, call.b, **call.options)
     lower, upper = (
         x.astype(np.longdouble) for x in backend.maxconvolve_bounds(call.a, call.b, **call.options)

@@ -150,12 +150,13 @@ def _project_parts(rung: Rung, contour: Contour, scratch: Array, first: int, sto
 
 @kernel
 def _settle_parts(rung: Rung, lines: Array, scratch: Array, first: int, stop: int) -> None:
-    outputs, scale, top = rung.state.shape[1], min(rung.exponent, 1.0), len(rung.slots) - 1
+    outputs, top = rung.state.shape[1], len(rung.slots) - 1
     s, error = at(scratch, 0), at(scratch, _MOST_SUMS)
     for number in range(first, stop):
         item, part = divide(number, parts(outputs, _PART))
         state, estimates = at(rung.state, item * outputs), at(rung.estimates, item * outputs)
-        line = at(lines, 3 * item)
+        line = at(lines, 4 * item)
+        scale = line[3]
         for output in range(part * _PART, min((part + 1) * _PART, outputs)):
             if state[output] != FRESH:
                 continue

@@ -130,7 +130,7 @@ __global__ void settle(const double* sums, const double* noise, uint64 slots, do
         estimates[own] = low, upper[own] = fmin(upper[own], fmin(high, at.ceiling(1, exponent - spacing)));
         return;
     }
-    const double *line = lines + 3 * at.item, scale = smaller(exponent, 1.0);
+    const double *line = lines + 4 * at.item, scale = line[3];
     const double corrected = line[1] + line[2] * (exp(scale * estimates[own]) - line[0]);
     estimates[own] = smaller(larger(corrected > 0 ? log(corrected) / scale : low, low), high);
 }

@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.contours import DONE, EPS, PENDING, SLOTS, Contour, Rung
+from gpumaxconv._backends.contours import EPS
 from gpumaxconv._backends.protocol import Backend, Costs
-from gpumaxconv._core.arrays import first_greatest, reduce, to_host
+from gpumaxconv._core.arrays import reduce
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.options import Approximation, Piecewise, PNorm
 from gpumaxconv._core.problem import Problem, Result
 from gpumaxconv._core.progress import progress
 from gpumaxconv._core.types import Array
+from gpumaxconv._methods.pnorm.descent import Descent
 from gpumaxconv._methods.pnorm.power_sums import (
     KeptSpectra,
     PowerSums,
@@ -31,12 +32,7 @@ from gpumaxconv._methods.pnorm.power_sums import (
 )
 
 PAPER_THRESHOLD = 1e-12
-# An item's pending outputs are evaluated exactly once they have at most this many pairs per padded
-# entry, which costs less than one more FFT convolution.
-THIN_PAIRS = 16
-# A descent that may not ask the device whether it is done takes every rung down to this exponent, where
-# outputs some 25,000 below the peak's logarithm are stable, and evaluates the rest exactly.
-LAST_BLIND_EXPONENT = 2.0**-10
+_STACKED_RUNGS = 10  # A short transform is mostly overhead, so this many rungs share one.
 _HUGE = 1e300
 _TINY = float(np.finfo(np.float64).tiny)
 _RungSums = tuple[Array, Array, Array]  # The fields `sums`, `slots` and `noise` of a rung.
@@ -71,75 +67,6 @@ def seconds(frame: Frame, method: Approximation, costs: Costs) -> float:
     return transforms * (20 * costs.pass_call + costs.fft_entry * frame.items * least_length(frame.item))
 
 
-def _pair_counts(item: Frame, xp: Any) -> Array:
-    counts = xp.ones(1, "float32")
-    for a, b, start, count in zip(*item[:4], strict=True):
-        position = xp.arange(start, start + count)
-        along = xp.minimum(position + 1, a) - xp.maximum(position - b + 1, 0)
-        counts = (counts[:, None] * along.astype("float32")).reshape(-1)
-    return counts
-
-
-def _contour_lines(contour: Contour, rung: Rung, logs: list[Array], item: Frame, backend: Backend) -> Array:
-    """Per item, the line through the exact values of the least and the greatest fresh estimate."""
-    xp, (ends, outputs, _), scale = backend.xp, contour, min(rung.exponent, 1.0)
-    if ends.shape[1] > 1:
-        least = first_greatest(-ends.transpose(0, 2, 1).reshape(-1, ends.shape[1])).reshape(-1, 1, 2)
-        ends, outputs = xp.take_along_axis(ends, least, 1), xp.take_along_axis(outputs, least, 1)
-    if len(outputs) > 1:
-        outputs = xp.where(outputs < 0, -1, outputs + xp.arange(len(outputs))[:, None, None] * item.size)
-    # An item with no fresh estimate gets infinities here, and nothing reads its line.
-    lines, y = (
-        xp.empty((len(ends), 3), "float64"),
-        backend.exact_at(logs[0], logs[1], item, outputs.reshape(-1)),
-    )
-    y = xp.exp(scale * y)
-    lines[:, 0], lines[:, 1] = xp.exp(scale * ends[:, 0, 0]), y[::2]
-    run = xp.exp(-scale * ends[:, 0, 1]) - lines[:, 0]
-    lines[:, 2] = (y[1::2] - y[::2]) / xp.where(run > 0, run, 1.0)
-    return lines
-
-
-def _finish_exactly(rung: Rung, chosen: Array, logs: list[Array], item: Frame, backend: Backend) -> None:
-    """Evaluate the chosen outputs, whose number the host waits to learn."""
-    outputs = backend.xp.flatnonzero(chosen)
-    values = backend.exact_at(logs[0], logs[1], item, outputs)
-    rung.state.reshape(-1)[outputs] = DONE
-    for target in rung.estimates, rung.upper:
-        if target.size:
-            target.reshape(-1)[outputs] = values
-
-
-def _finish_blindly(rung: Rung, chosen: Array, logs: list[Array], item: Frame, backend: Backend) -> None:
-    """`_finish_exactly` without waiting: every output gets a thread, and most have nothing to do."""
-    xp = backend.xp
-    outputs = xp.where(chosen.reshape(-1), xp.arange(chosen.size), -1)
-    values = backend.exact_at(logs[0], logs[1], item, outputs).reshape(chosen.shape)
-    xp.copyto(rung.state, xp.full_like(rung.state, DONE), where=chosen)
-    for target in rung.estimates, rung.upper:
-        if target.size:
-            xp.copyto(target, values, where=chosen)
-
-
-def _finish_thin_items(
-    rung: Rung, contour: Contour, logs: list[Array], item: Frame, backend: Backend, may_wait: bool
-) -> bool:
-    """Returns whether the descent is over."""
-    pending, most = reduce("sum", contour.pending, 1), THIN_PAIRS * least_length(item)
-    if not may_wait:
-        last = rung.exponent <= LAST_BLIND_EXPONENT
-        thin = pending <= (math.inf if last else most)
-        _finish_blindly(rung, (rung.state == PENDING) & thin[:, None], logs, item, backend)
-        return last
-    pending = to_host(pending)
-    if pending.min() > most:
-        return False
-    thin = pending <= most
-    if (pending[thin] > 0).any():
-        _finish_exactly(rung, (rung.state == PENDING) & backend.take(thin)[:, None], logs, item, backend)
-    return bool(thin.all())
-
-
 def _exponents(top: float, count: int, steps: int) -> list[float]:
     return [top * k / steps for k in range(steps - count + 1, steps + 1)]
 
@@ -158,23 +85,18 @@ def _sums_in_turn(power_sums: PowerSums, top: float, count: int, steps: int) -> 
 
 
 @lru_cache(maxsize=64)
-def _batch_of_rungs(top: float, count: int, steps: int) -> tuple[tuple[float, ...], list[Array]]:
-    """The exponents of as many rungs as have a slot for each, and each rung's slots."""
-    slots: dict[float, int] = {}
-    rungs = []
-    while len(slots.keys() | set(wanted := _exponents(top, count, steps))) <= SLOTS:
-        rungs.append(np.array([slots.setdefault(power, len(slots)) for power in wanted]))
-        top /= 2
-    return tuple(slots), rungs
+def _stack_of_rungs(top: float, count: int, steps: int) -> tuple[tuple[float, ...], Array]:
+    """The distinct exponents of the rungs from `top` down, and which of them each [slot, rung] has."""
+    wanted = np.transpose([_exponents(top / 2**rung, count, steps) for rung in range(_STACKED_RUNGS)])
+    exponents, places = np.unique(wanted, return_inverse=True)
+    return tuple(exponents.tolist()), places.reshape(wanted.shape)
 
 
-def _sums_ahead(power_sums: PowerSums, top: float, count: int, steps: int) -> Iterator[_RungSums]:
-    """A short transform is mostly overhead, so several rungs share one."""
+def _sums_in_stacks(power_sums: PowerSums, top: float, count: int, steps: int) -> Iterator[_RungSums]:
     while True:
-        exponents, rungs = _batch_of_rungs(top, count, steps)
-        sums, noise = power_sums.compute_all(exponents)
-        yield from ((sums, slots, noise) for slots in rungs)
-        top /= 2 ** len(rungs)
+        sums, noise = power_sums.compute_all(*_stack_of_rungs(top, count, steps))
+        yield sums, np.arange(count), noise
+        top /= 2**_STACKED_RUNGS
 
 
 def _descend(
@@ -189,32 +111,27 @@ def _descend(
     """The logarithms of the scaled estimates, or of the lower and the upper bounds."""
     xp, items = backend.xp, max(len(logs[0]), len(logs[1]))
     exponent, order, count, steps = _ladder(method, item)
-    pairs, power_sums = _pair_counts(item, xp), PowerSums(logs, item, backend, may_wait, kept)
+    power_sums = PowerSums(logs, item, backend, may_wait, kept)
     unpaired = power_sums.unpaired()
     if isinstance(method, PNorm):
         allowance = power_sums.compute(exponent, sums := xp.empty((items, item.size), "float64"))
         estimates = xp.log(xp.maximum(sums, allowance[:, None])) / exponent
         return [estimates if unpaired is None else xp.where(unpaired, -math.inf, estimates)]
 
-    state = xp.zeros((items, item.size), "uint8") if unpaired is None else unpaired.astype("uint8") * DONE
-    estimates = xp.full((items, item.size), -math.inf, "float64")
-    upper = xp.where(state == DONE, estimates, 0.0) if bounds else xp.empty((0, 0), "float64")
-    identity = xp.asarray(np.tile([0.0, 0.0, 1.0], (items, 1)))
-    rungs = (_sums_ahead if power_sums.is_short else _sums_in_turn)(power_sums, exponent, count, steps)
+    descent, affine = Descent(logs, item, unpaired, backend, bounds), method.affine and not bounds
+    is_stacked = power_sums.is_short and not bounds
+    rungs = (_sums_in_stacks if is_stacked else _sums_in_turn)(power_sums, exponent, count, steps)
+    settle = descent.settle_stack if is_stacked else descent.settle
     with progress(1.0, type(method).__name__) as advance:
         left = 1.0
         while True:
-            sums, slots, noise = next(rungs)
-            rung = Rung(exponent, exponent / steps, order, sums, slots, noise, state, estimates, upper, pairs)
-            contour = backend.project(rung)
-            affine = method.affine and not bounds
-            backend.settle(rung, _contour_lines(contour, rung, logs, item, backend) if affine else identity)
-
-            over = _finish_thin_items(rung, contour, logs, item, backend, may_wait)
+            pending = settle(descent.rung(exponent, steps, order, *next(rungs)), affine)
+            exponent /= 2 ** (_STACKED_RUNGS - 1) if is_stacked else 1
+            over = descent.finish_thin_items(pending, exponent, may_wait)
             # The number of rungs is not known ahead, so each takes a share of what is left.
             advance(left if over else left / 6)
             if over:
-                return [estimates, upper] if bounds else [estimates]
+                return [descent.estimates, descent.upper] if bounds else [descent.estimates]
             exponent, left = exponent / 2, left * 5 / 6
 
 
@@ -225,21 +142,28 @@ def _widen(logs: Array, tops: list[Array], sign: int, plus: bool, xp: Any) -> No
     logs += sign * magnitude
 
 
+def _scaled_operands(
+    problem: Problem, kept: KeptSpectra | None, xp: Any
+) -> tuple[list[Array], list[Array], Any]:
+    """Both operands' `Scaled` fields, and the unit in which they are."""
+    frame, plus, unit = problem.frame, problem.objective.plus, None
+    if kept:  # Its spectra must not depend on `a`. Viterbi's scores, which it serves, need no larger unit.
+        kept.scaled = kept.scaled or scaled_logs(as_rows(problem.b, frame, xp), plus, xp)
+        a, b = scaled_logs(as_rows(problem.a, frame, xp), plus, xp), kept.scaled
+    else:
+        rows = [as_rows(operand, frame, xp) for operand in (problem.a, problem.b)]
+        if plus:  # Differences of huge values could overflow.
+            huge = xp.stack([reduce("any", (xp.abs(x) > _HUGE) & (x > -math.inf)) for x in rows]).any()
+            unit = xp.where(huge, 16.0, 1.0)
+        a, b = (scaled_logs(x, plus, xp, unit) for x in rows)
+    return [a.logs, b.logs], [a.top, b.top], 1.0 if unit is None else unit
+
+
 def approximate(problem: Problem, backend: Backend, method: Approximation) -> Result:
     """The operands are float64."""
     xp, frame, objective = backend.xp, problem.frame, problem.objective
-    rows = [as_rows(operand, frame, xp) for operand in (problem.a, problem.b)]
-    may_wait, unit = objective.may_wait or xp is np, None
-    if objective.plus:
-        # Differences of such values could overflow.
-        huge = xp.stack([reduce("any", (xp.abs(x) > _HUGE) & (x > -math.inf)) for x in rows]).any()
-        unit = xp.where(huge, 16.0, 1.0)
-    if kept := kept_for(problem.b):
-        unit = (
-            1.0  # Its spectra must not depend on `a`. Viterbi's scores, which it serves, are never so large.
-        )
-    logs, tops = map(list, zip(*(scaled_logs(x, objective.plus, xp, unit) for x in rows), strict=True))
-    del rows
+    may_wait, kept = objective.may_wait or xp is np, kept_for(problem.b)
+    logs, tops, unit = _scaled_operands(problem, kept, xp)
     with np.errstate(over="ignore", under="ignore"):
         results = _descend(method, logs, frame.item, backend, objective.bounds, may_wait, kept)
         for sign, result in zip((-1, 1), results, strict=False):

@@ -24,13 +24,16 @@ _MOST_KEPT_BYTES = 1 << 26
 _LONGEST_SHORT = 1 << 12  # Padded entries.
 
 
-def _batch_first(frame: Frame) -> list[int]:
-    return sorted(range(len(frame.batch)), key=lambda axis: not frame.batch[axis])
+@lru_cache(maxsize=16)
+def _batch_first(batch: tuple[bool, ...]) -> tuple[list[int], list[int]]:
+    """An order of the axes, and the one that undoes it."""
+    order = sorted(range(len(batch)), key=lambda axis: not batch[axis])
+    return order, np.argsort(order).tolist()
 
 
 def as_rows(array: Array, frame: Frame, xp: Any) -> Array:
     """One row per batch item, or a single row if all items share it."""
-    order, count = _batch_first(frame), sum(frame.batch)
+    order, count = _batch_first(frame.batch)[0], sum(frame.batch)
     array = array.transpose(order)
     size = math.prod(array.shape[count:])
     if array.size > size:
@@ -39,9 +42,9 @@ def as_rows(array: Array, frame: Frame, xp: Any) -> Array:
 
 
 def from_rows(rows: Array, frame: Frame, xp: Any) -> Array:
-    order = _batch_first(frame)
+    order, back = _batch_first(frame.batch)
     array = rows.reshape([frame.shape[axis] for axis in order])
-    return xp.ascontiguousarray(array.transpose(np.argsort(order).tolist()))
+    return xp.ascontiguousarray(array.transpose(back))
 
 
 class Scaled(NamedTuple):
@@ -61,6 +64,7 @@ def scaled_logs(rows: Array, plus: bool, xp: Any, unit: Array | None = None) -> 
     return Scaled(logs, top)
 
 
+@lru_cache(maxsize=64)
 def padded_shape(item: Frame) -> Shape:
     axes = zip(item.a_shape, item.b_shape, item.start, item.shape, strict=True)
     return tuple(max(a, b, start + count, a + b - 1 - start) for a, b, start, count in axes)
@@ -78,9 +82,9 @@ class KeptSpectra:
     """For a run of calls that share their `b`: its spectra, and the transforms with their plans."""
 
     def __init__(self) -> None:
+        self.scaled: Scaled | None = None
         self.transforms: dict[Shape, Transform] = {}
         self.spectra: dict[Any, tuple[Array, Array]] = {}
-        self.stacks: dict[tuple[float, ...], tuple[Array, Array, Array]] = {}
         self.room = _MOST_KEPT_BYTES if current().max_memory is None else 0
 
     @contextmanager
@@ -121,41 +125,38 @@ class _Convolver:
         self._window = tuple(slice(x, x + n) for x, n in zip(frame.start, frame.shape, strict=True))
         self._seconds = max(map(len, logs)) * least_length(frame) * 3e-8
 
-    def _spectra(self, operand: int, exponent: float) -> tuple[Array, Array]:
+    def _spectra(self, operand: int, exponent: float | tuple[float, ...]) -> tuple[Array, Array]:
+        """A row for each item, or for each of several exponents and each item."""
         logs = self._logs[operand]
         if not exponent:
             return self._transform.forward((logs > -math.inf).astype("float64")), None
+        if isinstance(exponent, tuple):
+            scaled = self._backend.xp.asarray(np.array(exponent)[:, None]) * logs.reshape(-1)
+            logs, exponent = scaled.reshape(-1, *logs.shape[1:]), 1.0
         powers, norms = self._backend.powers(logs.reshape(len(logs), -1), exponent)
         return self._transform.forward(powers.reshape(logs.shape)), norms
 
-    def _kept_spectra(self, kept: KeptSpectra, exponent: float) -> tuple[Array, Array]:
+    def _kept_spectra(self, exponent: float | tuple[float, ...]) -> tuple[Array, Array]:
+        kept = self._kept
+        assert kept is not None
         found = kept.spectra.get(exponent) or self._spectra(1, exponent)
         if exponent not in kept.spectra and found[0].nbytes < kept.room:
             kept.spectra[exponent], kept.room = found, kept.room - found[0].nbytes
         return found
 
-    def _stacked_spectra(self, operand: int, exponents: Array) -> tuple[Array, Array]:
-        """[exponent, item, frequency], and the norms."""
-        logs, count = self._logs[operand], len(exponents)
-        scaled = exponents * logs.reshape(-1)
-        powers, norms = self._backend.powers(scaled.reshape(count * len(logs), -1), 1.0)
-        spectra = self._transform.forward(powers.reshape(-1, *logs.shape[1:]))
-        return spectra.reshape(count, len(logs), -1), norms.reshape(count, -1)
-
-    def stacked(self, exponents: tuple[float, ...], kept: KeptSpectra) -> tuple[Array, Array]:
+    def stacked(self, exponents: tuple[float, ...]) -> tuple[Array, Array]:
         """The sums of all these exponents from one transform, and the products of the operands' norms."""
-        if not (found := kept.stacks.get(exponents)):
-            column = self._backend.xp.asarray(np.array(exponents)[:, None])
-            found = kept.stacks[exponents] = column, *self._stacked_spectra(1, column)
-        column, b, b_norms = found
-        a, a_norms = self._stacked_spectra(0, column)
-        a *= b
-        return self._transform.inverse(a.reshape(-1, a.shape[2]), self._window), a_norms * b_norms
+        (a, a_norms), (b, b_norms) = self._spectra(0, exponents), self._kept_spectra(exponents)
+        count, length = len(exponents), a.shape[1]
+        a = a.reshape(count, -1, length)
+        a *= b.reshape(count, -1, length)
+        norms = a_norms.reshape(count, -1) * b_norms.reshape(count, -1)
+        return self._transform.inverse(a.reshape(-1, length), self._window), norms
 
     def __call__(self, exponent: float) -> tuple[Array, Array, Array]:
         """The sums, and both operands' 2-norms."""
         if self._kept:
-            (a, a_norms), (b, b_norms) = self._spectra(0, exponent), self._kept_spectra(self._kept, exponent)
+            (a, a_norms), (b, b_norms) = self._spectra(0, exponent), self._kept_spectra(exponent)
         else:
             tasks = [partial(self._spectra, operand, exponent) for operand in (0, 1)]
             (a, a_norms), (b, b_norms) = self._backend.concurrently(tasks, self._seconds)
@@ -203,11 +204,11 @@ class PowerSums:
         xp, shape = self._backend.xp, (count, self._items)
         return xp.empty((*shape, self._item.size), "float64"), xp.empty(shape, "float64")
 
-    def compute_all(self, exponents: tuple[float, ...]) -> tuple[Array, Array]:
-        """As `blank`, but filled. Only if `is_short`."""
-        assert self._kept is not None
-        sums, norms = self._convolver_for(no_crop(self._item)).stacked(exponents, self._kept)
-        return self._backend.xp.ascontiguousarray(sums).reshape(*norms.shape, -1), NOISE_MARGIN * EPS * norms
+    def compute_all(self, exponents: tuple[float, ...], places: Array) -> tuple[Array, Array]:
+        """The sums and the allowances of the exponents at these places. Only if `is_short`."""
+        sums, norms = self._convolver_for(no_crop(self._item)).stacked(exponents)
+        places = self._backend.xp.asarray(places)
+        return sums.reshape(*norms.shape, -1).take(places, 0), NOISE_MARGIN * EPS * norms.take(places, 0)
 
     def compute(self, exponent: float, out: Array) -> Array:
         """Fill (items, outputs) `out`. Returns each item's allowance for noise."""

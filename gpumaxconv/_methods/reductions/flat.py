@@ -52,8 +52,8 @@ def _footprint(call: Call, side: int, context: Context) -> tuple[tuple[Step, ...
         ).flat[0]
     if not is_shared(call.frame, side) or not context.is_readable(side):
         return None
-    real = (sample := context.sample(side))[sample != context.nothing]
-    if not len(real) or real.min() != real.max():
+    real = context.real_sample(side)
+    if not len(real) or real[0] != real[-1] or real.min() != real.max():
         return None
     operand = to_host(operand)
     footprint = context.is_real(operand)

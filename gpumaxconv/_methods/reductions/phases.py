@@ -11,79 +11,15 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend, Pattern
-from gpumaxconv._core.arrays import namespace, reduce, to_host
+from gpumaxconv._core.arrays import reduce, to_host
 from gpumaxconv._core.frame import Frame, whole
 from gpumaxconv._core.problem import Call, Problem, Result, blank_result, shift_indices
 from gpumaxconv._core.types import Array, Shape
+from gpumaxconv._methods.periods import find_periods
 from gpumaxconv._methods.search import pruned
-from gpumaxconv._methods.search.scores import scores
 from gpumaxconv._methods.solver import Context, Solver
 
-LEAST_LENGTH = 32
 LEAST_ADVANTAGE = 4  # Of an easy search over `direct`. Folding makes up to twice the outputs on each axis.
-_LONGEST_LINE, _LINES = 8192, 2
-_ALIKE = 0.7  # Entries a period apart differ by less than this share of what nearer ones do.
-
-
-def _lines(operand: Array, axis: int, length: int, side: int, context: Context, plus: bool) -> Array:
-    """[line, position]: the scores along a stretch of the axis, with "no pair" as a low number."""
-    first = (operand.shape[axis] - length) // 2
-    others = tuple(k for k in range(operand.ndim) if k != axis)
-    stretch = operand[(slice(None),) * axis + (slice(first, first + length),)].transpose((*others, axis))
-    rows = [stretch.reshape(-1)]
-    if math.prod(stretch.shape[:-1]) > 1:
-        # A lattice can miss any few lines, but not the best over all of them.
-        rows = [reduce("min" if context.is_negated else "max", stretch, tuple(range(len(others))))]
-        rows += [
-            stretch[tuple((n * (k + 1) // (_LINES + 1) + k) % n for n in stretch.shape[:-1])]
-            for k in range(_LINES)
-        ]
-    lines = scores(context.encoded(side, namespace(operand).stack(rows)), plus, np)
-    real = lines > -np.inf
-    low, high = (lines[real].min(), lines[real].max()) if real.any() else (0.0, 0.0)
-    scale = max(high / 2 - low / 2, 1e-300)
-    return np.where(real, (lines / 2 - low / 2) / scale, -3.0)
-
-
-def _differences(lines: Array, most: int) -> Array:
-    """Per lag up to `most`, the variance of the difference between entries that far apart."""
-    length = lines.shape[1]
-    ramp = np.arange(length) - (length - 1) / 2
-    lines = lines - lines.mean(axis=1, keepdims=True)
-    lines -= np.outer((lines * ramp).sum(axis=1) / (ramp * ramp).sum(), ramp)
-    spectra = np.fft.rfft(lines, length + most)
-    products = np.fft.irfft((spectra.real**2 + spectra.imag**2).sum(axis=0), length + most)[1 : most + 1]
-    squares = (lines * lines).sum(axis=0)
-    ends = np.cumsum(squares[:most] + squares[: -most - 1 : -1])
-    return np.maximum((2 * (squares.sum() - products) - ends) / (length - np.arange(1, most + 1)), 0.0)
-
-
-def _period(call: Call, axis: int, context: Context) -> int:
-    shortest = min(call.frame.a_shape[axis], call.frame.b_shape[axis])
-    period = _best_lag(call, axis, min(shortest, max(shortest // 32, 512), _LONGEST_LINE), context)
-    # A long period is seldom a whole number of entries. A longer line may show a multiple that is.
-    longer = min(shortest // 16, 2 * _LONGEST_LINE)
-    return max(period, _best_lag(call, axis, longer, context)) if 100 < period < longer // 4 else period
-
-
-def _best_lag(call: Call, axis: int, length: int, context: Context) -> int:
-    length = 1 << (length.bit_length() - 1)
-    most, total = length // 4, 0.0
-    for side, operand in enumerate((call.a, call.b)):
-        own = _differences(_lines(operand, axis, length, side, context, call.objective.plus), most)
-        total = total + (own / own.mean() if own.mean() > 1e-18 else 0 * own)
-    lags = np.asarray(total)
-    nearer = np.cumsum(lags)[:-1] / np.arange(1, most)
-    best = int(lags[1:].argmin()) + 2
-    least, typical = lags[best - 1], nearer[best - 2]
-    if not least < _ALIKE * typical:
-        return 1
-    # Noise decides which multiple of the period is best, and a multiple only costs more.
-    divisors = np.flatnonzero(best % np.arange(2, best + 1) == 0) + 2
-    own = lags[divisors - 1]
-    return int(
-        divisors[((own <= least + 0.2 * (typical - least)) & (own < _ALIKE * nearer[divisors - 2])).argmax()]
-    )
 
 
 def _folded_frame(frame: Frame, periods: Shape, shapes: list[Shape], skipped: Shape) -> Frame | None:
@@ -197,11 +133,7 @@ def propose(call: Call, context: Context) -> Solver | None:
         return None
     if context.rival.seconds < easy:
         return None
-    long = [
-        not batch and min(a, b) >= LEAST_LENGTH
-        for a, b, batch in zip(frame.a_shape, frame.b_shape, frame.batch, strict=True)
-    ]
-    periods = tuple(_period(call, axis, context) if is_long else 1 for axis, is_long in enumerate(long))
+    periods = find_periods(call, context)
     if max(periods) == 1:
         return None
 

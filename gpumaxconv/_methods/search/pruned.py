@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from gpumaxconv._methods.search.survey import Survey, survey
 
 SLOW_SECONDS = 10.0  # A longer hand-over gets a warning, if a tolerance would avoid it.
 _SHORT_AXIS = 24
+_SHORT_ITEM = 1 << 17  # Outputs. The stages of a search with no more are too brief to share among threads.
 
 
 def _tables(values: Array, heights: Array, side: int, layout: Layout, nothing: Any, xp: Any) -> Tables:
@@ -138,6 +140,10 @@ def _searched_axes(frame: Frame, phase_axes: Shape) -> tuple[list[int], int]:
     return [*phases, *(axis for axis in axes if axis != last), last], len(phases)
 
 
+def _items_at_once(frame: Frame, backend: Backend) -> int:
+    return min(frame.items, worker_count()) if backend.xp is np and frame.item.size <= _SHORT_ITEM else 1
+
+
 def working_bytes(frame: Frame, dtype: Any, indices: bool, backend: Backend, phase_axes: Shape = ()) -> int:
     (axes, phases), itemsize = _searched_axes(frame, phase_axes), dtype.itemsize
     item = frame.along(axes)
@@ -159,7 +165,8 @@ def working_bytes(frame: Frame, dtype: Any, indices: bool, backend: Backend, pha
     stages.append(backend.direct_bytes(item, dtype, indices) + result)
     transposed = axes != list(range(len(frame.shape)))
     small = min(1 << 17, (16 if remote else 64) * entries)  # The survey, and the layout's tables.
-    return 8 * entries + max(stages) + transposed * (itemsize * entries + result) + small
+    one = 8 * entries + max(stages) + transposed * (itemsize * entries + result) + small
+    return one * _items_at_once(frame, backend)
 
 
 def pruned(problem: Problem, backend: Backend, may_hand_over: bool, phase_axes: Shape = ()) -> Result:
@@ -182,7 +189,18 @@ def pruned(problem: Problem, backend: Backend, may_hand_over: bool, phase_axes: 
     if frame.items == 1:
         return Result(*(xp.ascontiguousarray(x) for x in solve(problem) if x is not None))
     result = blank_result(xp, frame.shape, problem.a.dtype, problem.objective)
-    for box, a_box, b_box in frame.item_boxes():
+
+    def solve_into(box: Box, a_box: Box, b_box: Box) -> None:
         own = frame._replace(shape=box_shape(box))
         result.view(box).assign(solve(Problem(problem.a[a_box], problem.b[b_box], own, problem.objective)))
+
+    tasks, at_once = (
+        (partial(solve_into, *boxes) for boxes in frame.item_boxes()),
+        _items_at_once(frame, backend),
+    )
+    while some := list(islice(tasks, 1 if at_once == 1 else 8 * at_once)):
+        if len(some) > 1:
+            backend.concurrently(some, math.inf)
+        else:
+            some[0]()
     return result
