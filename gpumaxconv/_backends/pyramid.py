@@ -11,7 +11,8 @@ entries from (M + I) * w on. Each node and window holds two bounds:
 """
 
 import math
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +47,6 @@ LEVEL = np.dtype(
 SLACK, MAGNITUDE, QUANTUM = range(3)
 # A search's work is counted in steps of the direct kernel: one weight against one tile.
 ENTRY_STEPS, LEAF_STEPS, NODE_STEPS, FLOOR_STEPS = 2, 32, 60, 90
-STALE_STEPS = 500  # Work between two fits of a tile's floor. Fitting more often measured slower.
 # A node keeps a sloped plane only if its centre comes down this share of the way from the top to the
 # mean. Slopes fitted to noise would loosen every bound that they enter.
 SLOPE_GAIN = 0.25
@@ -79,22 +79,23 @@ class Slots(NamedTuple):
     places: Array  # [level, axis, slot]
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True, eq=False)  # Hashed by identity, so that what is derived from one can be cached.
+class Layout:
     axes: Array  # As in tiling.py.
     levels: Array
     slots: Slots
     bases: Array  # [level, side]: a node is at this plus the dot product of its position and STRIDE.
     stores: tuple[Store, Store]
 
-    @property
+    @cached_property
     def tile(self) -> Shape:
         return tuple(self.levels[1, :, FAN].tolist())
 
-    @property
+    @cached_property
     def tile_grid(self) -> Shape:
         return tuple((-(-self.axes[:, COUNT] // self.levels[1, :, FAN])).tolist())
 
-    @property
+    @cached_property
     def tile_doublings(self) -> list[int]:
         """Distances in the signal's table by which a maximum doubles its reach until it covers a tile."""
         axes = zip(self.levels[0, :, STRIDE + SIGNAL_SIDE].tolist(), self.tile, strict=True)

@@ -1,6 +1,8 @@
 """Which solver suits a call. Exact solvers differ only in speed."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 from gpumaxconv._backends.protocol import Backend, Pattern
 from gpumaxconv._core.config import current
@@ -18,9 +20,9 @@ from gpumaxconv._methods.solver import Context, Solver
 REDUCTIONS = real_pairs, sparse, separable, flat, phases
 # Where evaluating every pair would take this many times as long as an easy search, the search is tried
 # unseen, since handing over then costs little. Nearer than that, a sample of the pairs decides.
-CLEAR_ADVANTAGE = 5.0
+CLEAR_ADVANTAGE = 4.0
 _SAMPLES_WORTH = 4  # The data is sampled only for a job that takes this many times as long as that.
-_BRIEF = 80  # For a job of fewer samples' time, a glance at the data decides whether to weigh reductions.
+_BRIEF = 800  # For a job of fewer samples' time, a glance at the data can rule out most reductions.
 _FEW_WEIGHTS = 256  # With no more, a device gains too little from any reduction to repay waiting for it.
 
 
@@ -92,14 +94,10 @@ def choose(call: Call, backend: Backend, may_sample: bool = True, room: float = 
     may_sample = may_sample and call.objective.may_wait and not (call.on_device and weights <= _FEW_WEIGHTS)
     best = _direct_or_search(call, backend, every_pair, may_sample, room)
     context = Context(call, backend, best)
-    if (
-        may_sample
-        and call.constant is None
-        and best.seconds < _BRIEF * backend.costs.sample
-        and context.is_plain()
-    ):
-        return best
-    for reduction in REDUCTIONS if may_sample else (flat,) * (call.constant is not None):
+    reductions: Sequence[Any] = REDUCTIONS if may_sample else (flat,) * (call.constant is not None)
+    if may_sample and best.seconds < _BRIEF * backend.costs.sample and context.is_plain():
+        reductions = (phases,)
+    for reduction in reductions:
         proposal = reduction.propose(call, context)
         if proposal and (room == math.inf or proposal.working_bytes(call.frame) <= room):
             stalls = proposal.replaces_search and context.rival.name == "pruned"

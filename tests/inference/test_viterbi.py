@@ -128,6 +128,40 @@ def test_an_approximate_path_has_its_true_score(backend, approximation, rng):
     assert log_prob == pytest.approx(oracle.path_scores(*model)[tuple(path)])
 
 
+@pytest.mark.parametrize(
+    "method", ["piecewise", "projection", gmc.Projection(48, order=1, affine=False)], ids=str
+)
+def test_rungs_in_stacks_equal_rungs_in_turn(backend, method, rng, monkeypatch):
+    monkeypatch.setattr("gpumaxconv._methods.pnorm.descent.THIN_PAIRS", 2)
+    prior, likelihood = np.zeros(60), -((np.arange(60) - rng.uniform(0, 60, (2, 2, 1))) ** 2)
+    model = prior, likelihood * np.array([0.05, 30])[:, None, None], -(abs(np.arange(-40.0, 41)) ** 1.5)
+    stacked = backend.max_marginals(*model, log=True, method=method)
+    monkeypatch.setattr("gpumaxconv._methods.pnorm.power_sums._LONGEST_SHORT", 0)
+    np.testing.assert_allclose(stacked, backend.max_marginals(*model, log=True, method=method), rtol=1e-4)
+    assert not np.allclose(stacked, backend.max_marginals(*model, log=True), rtol=1e-9)
+
+
+def test_real_ties_fall_as_in_a_dense_decoder(backend, rng):
+    """Between two sightings, the same moves in any order are equally likely."""
+    window, likelihood = 9 - abs(np.arange(-8.0, 9)), np.full((400, 90), 1e-9)
+    likelihood[np.arange(0, 400, 5), rng.integers(35, 55, 80)] = 1
+    likelihood[::5][likelihood[::5] < 1] = 1e-300
+    matrix = np.array([np.pad(window, 90)[98 - state : 188 - state] for state in range(90)])
+    with np.errstate(divide="ignore"):
+        moves = np.log(matrix / matrix.sum(axis=1, keepdims=True))
+    scores, sources = np.log(likelihood[0]) - 3000, []
+    for own in np.log(likelihood[1:]):
+        sources.append((scores[:, None] + moves).argmax(axis=0))
+        scores = (scores[:, None] + moves).max(axis=0) + own
+    path = [scores.argmax()]
+    for source in reversed(sources):
+        path.append(source[path[-1]])
+    found = backend.viterbi(
+        np.full(90, -3000.0), np.log(likelihood), np.log(window), log=True, normalize=True
+    )
+    assert_identical(found.path, np.array(path[::-1]))
+
+
 def test_checkpoints_change_nothing(backend, engine, rng):
     model = random_model((40,), (9,), (3, 100), rng)
     expected, marginals = (

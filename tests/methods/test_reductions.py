@@ -39,6 +39,7 @@ def only(backend, monkeypatch):
         monkeypatch.setattr(choose, "REDUCTIONS", [Forced])
         monkeypatch.setattr(choose, "_FEW_WEIGHTS", 0)
         monkeypatch.setattr(choose, "_SAMPLES_WORTH", 0)
+        monkeypatch.setattr(choose, "_BRIEF", 0)
         monkeypatch.setattr(phases, "LEAST_ADVANTAGE", 0)
         monkeypatch.setattr("gpumaxconv._engine.run.TINY_PAIRS", 0)
         return taken

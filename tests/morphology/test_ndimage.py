@@ -353,3 +353,12 @@ def test_memory_is_neither_a_padded_copy_nor_the_footprint_squared(element, most
     with gmc.config_context(workers=2, backend="numpy"):
         result, peak = traced(lambda: ours.grey_dilation(image, **element))
     assert peak - result.nbytes <= most * image.nbytes
+
+
+def test_a_small_image_does_not_ask_what_memory_is_free(monkeypatch, rng):
+    """Asking takes as long as the job."""
+    monkeypatch.setattr("gpumaxconv._core.machine._number", lambda *_: pytest.fail("it asked"))
+    image, structure = rng.random((256, 256)), rng.random((5, 5))
+    with gmc.config_context(backend="numpy"):
+        found = ours.grey_opening(image, structure=structure)
+    assert_identical(found, theirs.grey_opening(image, structure=structure))

@@ -1,6 +1,7 @@
 """Fill in the upper levels of the search's pyramids. See ../pyramid.py."""
 
 import itertools
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ from gpumaxconv._backends.pyramid import (
 from gpumaxconv._core.types import Array
 
 
+@lru_cache(maxsize=32)
 def _groups(layout: Layout, level: int, side: int) -> tuple[Array, Array, Array]:
     """A node's children, a tile at a time: each tile's offset, its used slots and their distances.
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpumaxconv._backends.cpu.pool import run_tasks
 from gpumaxconv._backends.cpu.search_kernel import Tiles, search_groups
-from gpumaxconv._backends.cpu.search_state import SPOT, Geometry, Rules, Scratch
+from gpumaxconv._backends.cpu.search_state import PROBE_COUNT, SEEDS, SPOT, Geometry, Rules, Scratch
 from gpumaxconv._backends.pyramid import (
     LEVEL,
     MAGNITUDE,
@@ -67,6 +67,7 @@ def search_tiles(search: Search, maxima: Array, groups: Groups) -> Array:
         scratch = Scratch(
             np.zeros(rank, SPOT),
             np.zeros((depth + 2) * rank + 2 * depth, np.int64),
+            np.full(SEEDS + 2 * PROBE_COUNT * rank, -1),
             np.zeros(depth * SLOTS),
             np.zeros(SLOTS, values.dtype),
             np.zeros(SLOTS, np.int64),

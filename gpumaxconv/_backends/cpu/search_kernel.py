@@ -9,7 +9,7 @@ import numpy as np
 
 from gpumaxconv._backends.cpu.direct_tiles import keep_better
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, lowest_bit, record
+from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, lowest_bit
 from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
     SLOTS,
@@ -33,14 +33,29 @@ from gpumaxconv._backends.cpu.search_bounds import (
     raised_by_tolerance,
     tops_beat,
 )
-from gpumaxconv._backends.cpu.search_state import Geometry, Rules, Scratch, Side, Walk, side_of, walk_of
-from gpumaxconv._backends.cpu.search_walk import children_of, enter_best_child, find_leaf, place_tile
+from gpumaxconv._backends.cpu.search_state import (
+    SEEDS,
+    Geometry,
+    Rules,
+    Scratch,
+    Side,
+    Walk,
+    side_of,
+    walk_of,
+)
+from gpumaxconv._backends.cpu.search_walk import (
+    children_of,
+    enter_best_child,
+    enter_seed,
+    find_leaf,
+    note_winner,
+    place_tile,
+)
 from gpumaxconv._backends.pyramid import (
     ENTRY_STEPS,
     FLOOR_STEPS,
     LEAF_STEPS,
     NODE_STEPS,
-    STALE_STEPS,
     STEPS,
     TESTS,
     Tables,
@@ -48,7 +63,8 @@ from gpumaxconv._backends.pyramid import (
 from gpumaxconv._core.encoding import INT_MAX, INT_MIN
 from gpumaxconv._core.types import Array
 
-_CENTRAL_SLOT = 27
+# Work between two fits of a tile's floor, or half of it once the seeds are in. More fits measured slower.
+_STALE_STEPS = 1000
 
 
 class Tiles(NamedTuple):
@@ -136,29 +152,31 @@ def _visit_leaf(
 def _search_tile(
     best: Any, keys: Any, tile: Any, sides: Any, walk: Walk, rules: Rules, tally: Any, out_keys: Any
 ) -> tuple[Any, Any]:
-    """The last tile's winning leaf comes first, then the one that meets the same signal, then the rest."""
+    """The seeds come first, so that the bar is high before the descent begins."""
     valid, ceiling, root, allowance = tile
-    centre, leaf = 1 << (_CENTRAL_SLOT if valid == -1 else lowest_bit(valid)), at(walk.positions, walk.rank)
     quantum = rules.quantum if out_keys is None else 0.0
     steps, tests, level, fits = tally[STEPS], tally[TESTS], root, 0
     walk.pending[root], walk.tested[root] = -1, -1
-    bar, targets, fitted_at = Bar(rules.nothing, np.int64(0), np.int64(0), -np.inf), best, steps - STALE_STEPS
-    changed, stale, seeds, first_seed, second_seed = True, False, 2, -1, -1
+    bar, targets, fitted_at = (
+        Bar(rules.nothing, np.int64(0), np.int64(0), -np.inf),
+        best,
+        steps - _STALE_STEPS,
+    )
+    changed, stale, seeds = True, False, 0
     while level <= root and steps <= allowance:
         if changed:
             targets = raised_by_tolerance(best, rules)
             bar = _raise_bar(best, keys, targets, valid, bar.floor, rules, out_keys)
-            changed, stale = False, True
-        if stale and (steps - fitted_at >= STALE_STEPS or bar.floor == -np.inf):
+            # No floor can lie under an output that has no pair yet.
+            changed, stale = False, bar.worst > rules.nothing or ceiling == -np.inf
+        if stale and (steps - fitted_at >= _STALE_STEPS or bar.floor == -np.inf):
             floor, least_score = fit_floor(best, targets, quantum, valid, walk, rules)
             bar, steps = Bar(bar.worst, bar.worst_key, bar.top_key, floor), steps + FLOOR_STEPS
             stale, fitted_at, fits, tests = False, steps, fits + 1, tests + SLOTS
             if least_score >= ceiling:
                 break
-        if seeds:
-            for axis in range(walk.rank):
-                leaf[axis] = record(walk.spots, axis).seed if seeds == 2 else leaf[axis]
-            leaf[walk.rank - 1] -= 2 - seeds
+        if seeds < SEEDS:
+            enter_seed(seeds, walk)
         elif walk.pending[level] == 0:
             level += 1
             continue
@@ -173,9 +191,12 @@ def _search_tile(
                 continue
 
         node, window = find_leaf(walk)
-        seen = (node < 0) | (node == first_seed) | (node == second_seed)
-        if seeds:
-            first_seed, second_seed, seeds = node, first_seed, seeds - 1
+        seen = node < 0
+        for earlier in range(seeds):
+            seen |= node == walk.seed_nodes[earlier]
+        if seeds < SEEDS:
+            walk.seed_nodes[seeds], seeds = node, seeds + 1
+            fitted_at -= _STALE_STEPS // 2 * (seeds == SEEDS)
         if seen:
             continue
         before = best
@@ -184,8 +205,7 @@ def _search_tile(
         if count:
             gains = to_bits(best > before) & valid
             changed = gains != 0 or out_keys is not None
-            for axis in range(walk.rank if gains & centre else 0):
-                record(walk.spots, axis).seed = leaf[axis]
+            note_winner(gains, walk)
     tally[STEPS], tally[TESTS] = steps, tests
     return best, keys
 
@@ -216,17 +236,10 @@ def search_groups(
     group = share[0]
     while group < len(tiles.ends):
         tally, allowance = at(tiles.tally, 2 * group), at(tiles.allowances, group)[0]
-        first = ends[group - 1] if group else 0
-        for axis in range(walk.rank):
-            record(walk.spots, axis).row_seed = -1
-        for turn in range(first, ends[group]):
+        for turn in range(ends[group - 1] if group else 0, ends[group]):
             if stop[0] or tally[STEPS] > allowance:
                 break
-            starts_row = turn == first or numbers[turn] != numbers[turn - 1] + 1
             out_at, valid = place_tile(numbers[turn], walk)
-            starts_row |= record(walk.spots, walk.rank - 1).corner == 0
-            for axis in range(walk.rank if starts_row else 0):
-                record(walk.spots, axis).seed = record(walk.spots, axis).row_seed
             best, keys = _read_tile(at(out, out_at), offsets, valid, spill), spread(INT_MAX)
             if out_keys is not None:
                 keys = _read_tile(at(out_keys, out_at), offsets, valid, key_spill)
@@ -240,6 +253,4 @@ def search_groups(
             _write_tile(at(out, out_at), offsets, valid, spill, best)
             if out_keys is not None:
                 _write_tile(at(out_keys, out_at), offsets, valid, key_spill, keys)
-            for axis in range(walk.rank if starts_row else 0):
-                record(walk.spots, axis).row_seed = record(walk.spots, axis).seed
         group += share[1]

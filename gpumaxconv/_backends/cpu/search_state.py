@@ -9,15 +9,17 @@ from gpumaxconv._backends.cpu.llvm.scalars import at
 from gpumaxconv._backends.pyramid import Slots, Tables
 from gpumaxconv._core.types import Array
 
-# The current tile along one axis, and the slope of its floor.
+# The leaves that win at these slots of a tile, its corners and its centre, seed the next tile.
+PROBES, PROBE_COUNT = 1 | 1 << 7 | 1 << 27 | 1 << 56 | -1 << 63, 5
+SEEDS = 2 * PROBE_COUNT
+# The current tile along one axis, the slope of its floor, and how many tiles it lies from the last.
 SPOT = np.dtype(
     [
         ("corner", np.int64),
         ("centre", float),
         ("reach", float),
         ("slope", float),
-        ("seed", np.int64),
-        ("row_seed", np.int64),
+        ("moved", np.int64),
     ]
 )
 
@@ -50,6 +52,7 @@ class Geometry(NamedTuple):
 class Scratch(NamedTuple):
     spots: Array
     integers: Array
+    seeds: Array
     priorities: Array
     spill: Array
     key_spill: Array
@@ -81,6 +84,9 @@ class Walk(NamedTuple):
     pending: Any  # [level]: a bit for each child that may still be entered.
     tested: Any  # [level]: which fit of the floor those children have passed.
     priorities: Any  # [level, slot]
+    seed_nodes: Any  # [seed]: those that this tile has visited.
+    seeds: Any  # [probe, axis]: the leaves that won in the last tile,
+    winners: Any  # and in this one.
 
 
 @helper
@@ -108,4 +114,7 @@ def walk_of(geometry: Geometry, scratch: Scratch) -> Walk:
         at(scratch.integers, 0),
         at(scratch.integers, depth),
         at(scratch.priorities, 0),
+        at(scratch.seeds, 0),
+        at(scratch.seeds, SEEDS),
+        at(scratch.seeds, SEEDS + PROBE_COUNT * rank),
     )

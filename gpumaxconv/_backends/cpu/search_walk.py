@@ -5,10 +5,19 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide, highest_bit, lowest_bit, parts, record, smaller
+from gpumaxconv._backends.cpu.llvm.scalars import (
+    at,
+    count_bits,
+    divide,
+    highest_bit,
+    lowest_bit,
+    parts,
+    record,
+    smaller,
+)
 from gpumaxconv._backends.cpu.llvm.tiles import LANES, SLOTS, greatest, load, to_bits, to_mask, where
 from gpumaxconv._backends.cpu.search_bounds import Children
-from gpumaxconv._backends.cpu.search_state import Walk
+from gpumaxconv._backends.cpu.search_state import PROBE_COUNT, PROBES, Walk
 
 
 @helper
@@ -20,11 +29,34 @@ def place_tile(number: int, walk: Walk) -> tuple[int, int]:
         width = record(walk.levels, walk.rank + axis).width
         number, place = divide(number, parts(row.count, width))
         extent = smaller(width, row.count - place * width)
+        spot.moved = place - (spot.corner >> lowest_bit(width))
         spot.corner, spot.reach = place * width, (extent - 1) / 2
         spot.centre = spot.corner + spot.reach
         valid = valid & (load(walk.tile_places, axis * SLOTS, LANES) < extent)
         out_at += spot.corner * row.out_stride
+    for k in range(PROBE_COUNT * walk.rank):
+        walk.seeds[k] = walk.winners[k]
     return out_at, to_bits(valid)
+
+
+@helper
+def enter_seed(number: int, walk: Walk) -> None:
+    """The last tile's winning leaves come first, and then those that meet the same signal as they did."""
+    is_shifted = number >= PROBE_COUNT
+    seed = at(walk.seeds, (number - is_shifted * PROBE_COUNT) * walk.rank)
+    for axis in range(walk.rank):
+        walk.positions[walk.rank + axis] = seed[axis] - is_shifted * record(walk.spots, axis).moved
+
+
+@helper
+def note_winner(gains: int, walk: Walk) -> None:
+    """The current leaf has improved these slots."""
+    gains &= PROBES
+    while gains:
+        slot = 1 << lowest_bit(gains)
+        winner, gains = at(walk.winners, count_bits(PROBES & (slot - 1)) * walk.rank), gains ^ slot
+        for axis in range(walk.rank):
+            winner[axis] = walk.positions[walk.rank + axis]
 
 
 @helper

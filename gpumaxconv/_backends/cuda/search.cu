@@ -127,7 +127,11 @@ template <typename T, bool PLUS, bool KEYS> struct Walk : Tile<T, PLUS, KEYS> {
         EACH(h) pending[h] = 1ULL << level;
         steps = tests = 0, this->floor = -infinity();
         while (steps <= allowance) {
-            if (changed) this->raise_bar(), changed = false, stale = true;
+            if (changed) {
+                this->raise_bar(), changed = false;
+                // No floor can lie under an output that has no pair yet.
+                stale = this->worst > Semiring<T, PLUS>::nothing() || ceiling == -infinity();
+            }
             if (stale && (steps - fitted_at >= STALE_STEPS || this->floor == -infinity())) {
                 steps += FLOOR_STEPS, tests += SLOTS;
                 if (this->fit_floor(ceiling)) return;

@@ -61,6 +61,9 @@ def propose(call: Call, context: Context) -> Solver | None:
         return None
     if not all(context.is_readable(side) and context.density(side) <= _DENSEST for side in (0, 1)):
         return None
+    # Every diagonal clears and merges its footprint, row by row.
+    cell = _cell(frame)
+    fixed += 0.7 * frame.size * 2 ** sum(side > 1 for side in cell) * (1 + 20 / cell[-1]) * costs.pass_entry
     counts = [context.real_entries(side) for side in (0, 1)]
     share = min(1.0, 2 * frame.pairs / (call.a.size * call.b.size))
     seconds = fixed + (

@@ -75,6 +75,12 @@ def propose(call: Call, context: Context) -> Solver | None:
     if not options:
         return None
     seconds, side, count = min(options)
+    # `direct` skips absent weights too, which the rival's estimate has left out.
+    density = count / (call.b if side else call.a).size
+    if context.rival.name == "direct" and seconds > backend.direct_seconds(
+        frame, call.encoding.dtype, indices, density
+    ):
+        return None
     return Solver(
         "shifted passes",
         f"{'ab'[side]} has only {count} real entries",

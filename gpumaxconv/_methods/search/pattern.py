@@ -12,7 +12,7 @@ from gpumaxconv._core.problem import Call, Problem
 from gpumaxconv._core.types import Array
 
 _MOST_BYTES = 1 << 25
-_TOP = 32
+_TOP, _ENOUGH_PAIRS = 32, 8192
 _CROWDED_SHARE, _SPARSE_SHARE = 0.3, 0.04
 
 
@@ -35,9 +35,11 @@ def _pairs(row: Problem, step: int) -> Array:
     """The pairs of one of the row's outputs. On the other axes, the operands hold just those that meet."""
     total = row.frame.start[-1] + step
     first, stop = max(0, total - row.b.shape[-1] + 1), min(row.a.shape[-1], total + 1)
-    partners = np.flip(row.b[..., total - stop + 1 : total - first + 1])
+    own, partners = row.a[..., first:stop], np.flip(row.b[..., total - stop + 1 : total - first + 1])
+    # Some of a tensor's slices show the pattern as well as all do.
+    some = slice(None, None, min(row.a.size, row.b.size) // _ENOUGH_PAIRS | 1 if own.ndim > 1 else 1)
     combine = np.add if row.objective.plus else np.multiply
-    return combine(row.a[..., first:stop], partners, dtype=np.float64).reshape(-1)
+    return combine(own[some], partners[some], dtype=np.float64).reshape(-1)
 
 
 def _dense_pattern(row: Problem) -> Pattern:

@@ -47,6 +47,8 @@ def sampled(both: list[Array], phases: int, xp: Any) -> Array:
 def _is_sloped(moments: Array) -> bool:
     """From the moments of the sample's positions and, last, its scores."""
     spread, cross = moments[:-1, :-1], moments[:-1, -1]
+    if cross @ (cross / (spread.diagonal() + 1)) < 0.25 * moments[-1, -1]:  # Far from it, axis by axis.
+        return False
     explained = cross @ np.linalg.solve(spread + 1e-9 * (1 + spread.max()) * np.eye(len(cross)), cross)
     return bool(moments[-1, -1] - explained < _SLOPE_RESIDUAL**2 * moments[-1, -1])
 

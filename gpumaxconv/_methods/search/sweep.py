@@ -33,6 +33,7 @@ _BORDER_FACTOR = 2.0  # A tensor's outermost diagonals take this many times more
 _EMPTY = -float(np.finfo(np.float64).max)
 
 
+@lru_cache(maxsize=16)
 def cell_shape(weights: Shape, signal: Shape, phases: int) -> Shape:
     lengths = without_phases(tuple(map(min, weights, signal)), phases)
     size = min(
@@ -68,6 +69,11 @@ def cell_numbers(shape: Shape, outer: Shape) -> Array:
     return np.ravel(sum(map(np.multiply, np.indices(shape, sparse=True), contiguous_strides(outer))))
 
 
+@lru_cache(maxsize=4)
+def _diagonal_numbers(shape: Shape, cell: Shape, grid: Shape) -> Array:
+    return cell_numbers(cell_grid(shape, cell), grid)
+
+
 @lru_cache(maxsize=2)
 def _spots(cell: Shape) -> Array:
     return cell_numbers(cell, footprint_shape(cell)).astype(np.int32)
@@ -99,7 +105,7 @@ def _sorted_cells(
     for operand, scores in zip(operands, both, strict=True):
         values, keys = _by_cell(operand, cell, 0, xp), _by_cell(scores, cell, -math.inf, xp)
         columns = [xp.empty(keys.shape, dtype) for dtype in ("float64", values.dtype, "int32")]
-        diagonals = xp.asarray(cell_numbers(cell_grid(operand.shape, cell), grid))
+        diagonals = xp.asarray(_diagonal_numbers(operand.shape, cell, grid))
         found.append(Cells._make([*columns, xp.empty(len(keys), "int64"), diagonals]))
         step = max(1, _HOST_SLAB // math.prod(cell)) if xp is np else len(keys)
         for first in range(0, len(keys), step):
@@ -133,8 +139,16 @@ def _wanted_pairs(sweep: Sweep) -> Array:
 def _mean_scores(cells: Cells, ranks: Array, xp: Any) -> Array:
     """At each of these ranks, over the cells that have entries."""
     filled = cells.filled[:, None]
+    if xp is np and filled.min() > ranks[-1]:
+        return cells.scores.take(ranks, 1).sum(axis=0) / len(filled)
     scores = xp.take_along_axis(cells.scores, xp.maximum(xp.minimum(ranks, filled - 1), 0), 1)
     return reduce("sum", xp.where(filled > 0, scores, 0.0), 0) / xp.maximum(reduce("sum", filled > 0), 1)
+
+
+@lru_cache(maxsize=4)
+def _rank_ladder(size: int) -> Array:
+    ranks = np.concatenate([[0], size ** (np.arange(_RUNGS) / (_RUNGS - 1))])
+    return np.minimum(ranks.astype(np.int64), size - 1)
 
 
 def _first_gaps(sweep: Sweep, share: Array, tops: Array, xp: Any) -> Array:
@@ -143,7 +157,7 @@ def _first_gaps(sweep: Sweep, share: Array, tops: Array, xp: Any) -> Array:
     Half of the pairs above a threshold lie within the same rank of both cells.
     """
     size = math.prod(sweep.cell)
-    ladder = xp.asarray(np.concatenate([[0], size ** (np.arange(_RUNGS) / (_RUNGS - 1))]).astype(np.int64))
+    ladder = xp.asarray(_rank_ladder(size))
     means = _mean_scores(sweep.weights, ladder, xp) + _mean_scores(sweep.signal, ladder, xp)
     filled = xp.sqrt(1.0 * sweep.weights.filled.max() * sweep.signal.filled.max())
     rung = (
@@ -184,14 +198,22 @@ def _thresholds(sweep: Sweep, backend: Backend) -> Array:
     return xp.where(is_crowded, tops - low, thresholds)
 
 
-def _tile_ceilings(thresholds: Array, layout: Layout, cell: Shape, xp: Any) -> Array:
-    """The highest threshold of the diagonals that reach each tile."""
-    thresholds = xp.where(thresholds < math.inf, thresholds, -math.inf)
-    for axis, (row, tile, side) in enumerate(zip(layout.axes.tolist(), layout.tile, cell, strict=True)):
+@lru_cache(maxsize=4)
+def _reaching_diagonals(layout: Layout, cell: Shape, grid: Shape) -> list[Array]:
+    """Per axis, [diagonal, tile]."""
+    found = []
+    for row, tile, side, count in zip(layout.axes.tolist(), layout.tile, cell, grid, strict=True):
         corners = row[START] + np.arange(0, row[COUNT], tile)
         first, last = (corners - side + 1) // side, (corners + tile - 1) // side
         reached = np.minimum(first + np.arange((last - first).max() + 1)[:, None], last)
-        reached = np.clip(reached, 0, thresholds.shape[axis] - 1)
+        found.append(np.clip(reached, 0, count - 1))
+    return found
+
+
+def _tile_ceilings(thresholds: Array, layout: Layout, cell: Shape, xp: Any) -> Array:
+    """The highest threshold of the diagonals that reach each tile."""
+    thresholds = xp.where(thresholds < math.inf, thresholds, -math.inf)
+    for axis, reached in enumerate(_reaching_diagonals(layout, cell, thresholds.shape)):
         thresholds = thresholds.take(xp.asarray(reached), axis).max(axis=axis)
     return thresholds
 
