@@ -183,10 +183,10 @@ def test_an_approximate_decoder(bench, monkeypatch):
     monkeypatch.syspath_prepend("examples")
     example = import_module("unemployment")
     exact = example.decoder(example.read_weeks(example.Path(folder, "economy")))
-    best = bench.race(exact, projection=partial(exact, method=gmc.Projection()))
+    best = bench.race(partial(exact, method=gmc.Projection()), exact=exact)
     bench.target(
         "`Projection()` on the unemployment data, over the exact method",
-        best["projection"] / best["ours"],
+        best["ours"] / best["exact"],
         at_most=100,
     )
 

@@ -5,7 +5,7 @@ from enum import Enum
 from typing import Any, NamedTuple, Protocol
 
 from gpumaxconv._backends.cells import Sweep
-from gpumaxconv._backends.contours import Contour, Rung
+from gpumaxconv._backends.contours import Contour, Rungs
 from gpumaxconv._backends.pyramid import Groups, Search
 from gpumaxconv._backends.shifts import Entries, FlatFilter
 from gpumaxconv._backends.trellis import Moves, Stretch
@@ -116,13 +116,14 @@ class Backend(Protocol):
     def powers(self, logs: Array, exponent: float) -> tuple[Array, Array]:
         """exp(exponent * logs) for (rows, n) logs <= 0, and each row's 2-norm."""
 
-    def project(self, rung: Rung) -> Contour:
-        """Estimate the pending outputs that are stable on this rung, and mark them fresh."""
+    def project(self, rungs: Rungs) -> Contour:
+        """Estimate each pending output on the first rung where it is stable, and mark it fresh."""
 
-    def settle(self, rung: Rung, lines: Array) -> None:
-        """Correct the fresh outputs by each item's line (x, y, slope, scale), clip them and mark them done.
+    def settle(self, rungs: Rungs, ends: Array, exact: Array, taken: Array) -> None:
+        """Correct the fresh outputs, clip them and mark them done, or pending if their row is not `taken`.
 
-        The line maps exp(scale * estimate). The scale is the rung's exponent where that is below 1.
+        A row's correction is the line that maps its `ends`, as in a `Contour`, to their `exact` values. It
+        acts on exp(estimate), raised to the rung's exponent where that is below 1.
         """
 
     def exact_at(self, a: Array, b: Array, item: Frame, outputs: Array) -> Array:

@@ -1,6 +1,7 @@
 """The Viterbi recursion over a stretch of steps, and how long a stretch fits in memory."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from gpumaxconv._methods.pnorm.power_sums import KeptSpectra
 _LONGEST_STRETCH = 1 << 25
 
 
+@lru_cache(maxsize=16)
 def step_frame(items: int, grid: Shape, kernel: Shape) -> Frame:
     return make_frame((items, *grid), (1, *kernel), "same", tuple(range(1, len(grid) + 1)))
 

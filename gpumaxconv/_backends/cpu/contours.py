@@ -1,7 +1,7 @@
 """The elementwise stages of the p-norm methods. See ../contours.py."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from gpumaxconv._backends.contours import (
     POWER_ERROR,
     STABLE_MARGIN,
     Contour,
-    Rung,
+    Rungs,
     blank_contour,
 )
 from gpumaxconv._backends.cpu.jit import helper, kernel
@@ -90,103 +90,140 @@ def _general_root(s: Any, error: Any, order: int, scratch: Any) -> float:
     return root
 
 
-@helper
-def _read_sums(rung: Rung, item: int, output: int, first: int, s: Any, error: Any) -> None:
-    items, outputs = rung.state.shape
-    for k in range(first, len(rung.slots)):
-        row = at(rung.slots, k)[0] * items + item
-        s[k] = at(rung.sums, row * outputs)[output]
-        error[k] = at(rung.noise, row)[0] + POWER_ERROR * abs(s[k])
+class _Row(NamedTuple):
+    """An item on a rung."""
+
+    rung: int
+    item: int
+    exponent: float
+    spacing: float
+    slots: Any
 
 
 @helper
-def _lower_ceiling(rung: Rung, upper: Any, s: Any, error: Any) -> None:
+def _row(rungs: Rungs, number: int) -> _Row:
+    rung, item = divide(number, len(rungs.state))
+    share = 1 / (1 << rung)
+    slots = at(rungs.slots, rung * rungs.slots.shape[1])
+    return _Row(rung, item, rungs.exponent * share, rungs.spacing * share, slots)
+
+
+@helper
+def _is_stable(rungs: Rungs, rung: int, item: int, output: int) -> bool:
+    items, outputs = rungs.state.shape
+    place = at(rungs.slots, (rung + 1) * rungs.slots.shape[1])[-1] * items + item
+    return at(rungs.sums, place * outputs)[output] >= STABLE_MARGIN * at(rungs.noise, place)[0]
+
+
+@helper
+def _read_sums(rungs: Rungs, row: _Row, output: int, first: int, s: Any, error: Any) -> None:
+    items, outputs = rungs.state.shape
+    for k in range(first, rungs.slots.shape[1]):
+        place = row.slots[k] * items + row.item
+        s[k] = at(rungs.sums, place * outputs)[output]
+        error[k] = at(rungs.noise, place)[0] + POWER_ERROR * abs(s[k])
+
+
+@helper
+def _lower_ceiling(rungs: Rungs, upper: Any, s: Any, error: Any) -> None:
     """Even a sum that is lost in the noise bounds its largest term."""
     for k in range(2):
-        slot = len(rung.slots) - 1 - k
+        slot = rungs.slots.shape[1] - 1 - k
         upper[0] = min(
-            upper[0], math.log(max(s[slot], 0.0) + error[slot]) / (rung.exponent - k * rung.spacing)
+            upper[0], math.log(max(s[slot], 0.0) + error[slot]) / (rungs.exponent - k * rungs.spacing)
         )
 
 
+@helper
+def _estimate(row: _Row, order: int, count: int, s: Any, error: Any, spare: Any) -> float:
+    root, top = 0.0, s[count - 1]
+    if order == 0:
+        return math.log(top) / row.exponent
+    while order > 2 and not root > 0:
+        root = _general_root(at(s, count - 2 * order), at(error, count - 2 * order), order, spare)
+        order -= 1
+    if order == 2 and not root > 0:
+        root = _quadratic_root(at(s, count - 4), at(error, count - 4))
+    return math.log(max(root, top / max(s[count - 2], top))) / row.spacing
+
+
 @kernel
-def _project_parts(rung: Rung, contour: Contour, scratch: Array, first: int, stop: int) -> None:
-    outputs, count = rung.state.shape[1], len(rung.slots)
+def _project_parts(rungs: Rungs, contour: Contour, scratch: Array, first: int, stop: int) -> None:
+    outputs, count = rungs.state.shape[1], rungs.slots.shape[1]
     s, error, spare = at(scratch, 0), at(scratch, _MOST_SUMS), at(scratch, 2 * _MOST_SUMS)
     for number in range(first, stop):
-        item, part = divide(number, parts(outputs, _PART))
-        state, estimates = at(rung.state, item * outputs), at(rung.estimates, item * outputs)
-        top_row = rung.slots[count - 1] * len(rung.state) + item
-        top, threshold = at(rung.sums, top_row * outputs), STABLE_MARGIN * at(rung.noise, top_row)[0]
+        row_number, part = divide(number, parts(outputs, _PART))
+        row = _row(rungs, row_number)
+        state, estimates = at(rungs.state, row.item * outputs), at(rungs.estimates, row.item * outputs)
         ends, places, pending = at(contour.ends, 2 * number), at(contour.outputs, 2 * number), 0.0
         ends[0], ends[1], places[0], places[1] = np.inf, np.inf, -1, -1
         for output in range(part * _PART, min((part + 1) * _PART, outputs)):
-            if state[output] != PENDING:
+            if DONE <= state[output] < FRESH + row.rung:
                 continue
-            if top[output] < threshold:
-                pending += at(rung.pairs, output)[0]
-                if rung.upper.size:
-                    _read_sums(rung, item, output, count - 2, s, error)
-                    _lower_ceiling(rung, at(rung.upper, item * outputs + output), s, error)
-                continue
-            _read_sums(rung, item, output, np.int64(0), s, error)
-            root, order = 0.0, rung.order
-            while order > 2 and not root > 0:
-                root = _general_root(at(s, count - 2 * order), at(error, count - 2 * order), order, spare)
-                order -= 1
-            if order == 2 and not root > 0:
-                root = _quadratic_root(at(s, count - 4), at(error, count - 4))
-            if order == 0:
-                estimate = math.log(top[output]) / rung.exponent
-            else:
-                estimate = math.log(max(root, top[output] / max(s[count - 2], top[output]))) / rung.spacing
-            state[output], estimates[output] = FRESH, estimate
-            if estimate < ends[0]:
-                ends[0], places[0] = estimate, output
-            if -estimate < ends[1]:
-                ends[1], places[1] = -estimate, output
+            own = 0
+            while own <= row.rung and not _is_stable(rungs, own, row.item, output):
+                own += 1
+            if own > row.rung:
+                pending += at(rungs.pairs, output)[0]
+                if rungs.upper.size:
+                    _read_sums(rungs, row, output, count - 2, s, error)
+                    _lower_ceiling(rungs, at(rungs.upper, row.item * outputs + output), s, error)
+            elif own == row.rung:
+                _read_sums(rungs, row, output, np.int64(0), s, error)
+                estimate = _estimate(row, rungs.order, count, s, error, spare)
+                state[output], estimates[output] = FRESH + own, estimate
+                if estimate < ends[0]:
+                    ends[0], places[0] = estimate, row.item * outputs + output
+                if -estimate < ends[1]:
+                    ends[1], places[1] = -estimate, row.item * outputs + output
         at(contour.pending, number)[0] = pending
 
 
 @kernel
-def _settle_parts(rung: Rung, lines: Array, scratch: Array, first: int, stop: int) -> None:
-    outputs, top = rung.state.shape[1], len(rung.slots) - 1
+def _settle_parts(
+    rungs: Rungs, ends: Array, exact: Array, taken: Array, scratch: Array, first: int, stop: int
+) -> None:
+    outputs, top = rungs.state.shape[1], rungs.slots.shape[1] - 1
     s, error = at(scratch, 0), at(scratch, _MOST_SUMS)
     for number in range(first, stop):
-        item, part = divide(number, parts(outputs, _PART))
-        state, estimates = at(rung.state, item * outputs), at(rung.estimates, item * outputs)
-        line = at(lines, 4 * item)
-        scale = line[3]
+        row_number, part = divide(number, parts(outputs, _PART))
+        row, own_ends, values = _row(rungs, row_number), at(ends, 2 * row_number), at(exact, 2 * row_number)
+        state, estimates = at(rungs.state, row.item * outputs), at(rungs.estimates, row.item * outputs)
+        scale = min(row.exponent, 1.0)
+        x, y = math.exp(scale * own_ends[0]), math.exp(scale * values[0])
+        run = math.exp(-scale * own_ends[1]) - x
+        slope = (math.exp(scale * values[1]) - y) / (run if run > 0 else 1.0)
         for output in range(part * _PART, min((part + 1) * _PART, outputs)):
-            if state[output] != FRESH:
+            if state[output] != FRESH + row.rung:
                 continue
-            _read_sums(rung, item, output, top - 1, s, error)
-            low = math.log((s[top] - error[top]) / max(s[top - 1] + error[top - 1], s[top])) / rung.spacing
-            state[output] = DONE
-            if rung.upper.size:
+            state[output] = DONE if taken[row_number] else PENDING
+            _read_sums(rungs, row, output, top - 1, s, error)
+            low = math.log((s[top] - error[top]) / max(s[top - 1] + error[top - 1], s[top])) / row.spacing
+            if rungs.upper.size:
                 estimates[output] = low
-                _lower_ceiling(rung, at(rung.upper, item * outputs + output), s, error)
+                _lower_ceiling(rungs, at(rungs.upper, row.item * outputs + output), s, error)
                 continue
-            high = math.log(s[top] + error[top]) / rung.exponent
-            corrected = line[1] + line[2] * (math.exp(scale * estimates[output]) - line[0])
+            high = math.log(s[top] + error[top]) / row.exponent
+            corrected = y + slope * (math.exp(scale * estimates[output]) - x)
             estimate = math.log(corrected) / scale if corrected > 0 else low
             estimates[output] = min(max(estimate, low), high)
 
 
-def _run_parts(function: Any, rung: Rung, *arguments: Any) -> None:
-    items, outputs = rung.state.shape
+def _run_parts(function: Any, rungs: Rungs, *arguments: Any) -> None:
+    items, outputs = rungs.state.shape
 
     def task(first: int, stop: int) -> None:
-        function(rung, *arguments, np.empty(2 * _MOST_SUMS + 2 * MAX_ORDER + 2), first, stop)
+        function(rungs, *arguments, np.empty(2 * _MOST_SUMS + 2 * MAX_ORDER + 2), first, stop)
 
-    run_ranges(task, items * math.ceil(outputs / _PART), rung.state.size * 1e-8)
+    run_ranges(task, len(rungs.slots) * items * math.ceil(outputs / _PART), rungs.state.size * 1e-8)
 
 
-def project(rung: Rung) -> Contour:
-    contour = blank_contour(np, len(rung.state), math.ceil(rung.state.shape[1] / _PART))
-    _run_parts(_project_parts, rung, contour)
+def project(rungs: Rungs) -> Contour:
+    items, outputs = rungs.state.shape
+    contour = blank_contour(np, len(rungs.slots) * items, math.ceil(outputs / _PART))
+    _run_parts(_project_parts, rungs, contour)
     return contour
 
 
-def settle(rung: Rung, lines: Array) -> None:
-    _run_parts(_settle_parts, rung, lines)
+def settle(rungs: Rungs, ends: Array, exact: Array, taken: Array) -> None:
+    _run_parts(_settle_parts, rungs, ends, exact, taken)

@@ -94,7 +94,10 @@ def run_tasks(task: Task, count: int, seconds: float, label: str = "gpumaxconv")
 
 def run_ranges(task: Callable[[int, int], object], length: int, seconds: float) -> None:
     """Share out `task(first, stop)` over even parts of `range(length)`."""
-    parts = 1 if seconds <= WORTH_THREADS_SECONDS else min(length, max(2 * worker_count(), int(seconds * 20)))
+    if seconds <= WORTH_THREADS_SECONDS:
+        task(0, length)
+        return
+    parts = min(length, max(2 * worker_count(), int(seconds * 20)))
     run_tasks(lambda part, _: task(length * part // parts, length * (part + 1) // parts), parts, seconds)
 
 

@@ -5,23 +5,34 @@
 constexpr int MAX_ORDER = 8;
 constexpr double STABLE_MARGIN = 256.0, PIVOT_MARGIN = 2.0, LEAST_LOG_POWER = -200.0;
 constexpr double POWER_ERROR = 256 * 2.220446049250313e-16;
-constexpr unsigned char PENDING = 0, FRESH = 1, DONE = 2;
+constexpr unsigned char PENDING = 0, DONE = 1, FRESH = 2;
 
 __device__ inline int64 thread_number() { return int64(blockIdx.x) * blockDim.x + threadIdx.x; }
+
+struct Ladder {
+    int64 count, items, outputs;  // `count` is of a rung's sums.
+    double exponent, spacing;
+};
 
 // A rung's sums at one output, counted down from its top exponent.
 struct Sums {
     const double *sums, *noise;
-    uint64 slots;  // Four bits each, the top exponent's first.
-    int64 items, outputs, item, output;
+    const int64* slots;
+    Ladder ladder;
+    int64 rung, item, output;
 
-    __device__ int64 row(int below) const { return int64(slots >> (4 * below) & 15) * items + item; }
-    __device__ double value(int below) const { return sums[row(below) * outputs + output]; }
+    __device__ double exponent() const { return ladder.exponent / double(1LL << rung); }
+    __device__ double spacing() const { return ladder.spacing / double(1LL << rung); }
+    __device__ int64 row(int below) const {
+        return slots[(rung + 1) * ladder.count - 1 - below] * ladder.items + item;
+    }
+    __device__ bool is_stable() const { return value(0) >= STABLE_MARGIN * noise[row(0)]; }
+    __device__ double value(int below) const { return sums[row(below) * ladder.outputs + output]; }
     __device__ double error(int below) const { return noise[row(below)] + POWER_ERROR * fabs(value(below)); }
 
     // Even a sum that is lost in the noise bounds its largest term.
-    __device__ double ceiling(int below, double exponent) const {
-        return log(larger(value(below), 0.0) + error(below)) / exponent;
+    __device__ double ceiling(int below) const {
+        return log(larger(value(below), 0.0) + error(below)) / (exponent() - below * spacing());
     }
 };
 
@@ -82,55 +93,59 @@ __global__ void powers(const double* logs, double exponent, double* out, double*
     squares[number] = sum;
 }
 
-// A thread takes every `parts`-th output of one item.
-__global__ void project(const double* sums, const double* noise, uint64 slots, double exponent,
-                        double spacing, unsigned char* state, double* estimates, double* upper, bool bounds,
-                        int64 items, int64 outputs, int order, const float* pairs, int64 parts, double* ends,
-                        int64* places, double* pending) {
-    const int64 number = thread_number();
-    Sums at = {sums, noise, slots, items, outputs, number / parts, number % parts};
-    if (at.item >= items) return;
+// A thread takes every `parts`-th output of one item on one rung.
+__global__ void project(const double* sums, const double* noise, const int64* slots, Ladder ladder,
+                        unsigned char* state, double* estimates, double* upper, bool bounds, int order,
+                        const float* pairs, int64 rows, int64 parts, double* ends, int64* places,
+                        double* pending) {
+    const int64 number = thread_number(), row = number / parts, rung = row / ladder.items;
+    if (row >= rows) return;
+    Sums at = {sums, noise, slots, ladder, 0, row % ladder.items, number % parts};
     Best<double, true> least = {-infinity(), -1}, greatest = least;
     double waiting = 0;
-    for (; at.output < outputs; at.output += parts) {
-        const int64 own = at.item * outputs + at.output;
-        if (state[own] != PENDING) continue;
-        const double top = at.value(0);
-        if (top < STABLE_MARGIN * noise[at.row(0)]) {
+    for (; at.output < ladder.outputs; at.output += parts) {
+        const int64 own = at.item * ladder.outputs + at.output;
+        if (state[own] == DONE) continue;
+        for (at.rung = 0; at.rung < rung && !at.is_stable();) ++at.rung;
+        if (at.rung < rung) continue;
+        if (!at.is_stable()) {
             waiting += pairs[at.output];
-            if (bounds)
-                upper[own] =
-                    fmin(upper[own], fmin(at.ceiling(0, exponent), at.ceiling(1, exponent - spacing)));
+            if (bounds) upper[own] = fmin(upper[own], fmin(at.ceiling(0), at.ceiling(1)));
             continue;
         }
         double root = 0;
         for (int tried = order; tried >= 2 && !(root > 0); --tried)
             root = tried > 2 ? general_root(at, tried) : quadratic_root(at);
-        const double estimate =
-            order ? log(larger(root, top / larger(at.value(1), top))) / spacing : log(top) / exponent;
-        state[own] = FRESH, estimates[own] = estimate;
-        least.absorb(-estimate, at.output), greatest.absorb(estimate, at.output);
+        const double top = at.value(0);
+        const double estimate = order ? log(larger(root, top / larger(at.value(1), top))) / at.spacing()
+                                      : log(top) / at.exponent();
+        state[own] = FRESH + rung, estimates[own] = estimate;
+        least.absorb(-estimate, own), greatest.absorb(estimate, own);
     }
     ends[2 * number] = -least.value, ends[2 * number + 1] = -greatest.value;
     places[2 * number] = least.key, places[2 * number + 1] = greatest.key;
     pending[number] = waiting;
 }
 
-__global__ void settle(const double* sums, const double* noise, uint64 slots, double exponent, double spacing,
-                       unsigned char* state, double* estimates, double* upper, bool bounds, int64 items,
-                       int64 outputs, const double* lines) {
+__global__ void settle(const double* sums, const double* noise, const int64* slots, Ladder ladder,
+                       unsigned char* state, double* estimates, double* upper, bool bounds,
+                       const double* ends, const double* exact, const bool* taken) {
     const int64 own = thread_number();
-    if (own >= items * outputs || state[own] != FRESH) return;
-    const Sums at = {sums, noise, slots, items, outputs, own / outputs, own % outputs};
+    if (own >= ladder.items * ladder.outputs || state[own] < FRESH) return;
+    const Sums at = {sums, noise, slots, ladder, state[own] - FRESH, own / ladder.outputs, own % ladder.outputs};
+    const int64 row = at.rung * ladder.items + at.item;
     const double low =
-        log((at.value(0) - at.error(0)) / larger(at.value(1) + at.error(1), at.value(0))) / spacing;
-    const double high = at.ceiling(0, exponent);
-    state[own] = DONE;
+        log((at.value(0) - at.error(0)) / larger(at.value(1) + at.error(1), at.value(0))) / at.spacing();
+    const double high = at.ceiling(0);
+    state[own] = taken[row] ? DONE : PENDING;
     if (bounds) {
-        estimates[own] = low, upper[own] = fmin(upper[own], fmin(high, at.ceiling(1, exponent - spacing)));
+        estimates[own] = low, upper[own] = fmin(upper[own], fmin(high, at.ceiling(1)));
         return;
     }
-    const double *line = lines + 4 * at.item, scale = line[3];
-    const double corrected = line[1] + line[2] * (exp(scale * estimates[own]) - line[0]);
+    const double scale = smaller(at.exponent(), 1.0);
+    const double x = exp(scale * ends[2 * row]), y = exp(scale * exact[2 * row]);
+    const double run = exp(-scale * ends[2 * row + 1]) - x;
+    const double slope = (exp(scale * exact[2 * row + 1]) - y) / (run > 0 ? run : 1.0);
+    const double corrected = y + slope * (exp(scale * estimates[own]) - x);
     estimates[own] = smaller(larger(corrected > 0 ? log(corrected) / scale : low, low), high);
 }

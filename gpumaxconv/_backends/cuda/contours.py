@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.contours import Contour, Rung, blank_contour
-from gpumaxconv._backends.cuda.kernels import Launcher
+from gpumaxconv._backends.contours import Contour, Rungs, blank_contour
+from gpumaxconv._backends.cuda.kernels import Launcher, struct
 from gpumaxconv._core.arrays import reduce
 from gpumaxconv._core.types import Array
 
@@ -22,20 +22,21 @@ def powers(launch: Launcher, logs: Array, exponent: float) -> tuple[Array, Array
     return result, xp.sqrt(reduce("sum", squares, 1))
 
 
-def _rung_arguments(rung: Rung) -> tuple[Any, ...]:
-    slots = np.uint64(sum(slot << 4 * below for below, slot in enumerate(rung.slots[::-1].tolist())))
-    targets = rung.state, rung.estimates, rung.upper, rung.upper.size > 0
-    return rung.sums, rung.noise, slots, rung.exponent, rung.spacing, *targets, *rung.state.shape
+def _arguments(launch: Launcher, rungs: Rungs) -> tuple[Any, ...]:
+    sizes = rungs.slots.shape[1], *rungs.state.shape
+    ladder = struct(*sizes, rungs.exponent, rungs.spacing)
+    targets = rungs.state, rungs.estimates, rungs.upper, rungs.upper.size > 0
+    return rungs.sums, rungs.noise, *launch.upload(rungs.slots), ladder, *targets
 
 
-def project(launch: Launcher, rung: Rung) -> Contour:
-    items, parts = len(rung.state), _parts(rung.state.shape[1])
-    contour = blank_contour(launch.xp, items, parts)
+def project(launch: Launcher, rungs: Rungs) -> Contour:
+    rows, parts = len(rungs.slots) * len(rungs.state), _parts(rungs.state.shape[1])
+    contour, arguments = blank_contour(launch.xp, rows, parts), _arguments(launch, rungs)
     launch.over(
-        "project", items * parts, *_rung_arguments(rung), np.int32(rung.order), rung.pairs, parts, *contour
+        "project", rows * parts, *arguments, np.int32(rungs.order), rungs.pairs, rows, parts, *contour
     )
     return contour
 
 
-def settle(launch: Launcher, rung: Rung, lines: Array) -> None:
-    launch.over("settle", rung.state.size, *_rung_arguments(rung), launch.xp.ascontiguousarray(lines))
+def settle(launch: Launcher, rungs: Rungs, ends: Array, exact: Array, taken: Array) -> None:
+    launch.over("settle", rungs.state.size, *_arguments(launch, rungs), ends, exact, taken)

@@ -6,6 +6,7 @@ of the 2-norms, which are at least 1. The d here makes that a quarter of eps, in
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from gpumaxconv._backends.contours import EPS
@@ -20,6 +21,7 @@ class Crop(NamedTuple):
     frame: Frame
 
 
+@lru_cache(maxsize=16)
 def no_crop(item: Frame) -> Crop:
     return Crop((whole(item.a_shape), whole(item.b_shape)), whole(item.shape), item)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.contours import DONE, PENDING, STABLE_MARGIN, Contour, Rung
+from gpumaxconv._backends.contours import DONE, PENDING, Rungs
 from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._core.arrays import first_greatest, reduce, to_host
 from gpumaxconv._core.frame import Frame
@@ -19,14 +19,6 @@ THIN_PAIRS = 16
 # A descent that may not ask the device whether it is done takes every rung down to this exponent, where
 # outputs some 25,000 below the peak's logarithm are stable, and evaluates the rest exactly.
 LAST_BLIND_EXPONENT = 2.0**-10
-
-
-@functools.lru_cache(maxsize=64)
-def _row_constants(exponent: float, rungs: int, items: int, outputs: int) -> Array:
-    """For each rung and item: its exponent's share of the top one, its line's scale, and its first output."""
-    shares = np.repeat(0.5 ** np.arange(rungs), items)
-    firsts = np.tile(np.arange(items) * outputs, rungs)
-    return np.stack([shares, np.minimum(exponent * shares, 1.0) / shares, firsts])[..., None]
 
 
 def _count_pairs(a: int, b: int, start: int, count: int, xp: Any) -> Array:
@@ -44,7 +36,7 @@ def _pairs_along(a: int, b: int, start: int, count: int, xp: Any) -> Array:
 
 
 class Descent:
-    """Estimates are as in a `Rung`."""
+    """Estimates are as in `Rungs`."""
 
     def __init__(
         self, logs: list[Array], item: Frame, unpaired: Array | None, backend: Backend, bounds: bool
@@ -60,72 +52,26 @@ class Descent:
             (_pairs_along(*axis, xp) for axis in zip(*item[:4], strict=True)),
         )
 
-    def rung(self, exponent: float, steps: int, order: int, sums: Array, slots: Array, noise: Array) -> Rung:
-        found = self._state, self.estimates, self.upper, self._pairs
-        return Rung(exponent, exponent / steps, order, sums, slots, noise, *found)
-
     def _exact_at(self, outputs: Array) -> Array:
         return self._backend.exact_at(self._logs[0], self._logs[1], self._item, outputs)
 
-    def _lines(self, contour: Contour, exponent: float) -> Array:
-        """Per row, the line through the exact values of the least and the greatest fresh estimate."""
-        xp, (ends, outputs, _), items = self._backend.xp, contour, len(self._state)
+    def settle(
+        self, ladder: tuple[float, float, int], sums: tuple[Array, Array, Array], affine: bool
+    ) -> Array:
+        """Settle the outputs that are stable on these rungs. Returns each item's pending pairs."""
+        xp, items = self._backend.xp, len(self._state)
+        rungs = Rungs(*ladder, *sums, self._state, self.estimates, self.upper, self._pairs)
+        ends, outputs, pending = self._backend.project(rungs)
         if ends.shape[1] > 1:
             least = first_greatest(-ends.transpose(0, 2, 1).reshape(-1, ends.shape[1])).reshape(-1, 1, 2)
             ends, outputs = xp.take_along_axis(ends, least, 1), xp.take_along_axis(outputs, least, 1)
-        constants = xp.asarray(_row_constants(exponent, len(ends) // items, items, self._item.size))
-        shares, scales, outputs = constants[0], constants[1], outputs[:, 0]
-        if items > 1:
-            outputs = xp.where(outputs < 0, -1, outputs + constants[2].astype("int64"))
-        # A row with no fresh estimate gets infinities here, and nothing reads its line.
-        y = xp.exp(scales * shares * self._exact_at(outputs.reshape(-1)).reshape(-1, 2))
-        x = xp.exp(scales * ends[:, 0, :1])
-        run = xp.exp(-scales * ends[:, 0, 1:]) - x
-        return xp.concatenate(
-            [x, y[:, :1], (y[:, 1:] - y[:, :1]) / xp.where(run > 0, run, 1.0), scales], axis=1
-        )
-
-    def settle(self, rung: Rung, affine: bool) -> Array:
-        """Settle the outputs that are stable on this rung. Returns each item's pending pairs."""
-        contour, xp = self._backend.project(rung), self._backend.xp
-        if affine:
-            lines = self._lines(contour, rung.exponent)
-        else:
-            scales = _row_constants(rung.exponent, len(rung.state) // len(self._state), len(self._state), 0)[
-                1
-            ]
-            lines = xp.asarray(np.hstack([np.tile([0.0, 0.0, 1.0], (len(scales), 1)), scales]))
-        self._backend.settle(rung, lines)
-        return reduce("sum", contour.pending, 1)
-
-    def settle_stack(self, top: Rung, affine: bool) -> Array:
-        """`settle` for several rungs, whose sums are [slot, rung, item, output]. The result is the same.
-
-        Halving the exponent is the same as halving the logarithms, so the lower rungs can pass for further
-        batch items of the top one. Each is given the outputs that are stable on it and on none above.
-        """
-        xp, (slots, count, items, outputs) = self._backend.xp, top.sums.shape
-        numbers = xp.arange(count, dtype="int8")[:, None, None]
-        is_noise = top.sums[-1] < STABLE_MARGIN * top.noise[-1][..., None]
-        # Each output's rung: `count` if it has none here, and -1 if it is settled.
-        first = xp.maximum(numbers, is_noise * np.int8(count)).min(axis=0)
-        xp.copyto(first, np.int8(-1), where=self._state != PENDING)
-        pending = reduce("sum", (first > numbers) * self._pairs, 2)
+            ends, pending = xp.ascontiguousarray(ends), reduce("sum", pending, 1)
+        exact = self._exact_at(outputs.reshape(-1)) if affine else ends * xp.asarray(np.array([1.0, -1.0]))
         # An item that is thin after some rung takes no lower one.
-        last = xp.minimum((pending > self._most_thin).sum(axis=0), count - 1)
-        xp.copyto(first, np.int8(-1), where=first > last[:, None])
-        stack = top._replace(
-            sums=top.sums.reshape(slots, -1, outputs),
-            noise=top.noise.reshape(slots, -1),
-            state=((first != numbers) * np.uint8(DONE)).reshape(-1, outputs),
-            estimates=xp.zeros((count * items, outputs)),
-        )
-        self.settle(stack, affine)
-        factors = xp.asarray(2.0 ** np.arange(count)).take(xp.maximum(first, 0))
-        estimates = stack.estimates.reshape(count, items, outputs).sum(axis=0) * factors
-        xp.copyto(self.estimates, estimates, where=first >= 0)
-        xp.copyto(self._state, np.uint8(DONE), where=first >= 0)
-        return pending[-1]
+        pending, taken = pending.reshape(-1), xp.ones(len(ends), "bool")
+        taken[items:] = pending[:-items] > self._most_thin
+        self._backend.settle(rungs, ends, exact.reshape(-1), taken)
+        return pending[-items:]
 
     def _finish_exactly(self, is_thin: Array) -> None:
         """The host waits to learn how many outputs there are."""

@@ -35,7 +35,7 @@ PAPER_THRESHOLD = 1e-12
 _STACKED_RUNGS = 10  # A short transform is mostly overhead, so this many rungs share one.
 _HUGE = 1e300
 _TINY = float(np.finfo(np.float64).tiny)
-_RungSums = tuple[Array, Array, Array]  # The fields `sums`, `slots` and `noise` of a rung.
+_RungSums = tuple[Array, Array, Array]  # The fields `sums`, `slots` and `noise` of `Rungs`.
 
 
 def heuristic_p_max(length: int) -> float:
@@ -81,21 +81,22 @@ def _sums_in_turn(power_sums: PowerSums, top: float, count: int, steps: int) -> 
         for power in sorted(set(wanted) - held.keys(), reverse=True):
             held[power] = min(set(range(count)) - set(held.values()))
             noise[held[power]] = power_sums.compute(power, sums[held[power]])
-        yield sums, np.array([held[power] for power in wanted]), noise
+        yield sums, np.array([[held[power] for power in wanted]]), noise
 
 
 @lru_cache(maxsize=64)
 def _stack_of_rungs(top: float, count: int, steps: int) -> tuple[tuple[float, ...], Array]:
-    """The distinct exponents of the rungs from `top` down, and which of them each [slot, rung] has."""
-    wanted = np.transpose([_exponents(top / 2**rung, count, steps) for rung in range(_STACKED_RUNGS)])
+    """The distinct exponents of the rungs from `top` down, and which of them each rung has."""
+    wanted = np.array([_exponents(top / 2**rung, count, steps) for rung in range(_STACKED_RUNGS)])
     exponents, places = np.unique(wanted, return_inverse=True)
     return tuple(exponents.tolist()), places.reshape(wanted.shape)
 
 
 def _sums_in_stacks(power_sums: PowerSums, top: float, count: int, steps: int) -> Iterator[_RungSums]:
     while True:
-        sums, noise = power_sums.compute_all(*_stack_of_rungs(top, count, steps))
-        yield sums, np.arange(count), noise
+        exponents, slots = _stack_of_rungs(top, count, steps)
+        sums, noise = power_sums.compute_all(exponents)
+        yield sums, slots, noise
         top /= 2**_STACKED_RUNGS
 
 
@@ -121,11 +122,10 @@ def _descend(
     descent, affine = Descent(logs, item, unpaired, backend, bounds), method.affine and not bounds
     is_stacked = power_sums.is_short and not bounds
     rungs = (_sums_in_stacks if is_stacked else _sums_in_turn)(power_sums, exponent, count, steps)
-    settle = descent.settle_stack if is_stacked else descent.settle
     with progress(1.0, type(method).__name__) as advance:
         left = 1.0
         while True:
-            pending = settle(descent.rung(exponent, steps, order, *next(rungs)), affine)
+            pending = descent.settle((exponent, exponent / steps, order), next(rungs), affine)
             exponent /= 2 ** (_STACKED_RUNGS - 1) if is_stacked else 1
             over = descent.finish_thin_items(pending, exponent, may_wait)
             # The number of rungs is not known ahead, so each takes a share of what is left.

@@ -204,11 +204,10 @@ class PowerSums:
         xp, shape = self._backend.xp, (count, self._items)
         return xp.empty((*shape, self._item.size), "float64"), xp.empty(shape, "float64")
 
-    def compute_all(self, exponents: tuple[float, ...], places: Array) -> tuple[Array, Array]:
-        """The sums and the allowances of the exponents at these places. Only if `is_short`."""
+    def compute_all(self, exponents: tuple[float, ...]) -> tuple[Array, Array]:
+        """As `blank`, but filled. Only if `is_short`."""
         sums, norms = self._convolver_for(no_crop(self._item)).stacked(exponents)
-        places = self._backend.xp.asarray(places)
-        return sums.reshape(*norms.shape, -1).take(places, 0), NOISE_MARGIN * EPS * norms.take(places, 0)
+        return self._backend.xp.ascontiguousarray(sums).reshape(*norms.shape, -1), NOISE_MARGIN * EPS * norms
 
     def compute(self, exponent: float, out: Array) -> Array:
         """Fill (items, outputs) `out`. Returns each item's allowance for noise."""

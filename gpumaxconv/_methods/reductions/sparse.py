@@ -1,6 +1,7 @@
 """An operand with few real entries costs one shifted pass over the other for each."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -76,11 +77,10 @@ def propose(call: Call, context: Context) -> Solver | None:
         return None
     seconds, side, count = min(options)
     # `direct` skips absent weights too, which the rival's estimate has left out.
-    density = count / (call.b if side else call.a).size
-    if context.rival.name == "direct" and seconds > backend.direct_seconds(
-        frame, call.encoding.dtype, indices, density
-    ):
-        return None
+    if context.rival.name == "direct":
+        usual = partial(backend.direct_seconds, frame, call.encoding.dtype, indices)
+        if seconds > context.rival.seconds * usual(count / call[side].size) / usual():
+            return None
     return Solver(
         "shifted passes",
         f"{'ab'[side]} has only {count} real entries",
