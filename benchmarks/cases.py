@@ -43,12 +43,12 @@ def spot_check(found, a, b, mode="full", semiring="max-times", rtol=0.0, atol=0.
         np.testing.assert_allclose(found[tuple(output)], exact, rtol=rtol, atol=atol)
 
 
-def traced(call):
+def traced(call, warm_up=None):
     """The result, and the peak of NumPy's allocations. Kernels make none; SciPy's FFT scratch is small.
 
-    The call runs twice, since a compile in the first would be counted too.
+    A compile would be counted too, so the call, or a quicker one with the same kernels, runs first.
     """
-    call()
+    (warm_up or call)()
     tracemalloc.start()
     try:
         return call(), tracemalloc.get_traced_memory()[1]

@@ -55,12 +55,12 @@ def maxconvolve(a, b, mode="full", semiring="max-times", axes=None):
 
 def dense_transition(transition, grid, normalize=False):
     """[from, to], over flat states."""
-    states, reach = list(np.ndindex(grid)), np.array(transition.shape) // 2
+    states, reach = np.array(list(np.ndindex(grid))), np.array(transition.shape) // 2
     matrix = np.zeros((len(states), len(states)))
-    for (i, source), (j, target) in itertools.product(enumerate(states), repeat=2):
-        move = np.subtract(target, source)
-        if (abs(move) <= reach).all():
-            matrix[i, j] = transition[tuple(reach + move)]
+    for row, source in zip(matrix, states, strict=True):
+        moves = states - source
+        allowed = (abs(moves) <= reach).all(axis=1)
+        row[allowed] = transition[tuple((reach + moves[allowed]).T)]
     totals = matrix.sum(axis=1, keepdims=True)
     return matrix / np.where(totals > 0, totals, 1) if normalize else matrix
 

@@ -49,6 +49,13 @@ def test_random_calls(seed, workers):
     check(*draw(seed), workers)
 
 
+@pytest.mark.parametrize(("workers", "budget"), [(2, None), (64, None), (64, 4 << 20)])
+def test_items_that_are_searched_side_by_side(workers, budget, rng):
+    a, b = rng.random((2, 5, 6000))
+    found = check(a, b, {"axes": -1, "method": "pruned"}, budget, workers)
+    assert_identical(found, gmc.maxconvolve(a, b, axes=-1, method="direct"))
+
+
 @pytest.mark.parametrize("name", ["prices in fives", "comb"])
 def test_a_search_by_phase(name):
     a, b, semiring = structured.PAIRS["lattice"][name](1 << 16)

@@ -162,7 +162,7 @@ def _search_tile(
         best,
         steps - _STALE_STEPS,
     )
-    changed, stale, seeds = True, False, 0
+    changed, stale, seeds = True, False, np.int64(0)
     while level <= root and steps <= allowance:
         if changed:
             targets = raised_by_tolerance(best, rules)

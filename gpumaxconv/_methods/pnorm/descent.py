@@ -76,6 +76,8 @@ class Descent:
     def _finish_exactly(self, is_thin: Array) -> None:
         """The host waits to learn how many outputs there are."""
         outputs = self._backend.xp.flatnonzero((self._state == PENDING) & is_thin[:, None])
+        if not len(outputs):
+            return
         values = self._exact_at(outputs)
         self._state.reshape(-1)[outputs] = DONE
         for target in self.estimates, self.upper:
