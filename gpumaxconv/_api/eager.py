@@ -1,6 +1,7 @@
 """The steps that the public convolutions share, on arrays that are computed at once."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -27,9 +28,18 @@ class Options(NamedTuple):
 def parse_options(
     semiring: str, method: Method, rtol: float = 0.0, atol: float = 0.0, **wanted: bool
 ) -> Options:
+    if type(semiring) is type(method) is str and type(rtol) is type(atol) is float:
+        return _remembered_options(semiring, method, rtol, atol, **wanted)
+    return _options(semiring, method, rtol, atol, **wanted)
+
+
+def _options(semiring: str, method: Method, rtol: float, atol: float, **wanted: bool) -> Options:
     ring, method = parse_semiring(semiring), parse_method(method)
     check_tolerances(method, rtol, atol)
     return Options(ring, Objective(ring.plus, rtol=float(rtol), atol=float(atol), **wanted), method)
+
+
+_remembered_options = lru_cache(maxsize=32)(_options)
 
 
 def make_call(a: Array, b: Array, mode: str, axes: Axes, options: Options) -> Call:

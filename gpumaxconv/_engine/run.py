@@ -14,13 +14,15 @@ from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.problem import Call, Result, internal_call, shift_indices
 from gpumaxconv._core.progress import progress
 from gpumaxconv._core.types import Array, Box
+from gpumaxconv._engine import memory
 from gpumaxconv._engine.blocks import Blocks, solve_box, without_hopeless_entries
 from gpumaxconv._engine.placement import run_on
 from gpumaxconv._engine.planner import Plan, choose_place, make_plan
 from gpumaxconv._methods.choose import choose
 
 # Up to this many pairs only a constant operand can beat `direct`, and up to a sixteenth of it nothing can.
-TINY_PAIRS = 1 << 21
+TINY_PAIRS = 1 << 22
+_MOST_ENTRY_BYTES = 1 << 11  # No solver needs more per entry of the operands and the result.
 
 
 def _first_indices(frame: Frame, box: Box, xp: Any) -> Array:
@@ -100,7 +102,11 @@ def follow(call: Call, backend: Backend, plan: Plan, out: Array | None = None) -
 
 
 def execute(call: Call, backend: Backend, out: Array | None = None) -> Result:
-    """Plan the call, and `follow` that plan."""
+    """Plan the call, and `follow` that plan. A small call with no budget needs only a solver."""
+    entries = call.a.size + call.b.size + call.frame.size
+    is_small = entries * _MOST_ENTRY_BYTES <= memory.ALWAYS_FREE and backend.xp is np
+    if is_small and out is None and current().max_memory is None:
+        return _decode(call, choose(call, backend).run(call.load(backend.take)))
     return follow(call, backend, make_plan(call, backend, into_file=out is not None), out)
 
 

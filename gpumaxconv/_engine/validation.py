@@ -141,12 +141,14 @@ def describe(
     dtype = result_dtype(a.dtype, b.dtype, exact)
     if allocates_result:
         require_room(result_bytes(frame, objective, dtype), on_device(a) or on_device(b))
-    extremes = checked_extremes({"a": a, "b": b}, semiring, origins)
+    extremes = [host_extremes(a), host_extremes(b)] if type(a) is type(b) is np.ndarray else []
+    if not (extremes and allowed(*extremes[0], semiring) and allowed(*extremes[1], semiring)):
+        extremes = checked_extremes({"a": a, "b": b}, semiring, origins)
     encoding = Encoding(dtype if exact else FLOAT64, dtype, semiring.negated)
     constant = 1 if extremes[1][0] == extremes[1][1] else 0 if extremes[0][0] == extremes[0][1] else None
-    call = Call(
-        a.reshape(frame.a_shape), b.reshape(frame.b_shape), frame, objective, encoding, method, constant
-    )
+    if a.shape != frame.a_shape or b.shape != frame.b_shape:
+        a, b = a.reshape(frame.a_shape), b.reshape(frame.b_shape)
+    call = Call(a, b, frame, objective, encoding, method, constant)
     if dtype == INT64:
         return call._replace(encoding=_integer_encoding(call, extremes, semiring))
     if exact and a.dtype != b.dtype:

@@ -183,4 +183,4 @@ def direct(problem: Problem) -> Result:
         task(0, NEVER_STOP)
     else:
         run_tasks(task, parts * splits, seconds, "direct")
-    return merge_splits(values, indices)
+    return Result(values[0]) if splits == 1 and indices is None else merge_splits(values, indices)
