@@ -8,6 +8,7 @@ import pytest
 import gpumaxconv as gmc
 from benchmarks.cases import sampled, shape_name, spot_check
 from benchmarks.workloads import HARD, TYPICAL, make
+from gpumaxconv._cli.timing import seconds_of
 
 SMALL = [
     ((64,), (64,)),
@@ -44,8 +45,9 @@ def test_regret(bench, shapes, family):
     spot_check(expected := calls["direct"](), a, b)
     for call in calls.values():
         np.testing.assert_array_equal(call(), expected)
-    # A short call is repeated, or it would mostly measure what the call before left in the caches.
-    repeats = 20 if shapes in SMALL else 1
+    # A short call is repeated, or it would mostly measure what the call before left in the caches,
+    # and the pages that it gave back to the system.
+    repeats = 20 if shapes in SMALL else 4 if seconds_of(calls["direct"]) < 0.015 else 1
     runs = {name: lambda call=call: [call() for _ in range(repeats)] for name, call in calls.items()}
     best = {name: total / repeats for name, total in bench.race(runs.pop("auto"), rounds=2, **runs).items()}
     regret = best["ours"] / min(best["direct"], best["pruned"])

@@ -306,12 +306,15 @@ def make_model(
         elif in_memory:
             likelihood = likelihood.reshape(-1, steps, prior.size)
         log_transition = trimmed(_logarithm(to_host(transition), log), prior.shape)
-        moves = normalized(log_transition, prior.shape) if normalize else (log_transition, None)
+        log_totals = None
+        if normalize:
+            log_transition, log_totals = normalized(log_transition, prior.shape)
         sizes = prior.shape, tuple(batch), steps, lengths
         model = Model(
             *sizes,
             _logarithm(prior, log).reshape(-1),
-            *moves,
+            log_transition,
+            log_totals,
             likelihood,
             log,
             observations,

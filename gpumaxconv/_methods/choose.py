@@ -22,6 +22,7 @@ REDUCTIONS = real_pairs, sparse, separable, flat, phases
 # unseen, since handing over then costs little. Nearer than that, a sample of the pairs decides.
 CLEAR_ADVANTAGE = 4.0
 _SAMPLES_WORTH = 4  # The data is sampled only for a job that takes this many times as long as that.
+_PATTERN_SAMPLES = 20  # Judging the pattern and a trial of the search take about as long as this many.
 _BRIEF = 800  # For a job of fewer samples' time, a glance at the data can rule out most reductions.
 _FEW_WEIGHTS = 256  # With no more, a device gains too little from any reduction to repay waiting for it.
 
@@ -62,7 +63,7 @@ def _direct_or_search(
     call: Call, backend: Backend, every_pair: Solver, may_sample: bool, room: float
 ) -> Solver:
     search = _search(call, backend, "most pairs can usually be ruled out; the rest is handed over to direct")
-    if every_pair.seconds <= search.seconds + _SAMPLES_WORTH * backend.costs.sample:
+    if every_pair.seconds <= search.seconds + _PATTERN_SAMPLES * backend.costs.sample:
         return every_pair
     if room < math.inf and search.working_bytes(call.frame) > room:
         return every_pair

@@ -46,9 +46,7 @@ def _levels(call: Call, axes: list[int], length: int, context: Context) -> Array
     for number, part in enumerate(parts):
         lines[number] = part
     halves = scores(lines, call.objective.plus, np).reshape(len(axes), 2, -1) / 2  # Ranges cannot overflow.
-    real = halves > -np.inf
-    low = halves.min(axis=2, keepdims=True, where=real, initial=1e308)
-    halves -= low
+    halves -= np.where(halves > -np.inf, halves, 1e308).min(axis=2, keepdims=True)
     halves /= np.maximum(halves.max(axis=2, keepdims=True), 1e-300)
     return np.maximum(halves, -3.0).reshape(len(axes), 2, -1, length)
 

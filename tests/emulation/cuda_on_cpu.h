@@ -34,11 +34,11 @@ int __clzll(long long bits) { return bits ? __builtin_clzll(bits) : 64; }
 int __popcll(unsigned long long bits) { return __builtin_popcountll(bits); }
 
 // As on a device, there are atomics only for integers. One thread runs at a time, so they need no lock.
-#define ATOMIC(name, updated)                              \
-    template <typename T> T name(T* target, T value) {     \
-        static_assert(std::is_integral<T>::value);         \
-        const T old = *target;                             \
-        return *target = updated, old;                     \
+#define ATOMIC(name, updated)                          \
+    template <typename T> T name(T* target, T value) { \
+        static_assert(std::is_integral<T>::value);     \
+        const T old = *target;                         \
+        return *target = updated, old;                 \
     }
 ATOMIC(atomicAdd, old + value)
 ATOMIC(atomicMax, old > value ? old : value)

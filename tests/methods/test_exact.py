@@ -90,6 +90,15 @@ def test_search_hands_over_part_of_the_outputs(mode, monkeypatch):
     assert 0 < sum(given_up) < expected.values.size
 
 
+def test_a_tolerant_result_does_not_depend_on_the_threads():
+    a, b = workloads.workload(workloads.terrain, (150, 190))
+    found = []
+    for workers in 1, 3:
+        with gmc.config_context(workers=workers, backend="numpy"):
+            found.append(gmc.maxconvolve(a, b, method="pruned", rtol=0.05))
+    assert_identical(*found)
+
+
 @pytest.mark.parametrize("workers", [1, 2, 5])
 def test_any_number_of_threads(workers, rng):
     a, b = rng.integers(0, 50, (2, 40000)).astype(float)

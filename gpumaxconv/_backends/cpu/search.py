@@ -67,7 +67,7 @@ def search_tiles(search: Search, maxima: Array, groups: Groups) -> Array:
         scratch = Scratch(
             np.zeros(rank, SPOT),
             np.zeros((depth + 2) * rank + 2 * depth, np.int64),
-            np.full(SEEDS + 2 * PROBE_COUNT * rank, -1),
+            np.zeros(SEEDS + 2 * PROBE_COUNT * rank, np.int64),
             np.zeros(depth * SLOTS),
             np.zeros(SLOTS, values.dtype),
             np.zeros(SLOTS, np.int64),

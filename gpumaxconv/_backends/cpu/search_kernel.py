@@ -48,6 +48,7 @@ from gpumaxconv._backends.cpu.search_walk import (
     enter_best_child,
     enter_seed,
     find_leaf,
+    forget_winners,
     note_winner,
     place_tile,
 )
@@ -157,12 +158,8 @@ def _search_tile(
     quantum = rules.quantum if out_keys is None else 0.0
     steps, tests, level, fits = tally[STEPS], tally[TESTS], root, 0
     walk.pending[root], walk.tested[root] = -1, -1
-    bar, targets, fitted_at = (
-        Bar(rules.nothing, np.int64(0), np.int64(0), -np.inf),
-        best,
-        steps - _STALE_STEPS,
-    )
-    changed, stale, seeds = True, False, np.int64(0)
+    bar, targets = Bar(rules.nothing, np.int64(0), np.int64(0), -np.inf), best
+    changed, stale, seeds, fitted_at = True, False, np.int64(0), steps - _STALE_STEPS
     while level <= root and steps <= allowance:
         if changed:
             targets = raised_by_tolerance(best, rules)
@@ -236,6 +233,7 @@ def search_groups(
     group = share[0]
     while group < len(tiles.ends):
         tally, allowance = at(tiles.tally, 2 * group), at(tiles.allowances, group)[0]
+        forget_winners(walk)
         for turn in range(ends[group - 1] if group else 0, ends[group]):
             if stop[0] or tally[STEPS] > allowance:
                 break

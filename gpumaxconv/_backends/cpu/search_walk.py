@@ -40,6 +40,13 @@ def place_tile(number: int, walk: Walk) -> tuple[int, int]:
 
 
 @helper
+def forget_winners(walk: Walk) -> None:
+    """Under a tolerance seeds affect the result, which must not depend on a thread's earlier groups."""
+    for k in range(PROBE_COUNT * walk.rank):
+        walk.winners[k] = -(1 << 62)
+
+
+@helper
 def enter_seed(number: int, walk: Walk) -> None:
     """The last tile's winning leaves come first, and then those that meet the same signal as they did."""
     is_shifted = number >= PROBE_COUNT

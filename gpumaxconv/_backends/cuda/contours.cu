@@ -132,7 +132,8 @@ __global__ void settle(const double* sums, const double* noise, const int64* slo
                        const double* ends, const double* exact, const bool* taken) {
     const int64 own = thread_number();
     if (own >= ladder.items * ladder.outputs || state[own] < FRESH) return;
-    const Sums at = {sums, noise, slots, ladder, state[own] - FRESH, own / ladder.outputs, own % ladder.outputs};
+    const Sums at = {
+        sums, noise, slots, ladder, state[own] - FRESH, own / ladder.outputs, own % ladder.outputs};
     const int64 row = at.rung * ladder.items + at.item;
     const double low =
         log((at.value(0) - at.error(0)) / larger(at.value(1) + at.error(1), at.value(0))) / at.spacing();

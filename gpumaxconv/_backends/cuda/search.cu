@@ -170,8 +170,10 @@ __device__ inline int64 group_of(const Groups& groups, int64 turn) {
     int64 low = 0, high = groups.count - 1;
     while (low < high) {
         const int64 middle = (low + high) / 2;
-        if (groups.ends[middle] > turn) high = middle;
-        else low = middle + 1;
+        if (groups.ends[middle] > turn)
+            high = middle;
+        else
+            low = middle + 1;
     }
     return low;
 }

@@ -87,9 +87,8 @@ class Descent:
     def _finish_blindly(self, is_thin: Array) -> None:
         """Without waiting: every output gets a thread, and most have nothing to do."""
         xp, chosen = self._backend.xp, (self._state == PENDING) & is_thin[:, None]
-        values = self._exact_at(xp.where(chosen.reshape(-1), xp.arange(chosen.size), -1)).reshape(
-            chosen.shape
-        )
+        outputs = xp.where(chosen.reshape(-1), xp.arange(chosen.size), -1)
+        values = self._exact_at(outputs).reshape(chosen.shape)
         xp.copyto(self._state, xp.full_like(self._state, DONE), where=chosen)
         for target in self.estimates, self.upper:
             if target.size:

@@ -194,10 +194,8 @@ def pruned(problem: Problem, backend: Backend, may_hand_over: bool, phase_axes: 
         own = frame._replace(shape=box_shape(box))
         result.view(box).assign(solve(Problem(problem.a[a_box], problem.b[b_box], own, problem.objective)))
 
-    tasks, at_once = (
-        (partial(solve_into, *boxes) for boxes in frame.item_boxes()),
-        _items_at_once(frame, backend),
-    )
+    tasks = (partial(solve_into, *boxes) for boxes in frame.item_boxes())
+    at_once = _items_at_once(frame, backend)
     while some := list(islice(tasks, 1 if at_once == 1 else 8 * at_once)):
         if len(some) > 1:
             backend.concurrently(some, math.inf)
