@@ -56,7 +56,9 @@ struct Fiber {
     enum { AT_BARRIER, IN_WARP, FINISHED } state;
     char* stack;
 };
-Fiber fibers[MAX_THREADS], scheduler, *running;
+// On the heap, where a kernel that overruns its shared memory cannot reach them before it is caught.
+Fiber (&fibers)[MAX_THREADS] = *static_cast<Fiber (*)[MAX_THREADS]>(calloc(MAX_THREADS, sizeof(Fiber)));
+Fiber &scheduler = *new Fiber(), *running;
 void (*body)();
 int votes, verdict;
 // What the lanes of the running warp hand each other. Rounds alternate, so that no lane overwrites unread.

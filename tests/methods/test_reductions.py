@@ -198,6 +198,7 @@ def test_a_long_quadratic_job_warns_once_and_names_a_tolerance(backend, monkeypa
     monkeypatch.setattr(pruned, "SLOW_SECONDS", 0)
     monkeypatch.setattr(configured_backend(), "search_seconds", lambda *_: 0.0)
     monkeypatch.setattr(choose, "CLEAR_ADVANTAGE", 0)
+    monkeypatch.setattr(choose, "_PATTERN_SAMPLES", 0)
     rows = np.tile(0.999 ** np.arange(9000), (2, 1))
     with pytest.warns(RuntimeWarning, match="rtol=1e-12") as caught:
         exact = backend.maxconvolve(rows, rows, axes=1)

@@ -6,7 +6,7 @@ import inspect
 import dask.array as da
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import ndimage as theirs
 from skimage import data, restoration
@@ -18,6 +18,7 @@ from gpumaxconv._morphology import run
 from tests.conftest import assert_identical, import_or_skip, shrunk
 
 NAMES = sorted(set(ours.__all__) - {"rolling_ball"})
+SCIPY_HAS_AXES = "axes" in inspect.signature(theirs.grey_opening).parameters  # From 1.15.
 MODES = ["reflect", "constant", "nearest", "mirror", "wrap"]
 DTYPES = [
     "bool",
@@ -76,6 +77,8 @@ def expected_or_overflow(name, image, options):
 
 def check_call(backend, seed, dtypes=DTYPES):
     name, image, options = draw_call(np.random.default_rng(seed), dtypes)
+    if not SCIPY_HAS_AXES:
+        assume(options.pop("axes") is None)
     # SciPy reads out of bounds where a footprint reflects more than once, so it gets no such call.
     if (
         "footprint" in options
@@ -236,6 +239,8 @@ def test_nan(backend, element):
 )
 @pytest.mark.parametrize("name", ["grey_dilation", "grey_erosion", "maximum_filter", "black_tophat"])
 def test_errors_have_scipys_types(name, options):
+    if "axes" in options and not SCIPY_HAS_AXES:
+        pytest.skip("this SciPy has no axes argument")
     with pytest.raises((TypeError, ValueError, RuntimeError)) as error:
         getattr(theirs, name)(np.ones((4, 5)), **options)
     with pytest.raises(error.type):
@@ -304,9 +309,15 @@ def test_dask_arrays_stay_lazy(seed):
     rng = np.random.default_rng(seed)
     name, image, options = draw_call(rng, ["float32", "float64"])
     chunks = [int(rng.integers(-(-n // 3), n + 1)) for n in image.shape]
+    try:
+        expected = getattr(ours, name)(image, **options)
+    except ValueError:  # As in check_call.
+        with pytest.raises(ValueError, match="invalid origin"):
+            getattr(ours, name)(da.from_array(image, chunks), **options)
+        return
     lazy = getattr(ours, name)(da.from_array(image, chunks), **options)
     assert (type(lazy), lazy.dtype, lazy.chunksize) == (da.Array, image.dtype, tuple(chunks))
-    assert_identical(lazy.compute(scheduler="synchronous"), getattr(ours, name)(image, **options))
+    assert_identical(lazy.compute(scheduler="synchronous"), expected)
 
 
 def test_dask_names_a_nan_only_when_it_is_computed(rng):
