@@ -50,7 +50,8 @@ def test_equals_exhaustive_enumeration(backend, engine, exact_method, seed, rank
 
 
 @pytest.mark.parametrize(
-    ("grid", "kernel"), [((300,), (599,)), ((300,), (21,)), ((13, 17), (25, 33)), ((5, 6, 7), (3, 5, 3))]
+    ("grid", "kernel"),
+    [((300,), (599,)), ((300,), (21,)), ((2, 90), (3, 77)), ((13, 17), (25, 33)), ((5, 6, 7), (3, 5, 3))],
 )
 def test_larger_grids_equal_the_dense_recursion(backend, engine, exact_method, grid, kernel, rng):
     prior, likelihood, transition = random_model(grid, kernel, 6, rng)

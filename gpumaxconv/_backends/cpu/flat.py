@@ -79,7 +79,7 @@ def filter_flat(job: FlatFilter) -> bool:
     )
     arguments = as_input(image), out.reshape(-1), program, image.dtype.type(job.fill)
     seconds = out.nbytes * (len(program.offsets) + 2 * len(job.steps) + 8) * _BYTE_SECONDS
-    parts = min(layout.tiles, max(int(seconds * 20), worker_count() * (1 if seconds < 2e-3 else 4)))
+    parts = min(layout.tiles, max(int(seconds * 20), worker_count() * (1 if seconds < 5e-3 else 4)))
     found = []
 
     def task(part: int, _: Array) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
 from gpumaxconv._backends.cpu.llvm.edges import load_within, store_first
+from gpumaxconv._backends.cpu.llvm.inner_loop import absorb_four_rows
 from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, larger, lowest_bit, parts, prefetch, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import (
     LANES,
@@ -29,19 +30,20 @@ from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.types import Array
 
 _LANES = REGISTER_BYTES // 8
-_TILE = ROWS * _LANES
-_FEW_MOVES = 64  # With no more, testing a tile's sources costs as much as taking every move.
+_TILE, _BAND = ROWS * _LANES, 4 * _LANES
+# With no more, in each of a few bands, testing a tile's sources costs as much as taking every move.
+_FEW_MOVES, _MOST_BANDS = 128, 3
 _PREFETCHED_STEPS = 3
 # NumPy's float64 logarithm is vectorised only for AVX-512.
 OWN_LOGARITHMS_FROM = 1 << 15 if REGISTER_BYTES < 64 else np.inf
 
 
 class _Bounds(NamedTuple):
-    """For ruling out sources. Both are empty if every move is to be taken."""
+    """For ruling out sources. The first two are empty if every move is to be taken."""
 
     tops: Array  # The greatest weight from a source into a tile, from the farthest source on the left.
     gaps: Array  # Along the line: -inf at a state, and inf elsewhere.
-    crowd: int  # If more of a run's sources may gain, the moves from that run are taken instead.
+    backwards: Array  # The moves' weights, last first.
 
 
 @kernel
@@ -52,26 +54,28 @@ def _logarithms(values: Array, out: Array) -> None:
 
 
 @helper
-def _take_moves(best: Any, moves: Moves, sources: Any, first: int, stop: int) -> Any:
-    offsets, weights = at(moves.offsets, 0), at(moves.weights, 0)
-    for move in range(first, stop):
-        best = maximum(best, weights[move] + load_registers(sources, -offsets[move], _LANES))
+def _take_moves(best: Any, moves: Moves, bounds: _Bounds, sources: Any, first: int, stop: int) -> Any:
+    """Neighbouring moves go a band at a time, which shares the loads that would otherwise set the pace."""
+    offsets, weights, move = at(moves.offsets, 0), at(moves.weights, 0), first
+    while move + _BAND <= stop:
+        last = move + _BAND - 1
+        if offsets[last] - offsets[move] == _BAND - 1:
+            own = at(bounds.backwards, len(bounds.backwards) - 1 - last)
+            best = absorb_four_rows(best, True, own, _LANES, at(sources, -offsets[last]), _LANES, _LANES)
+            move += _BAND
+        else:
+            best = maximum(best, weights[move] + load_registers(sources, -offsets[move], _LANES))
+            move += 1
+    for rest in range(move, stop):
+        best = maximum(best, weights[rest] + load_registers(sources, -offsets[rest], _LANES))
     return best
-
-
-@helper
-def _first_move_beyond(offsets: Any, offset: int, first: int, stop: int) -> int:
-    while first < stop:
-        middle = (first + stop) >> 1
-        first, stop = (first, middle) if offsets[middle] > offset else (middle + 1, stop)
-    return first
 
 
 @helper
 def _take_sources(best: Any, moves: Moves, bounds: _Bounds, line: Any, position: int, most: int) -> Any:
     """Take the best source of each run, then all that may still gain.
 
-    Also returns a range of sources that are left to the moves: all of them, if over `most` may gain.
+    Also returns whether it gave up, because over `most` may gain.
     """
     nearest, farthest = at(moves.offsets, 0)[0], at(moves.offsets, len(moves.offsets) - 1)[0]
     begin = at(moves.positions, 0)[0]
@@ -82,7 +86,6 @@ def _take_sources(best: Any, moves: Moves, bounds: _Bounds, line: Any, position:
     tops, weights = at(bounds.tops, farthest - position), at(moves.table, MARGIN + position - nearest)
     gaps, runs = load_registers(bounds.gaps, position, _LANES), parts(stop - first, SLOTS)
     home, worst = smaller(larger(position - first, 0) >> 6, runs - 1), -np.inf
-    low, high = stop, first
     for turn in range(2 * runs):
         # Outward from the tile's own run, twice.
         step = turn if turn < runs else turn - runs
@@ -93,18 +96,15 @@ def _take_sources(best: Any, moves: Moves, bounds: _Bounds, line: Any, position:
             continue
         if turn < runs:
             sources = 1 << lowest_bit(to_bits(promise == greatest(promise)))
-        elif count_bits(sources) > (bounds.crowd >> 2 * (run == high or run + SLOTS == low)):
-            low, high = smaller(low, run), larger(high, run + SLOTS)
-            continue
         most -= count_bits(sources)
         if most < 0:
-            return best, first, stop
+            return best, True
         while sources:
             source = run + lowest_bit(sources)
             sources &= sources - 1
             best = maximum(best, line[source] + load_registers(weights, -source, _LANES))
         worst = least(maximum(best, gaps))
-    return best, low, high
+    return best, False
 
 
 @helper
@@ -154,12 +154,11 @@ def _advance_item(
                 first += 1
             while last < count and offsets[last] < position + _TILE - begin:
                 last += 1
-            best, near, far = load_registers(line, 0, _LANES), first, last  # The margin is all -inf.
+            best, takes_all = load_registers(line, 0, _LANES), True  # The margin is all -inf.
             if len(bounds.tops) and first < last:
-                best, low, high = _take_sources(best, moves, bounds, line, position, last - first)
-                near = _first_move_beyond(offsets, position - high, first, last) if low < high else last
-                far = _first_move_beyond(offsets, position + _TILE - 1 - low, near, last)
-            best = _take_moves(best, moves, at(line, position), near, far)
+                best, takes_all = _take_sources(best, moves, bounds, line, position, last - first)
+            if takes_all:
+                best = _take_moves(best, moves, bounds, at(line, position), first, last)
             store(messages, position, _LANES, best)
 
     for state in range(states):
@@ -199,16 +198,15 @@ def logarithms(values: Array, out: Array) -> None:
 
 
 def _bounds(moves: Moves, prune: bool) -> _Bounds:
-    if not prune or len(moves.weights) <= _FEW_MOVES:
-        return _Bounds(np.empty(0), np.empty(0), 0)
+    backwards = moves.weights[::-1].copy()
+    bands = 1 + int(np.count_nonzero(np.diff(moves.offsets) > 1))
+    if not prune or len(backwards) <= _FEW_MOVES * min(bands, _MOST_BANDS):
+        return _Bounds(np.empty(0), np.empty(0), backwards)
     tops, reach = moves.table, 1
     while reach < _TILE:
         tops, reach = np.maximum(tops[:-reach], tops[reach:]), 2 * reach
-    # A band of n moves reaches a tile from n + _TILE sources, so where few are ruled out, moves cost less.
-    bands = 1 + np.count_nonzero(np.diff(moves.offsets) > 1)
-    crowd = 3 * SLOTS // 4 if len(moves.offsets) <= 2 * SLOTS * bands else 4 * SLOTS
     gaps = np.where(moves.states < 0, np.inf, -np.inf)
-    return _Bounds(tops[len(moves.table) - MARGIN - 1 :: -1].copy(), gaps, crowd)
+    return _Bounds(tops[len(moves.table) - MARGIN - 1 :: -1].copy(), gaps, backwards)
 
 
 def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, prune: bool) -> None:
