@@ -121,8 +121,12 @@ class Chain:
         for number in reversed(range(len(totals))):
             total, best, origin, wanted = totals[number], -math.inf, position, found
             for entry in range(starts[number] - starts[0], starts[number + 1] - starts[0]):
-                source = list(map(operator.sub, position, shifts[entry]))
-                if min(source) >= 0 and (number or all(map(operator.lt, source, total.shape))):
+                source = position
+                if any(shifts[entry]):
+                    source = list(map(operator.sub, position, shifts[entry]))
+                    if min(source) < 0:
+                        continue
+                if number or all(map(operator.lt, source, total.shape)):
                     before = total.item(*source)
                     if before != absent and (score := combine(before, weights[entry])) > best:
                         best, origin, found, chosen[first + number] = score, source, before, starts[0] + entry

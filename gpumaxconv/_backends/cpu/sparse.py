@@ -8,7 +8,15 @@ import numpy as np
 from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
 from gpumaxconv._backends.cpu.llvm.edges import load_within, store_first
 from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, parts, record, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS, combine, load_registers, maximum, store
+from gpumaxconv._backends.cpu.llvm.tiles import (
+    REGISTER_BYTES,
+    ROWS,
+    combine,
+    load_registers,
+    maximum,
+    register_lanes,
+    store,
+)
 from gpumaxconv._backends.cpu.pool import run_ranges
 from gpumaxconv._backends.shifts import Entries
 from gpumaxconv._core.encoding import nothing
@@ -46,22 +54,61 @@ def _list_meetings(entries: Entries, span: Any, shapes: _Shapes, row: int, run: 
 
 
 @helper
-def _absorb(
-    best: Any, blank: Any, x: int, lanes: int, source: Any, weights: Any, meetings: Any, plus: bool
-) -> Any:
-    table, first, stop = meetings
+def _common_columns(group: Any, left: int, right: int) -> tuple[int, int]:
+    """Those that every meeting of the group reaches."""
+    table, first, stop = group
+    for number in range(first, stop):
+        left, right = larger(left, record(table, number).first), smaller(right, record(table, number).stop)
+    return left, right
+
+
+@helper
+def _absorb_whole(best: Any, source: Any, weights: Any, group: Any, plus: bool) -> Any:
+    """With a constant `plus`, the loop has no branch, and AVX2's 16 registers are enough for it."""
+    table, first, stop = group
     for number in range(first, stop):
         meeting = record(table, number)
-        if meeting.first <= x and x + ROWS * lanes <= meeting.stop:
-            partners = load_registers(source, meeting.source_at + x, lanes)
-        elif meeting.first < x + ROWS * lanes and x < meeting.stop:
-            partners = load_within(
-                blank, at(source, meeting.source_at + x), meeting.first - x, meeting.stop - x
-            )
-        else:
-            continue
+        partners = load_registers(source, meeting.source_at, register_lanes(source))
         best = maximum(best, combine(plus, weights[meeting.entry], partners))
     return best
+
+
+@helper
+def _absorb_at_an_edge(
+    best: Any, blank: Any, x: int, source: Any, weights: Any, group: Any, plus: bool
+) -> Any:
+    table, first, stop = group
+    for number in range(first, stop):
+        meeting = record(table, number)
+        if meeting.first < x + ROWS * register_lanes(source) and x < meeting.stop:
+            start = at(source, meeting.source_at + x)
+            partners = load_within(blank, start, meeting.first - x, meeting.stop - x)
+            best = maximum(best, combine(plus, weights[meeting.entry], partners))
+    return best
+
+
+@helper
+def _fold_group(
+    target: Any, run: Any, source: Any, weights: Any, group: Any, blanks: Any, plus: bool
+) -> None:
+    (x, right), lanes, joins = run, register_lanes(source), group[1] > 0
+    common = _common_columns(group, x, right)
+    while x < right:
+        if common[0] <= x and x + ROWS * lanes <= common[1]:
+            best = load_registers(at(target, x) if joins else blanks, 0, lanes)
+            if plus:
+                store(target, x, lanes, _absorb_whole(best, at(source, x), weights, group, True))
+            else:
+                store(target, x, lanes, _absorb_whole(best, at(source, x), weights, group, False))
+        else:
+            blank = load_registers(blanks, 0, lanes)
+            best = load_within(blank, at(target, x), 0, right - x) if joins else blank
+            best = _absorb_at_an_edge(best, blank, x, source, weights, group, plus)
+            if x + ROWS * lanes <= right:
+                store(target, x, lanes, best)
+            else:
+                store_first(at(target, x), best, right - x)
+        x += ROWS * lanes
 
 
 @kernel
@@ -76,8 +123,8 @@ def _fold_runs(
     meetings: Array,
 ) -> None:
     """Take the factors from share[0] to share[1], each over the runs from share[2] to share[3]."""
-    lanes, width, size = len(blanks) // ROWS, shapes.target[len(shapes.target) - 1], states.shape[1]
-    blank, weights, table = load_registers(blanks, 0, lanes), at(entries.weights, 0), at(meetings, 0)
+    width, size = shapes.target[len(shapes.target) - 1], states.shape[1]
+    weights, table = at(entries.weights, 0), at(meetings, 0)
     for factor in range(share[0], share[1]):
         origin = at(states, divide(factor - 1, len(states))[1] * size) if factor else at(source, 0)
         own = _Shapes(shapes.target if factor else shapes.source, shapes.target)
@@ -88,15 +135,8 @@ def _fold_runs(
             target = at(states, divide(factor, len(states))[1] * size + row * width)
             count = _list_meetings(entries, span, own, row, (left, right), table)
             for first in range(0, larger(count, 1), _GROUP):
-                group, x = (table, first, smaller(count, first + _GROUP)), left
-                while x < right:
-                    best = load_within(blank, at(target, x), 0, right - x) if first else blank
-                    best = _absorb(best, blank, x, lanes, origin, weights, group, plus)
-                    if x + ROWS * lanes <= right:
-                        store(target, x, lanes, best)
-                    else:
-                        store_first(at(target, x), best, right - x)
-                    x += ROWS * lanes
+                group = table, first, smaller(count, first + _GROUP)
+                _fold_group(target, (left, right), origin, weights, group, at(blanks, 0), plus)
 
 
 def fold_sparse(source: Array, states: Array, entries: Entries, plus: bool) -> None:

@@ -3,6 +3,7 @@
 Tiles take the arithmetic and comparison operators, with each other or with scalars.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -153,6 +154,12 @@ def load(_: Any, array: Any, offset: Any, rows: Any) -> Any:
 
 
 @intrinsic
+def register_lanes(_: Any, array: Any) -> Any:
+    """How many of its values fill a register. As a constant, it costs no register to address a row."""
+    return types.int64(array), lambda *_: I64(8 * REGISTER_BYTES // array.dtype.bitwidth)
+
+
+@intrinsic
 def load_registers(_: Any, array: Any, offset: Any, rows: Any) -> Any:
     """Like `load`, but each row fills exactly one of this CPU's registers."""
     return _loader(Tile(array.dtype, 8 * REGISTER_BYTES // array.dtype.bitwidth), array, rows)
@@ -255,6 +262,19 @@ def to_bits(_: Any, mask: Any) -> Any:
         return result
 
     return types.int64(mask), emit
+
+
+@intrinsic
+def any_nan(_: Any, tile: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        rows = rows_of(context, builder, args[0], tile, tile)
+        if not is_float(rows[0]):
+            return cgutils.false_bit
+        masks = [builder.fcmp_unordered("uno", *pair) for pair in zip(rows[::2], rows[1::2], strict=True)]
+        bits = builder.bitcast(functools.reduce(builder.or_, masks), ir.IntType(tile.lanes))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(tile), emit
 
 
 @intrinsic
