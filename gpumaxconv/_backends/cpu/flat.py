@@ -16,9 +16,9 @@ from gpumaxconv._core.frame import contiguous_strides
 from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.types import Array, Shape
 
-# A table is as small as its halo allows, and at most what stays in L2. Tests lower them.
-TABLE_BYTES = 1 << 16, 1 << 19
-_ROW_BYTES = 512
+# A table is as small as its halo allows. Only one that is mostly halo outgrows L2. Tests lower them.
+TABLE_BYTES = 1 << 16, 1 << 20
+_ROW_BYTES = 2048
 _BYTE_SECONDS = 2e-11
 _OVERRUN_BYTES = 2 * ROWS * REGISTER_BYTES
 
@@ -37,7 +37,7 @@ def _layout(shape: Shape, span: Shape, itemsize: int, limits: tuple[int, int]) -
         tile = choose_tile(shape, span, size // itemsize, _ROW_BYTES // itemsize)
         *leading, width = table_shape(tile, span)
         table, tight = math.prod(leading) * width, math.prod(tile)
-        if size >= limits[1] or table <= 1.15 * tight:
+        if size >= limits[1] or table <= (1.15 if 2 * size < limits[1] else 2) * tight:
             break
         size *= 2
     lanes = REGISTER_BYTES // itemsize
@@ -74,8 +74,6 @@ def filter_flat(job: FlatFilter) -> bool:
         np.concatenate([step.shifts for step in job.steps]) @ layout.strides,
         np.array([len(step.shifts) if step.gathers else -len(step.shifts) for step in job.steps]),
         job.greatest,
-        image.dtype.kind == "f",
-        REGISTER_BYTES // image.itemsize,
     )
     arguments = as_input(image), out.reshape(-1), program, image.dtype.type(job.fill)
     seconds = out.nbytes * (len(program.offsets) + 2 * len(job.steps) + 8) * _BYTE_SECONDS

@@ -6,7 +6,15 @@ import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
 from gpumaxconv._backends.cpu.llvm.scalars import at, copy, divide, larger, parts, record, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import ROWS, load_registers, maximum, minimum, store
+from gpumaxconv._backends.cpu.llvm.tiles import (
+    ROWS,
+    any_nan,
+    load_registers,
+    maximum,
+    minimum,
+    register_lanes,
+    store,
+)
 from gpumaxconv._core.types import Array
 
 FILTER_AXIS = np.dtype(
@@ -22,8 +30,6 @@ class Program(NamedTuple):
     offsets: Array  # Of every step.
     counts: Array  # Per step, how many offsets it has; negative unless it gathers.
     greatest: bool
-    floats: bool
-    lanes: int
 
 
 @helper
@@ -41,16 +47,37 @@ def _extent(axis: Any, tiles: int) -> tuple[int, int, int]:
 
 
 @helper
+def _copy_checked(target: Any, source: Any, count: int) -> bool:
+    """Returns whether there is NaN."""
+    lanes, x, has_nan = register_lanes(source), 0, False
+    if count < ROWS * lanes:
+        copy(target, source, count)
+        for column in range(count):
+            has_nan |= source[column] != source[column]
+        return has_nan
+    while x < count:
+        x = smaller(x, count - ROWS * lanes)
+        tile = load_registers(source, x, lanes)
+        store(target, x, lanes, tile)
+        has_nan |= any_nan(tile)
+        x += ROWS * lanes
+    return has_nan
+
+
+@helper
 def _load_row(
     target: Any, row: Any, is_real: bool, first: int, count: int, axis: Any, edges: Any, fill: Any
-) -> None:
+) -> bool:
+    """Returns whether it holds NaN."""
     left = smaller(larger(-first, 0), count) if is_real else count
     right = larger(left, smaller(count, axis.length - first))
-    copy(at(target, left), at(row, first + left), right - left)
+    has_nan = _copy_checked(at(target, left), at(row, first + left), right - left)
     for x in range(count - (right - left)):
         column = x if x < left else x + right - left
         source = _source(axis, first + column, edges) if is_real else -1
         target[column] = row[source] if source >= 0 else fill
+        has_nan |= target[column] != target[column]
+    return has_nan
 
 
 @helper
@@ -74,26 +101,30 @@ def _load_table(image: Any, program: Program, tile: int, fill: Any, table: Any) 
             )
             image_at, stride = image_at + source * stride, stride * axis.length
         target = at(table, table_at)
-        _load_row(target, at(image, image_at), is_real, last.first + left, width, last, edges, fill)
-        for x in range(width if program.floats else 0):
-            has_nan |= target[x] != target[x]
+        has_nan |= _load_row(
+            target, at(image, image_at), is_real, last.first + left, width, last, edges, fill
+        )
         row += 1
     return table_at + width, has_nan
 
 
 @helper
 def _fold(
-    target: Any, source: Any, length: int, offsets: Any, count: int, joins: bool, program: Program
+    target: Any, seed: Any, source: Any, length: int, shifts: Any, is_exact: bool, program: Program
 ) -> None:
-    """Writes whole tiles. The target may be the source, since no offset is negative."""
-    lanes, x = program.lanes, 0
+    """The best of the seed and of the source at some offsets. The target may be either of them.
+
+    It writes whole tiles, past the end unless it `is_exact`. Then the last tile overlaps the one before.
+    """
+    (offsets, first, stop), lanes, x = shifts, register_lanes(source), 0
     while x < length:
-        best = load_registers(target if joins else at(source, offsets[0]), x, lanes)
+        x = smaller(x, length - ROWS * lanes) if is_exact else x
+        best = load_registers(seed, x, lanes)
         if program.greatest:
-            for k in range(0 if joins else 1, count):
+            for k in range(first, stop):
                 best = maximum(best, load_registers(source, x + offsets[k], lanes))
         else:
-            for k in range(0 if joins else 1, count):
+            for k in range(first, stop):
                 best = minimum(best, load_registers(source, x + offsets[k], lanes))
         store(target, x, lanes, best)
         x += ROWS * lanes
@@ -130,19 +161,24 @@ def filter_tiles(
         live, found = _load_table(at(image, 0), program, tile, fill, table)
         has_nan |= found
         offsets, joins = at(program.offsets, 0), False
+        is_wide = _extent(record(program.axes, len(program.axes) - 1), tile)[2] >= ROWS * register_lanes(out)
         for step in range(len(program.counts)):
             count = at(program.counts, step)[0]
             gathers, count, run, runs = count > 0, larger(count, -count), 0, 1
+            # The last step writes rows straight to `out`, so that waiting for memory overlaps its work.
+            writes_out = is_wide & (step == len(program.counts) - 1)
             live -= 0 if gathers else offsets[count - 1]
             while run < runs:
-                start, length = 0, live
+                start, out_at, length = 0, 0, live
                 if gathers:
-                    start, _, length, runs = _locate(program, tile, run, np.int64(2))
-                target = at(result if gathers else table, start)
-                _fold(target, at(table, start), length, offsets, count, joins & gathers, program)
+                    start, out_at, length, runs = _locate(program, tile, run, 2 - writes_out)
+                target = at(out, out_at) if writes_out else at(result if gathers else table, start)
+                seed = at(result, start) if joins & gathers else at(table, start + offsets[0])
+                shifts = offsets, 1 - (joins & gathers), count
+                _fold(target, seed, at(table, start), length, shifts, writes_out, program)
                 run += 1
             offsets, joins = at(offsets, count), joins | gathers
-        run, runs = 0, 1
+        run, runs = 0, 1 - is_wide
         while run < runs:
             start, out_at, length, runs = _locate(program, tile, run, np.int64(1))
             copy(at(out, out_at), at(result, start), length)
