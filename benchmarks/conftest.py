@@ -110,6 +110,7 @@ class Bench:
 
 
 @pytest.fixture
-def bench(benchmark, quick, request):
+def bench(quick, request):
     chosen = request.getfixturevalue("place") if "place" in request.fixturenames else Place("numpy")
-    return Bench(benchmark, 1 if quick else 3, chosen)
+    # Asked for last, or a case that is skipped for want of a GPU would be reported as never timed.
+    return Bench(request.getfixturevalue("benchmark"), 1 if quick else 3, chosen)

@@ -77,7 +77,7 @@ def propose(call: Call, context: Context) -> Solver | None:
         return None
     seconds, side, count = min(options)
     # `direct` skips absent weights too, which the rival's estimate has left out.
-    if context.rival.name == "direct":
+    if count and context.rival.name == "direct":
         usual = partial(backend.direct_seconds, frame, call.encoding.dtype, indices)
         if seconds > context.rival.seconds * usual(count / (call.b if side else call.a).size) / usual():
             return None
