@@ -86,8 +86,9 @@ def _best_pairs(frame: Frame, box: tuple[slice, ...], indices: Tensor) -> list[T
     for axis in frame.convolved_axes:
         own = indices
         if axis != frame.convolved_axes[-1]:
-            own = indices // frame.index_strides[axis]
-            indices = indices - own * frame.index_strides[axis]
+            # This is exact for any index that fits in memory, and faster than dividing integers.
+            own = indices.double().div_(frame.index_strides[axis]).long()
+            indices = torch.sub(indices, own, alpha=frame.index_strides[axis])
         a_at, b_at = torch.add(a_at, own, alpha=a_strides[axis]), torch.sub(b_at, own, alpha=b_strides[axis])
     return [a_at.reshape(-1), b_at.reshape(-1)]
 

@@ -39,9 +39,10 @@ OWN_LOGARITHMS_FROM = 1 << 15 if REGISTER_BYTES < 64 else np.inf
 
 
 class _Bounds(NamedTuple):
-    """For ruling out sources. The first two are empty if every move is to be taken."""
+    """For ruling out sources. The first three are empty if every move is to be taken."""
 
     tops: Array  # The greatest weight from a source into a tile, from the farthest source on the left.
+    run_tops: Array  # The greatest of each run of SLOTS of those.
     gaps: Array  # Along the line: -inf at a state, and inf elsewhere.
     backwards: Array  # The moves' weights, last first.
 
@@ -72,7 +73,9 @@ def _take_moves(best: Any, moves: Moves, bounds: _Bounds, sources: Any, first: i
 
 
 @helper
-def _take_sources(best: Any, moves: Moves, bounds: _Bounds, line: Any, position: int, most: int) -> Any:
+def _take_sources(
+    best: Any, moves: Moves, bounds: _Bounds, line: Any, peaks: Any, position: int, most: int
+) -> Any:
     """Take the best source of each run, then all that may still gain.
 
     Also returns whether it gave up, because over `most` may gain.
@@ -84,12 +87,14 @@ def _take_sources(best: Any, moves: Moves, bounds: _Bounds, line: Any, position:
         smaller(begin + moves.length, position + _TILE - nearest),
     )
     tops, weights = at(bounds.tops, farthest - position), at(moves.table, MARGIN + position - nearest)
-    gaps, runs = load_registers(bounds.gaps, position, _LANES), parts(stop - first, SLOTS)
+    run_tops, runs = at(bounds.run_tops, farthest - position), parts(stop - first, SLOTS)
     home, worst = smaller(larger(position - first, 0) >> 6, runs - 1), -np.inf
     for turn in range(2 * runs):
         # Outward from the tile's own run, twice.
         step = turn if turn < runs else turn - runs
         run = first + SLOTS * (home + step if home + step < runs else runs - 1 - step)
+        if larger(peaks[(run - begin) >> 6], peaks[(run - begin + SLOTS - 1) >> 6]) + run_tops[run] <= worst:
+            continue
         promise = load(line, run, LANES) + load(tops, run, LANES)
         sources = to_bits(promise > worst)
         if sources == 0:
@@ -103,7 +108,7 @@ def _take_sources(best: Any, moves: Moves, bounds: _Bounds, line: Any, position:
             source = run + lowest_bit(sources)
             sources &= sources - 1
             best = maximum(best, line[source] + load_registers(weights, -source, _LANES))
-        worst = least(maximum(best, gaps))
+        worst = least(maximum(best, load_registers(bounds.gaps, position, _LANES)))
     return best, False
 
 
@@ -137,7 +142,7 @@ def _advance_item(
     steps, states = scores.shape
     count, offsets, positions = len(moves.offsets), at(moves.offsets, 0), at(moves.positions, 0)
     line, messages = at(scratch, 0), at(scratch, len(moves.states))
-    begin, end = positions[0], positions[states - 1] + 1
+    begin, end, peaks = positions[0], positions[states - 1] + 1, at(messages, len(moves.states))
     for state in range(states):
         messages[positions[state]] = carry[state]
 
@@ -145,6 +150,8 @@ def _advance_item(
         if stop[0]:
             return
         _add_messages(moves, at(scores, step * states), messages, line, keep_messages)
+        for run in range(parts(end - begin, SLOTS) if len(bounds.tops) else 0):
+            peaks[run] = greatest(load(line, begin + run * SLOTS, LANES))
         first = last = 0
         for position in range(begin, end, _TILE):
             # With a narrow band, waiting for the next step's scores would take as long as this step.
@@ -156,7 +163,7 @@ def _advance_item(
                 last += 1
             best, takes_all = load_registers(line, 0, _LANES), True  # The margin is all -inf.
             if len(bounds.tops) and first < last:
-                best, takes_all = _take_sources(best, moves, bounds, line, position, last - first)
+                best, takes_all = _take_sources(best, moves, bounds, line, peaks, position, last - first)
             if takes_all:
                 best = _take_moves(best, moves, bounds, at(line, position), first, last)
             store(messages, position, _LANES, best)
@@ -182,7 +189,8 @@ def _backtrack_items(moves: Moves, scores: Array, spans: Array, path: Array, fol
                         best, chosen = own[source], source
             else:
                 sources = at(moves.states, moves.positions[state])
-                for move in range(len(moves.offsets) - 1, -1, -1):
+                reach = at(moves.reach, 2 * state)
+                for move in range(reach[1] - 1, reach[0] - 1, -1):
                     source = sources[-offsets[move]]
                     if source >= 0 and own[source] + weights[move] > best:
                         best, chosen = own[source] + weights[move], source
@@ -197,16 +205,20 @@ def logarithms(values: Array, out: Array) -> None:
         _logarithms(as_input(np.ascontiguousarray(source, np.float64)), target.reshape(-1))
 
 
+def _running_maxima(values: Array, width: int) -> Array:
+    """The width is a power of two."""
+    for bit in range(width.bit_length() - 1):
+        values = np.maximum(values[: -(1 << bit)], values[1 << bit :])
+    return values
+
+
 def _bounds(moves: Moves, prune: bool) -> _Bounds:
     backwards = moves.weights[::-1].copy()
     bands = 1 + int(np.count_nonzero(np.diff(moves.offsets) > 1))
     if not prune or len(backwards) <= _FEW_MOVES * min(bands, _MOST_BANDS):
-        return _Bounds(np.empty(0), np.empty(0), backwards)
-    tops, reach = moves.table, 1
-    while reach < _TILE:
-        tops, reach = np.maximum(tops[:-reach], tops[reach:]), 2 * reach
-    gaps = np.where(moves.states < 0, np.inf, -np.inf)
-    return _Bounds(tops[len(moves.table) - MARGIN - 1 :: -1].copy(), gaps, backwards)
+        return _Bounds(np.empty(0), np.empty(0), np.empty(0), backwards)
+    tops = _running_maxima(moves.table, _TILE)[len(moves.table) - MARGIN - 1 :: -1].copy()
+    return _Bounds(tops, _running_maxima(tops, SLOTS), np.where(moves.states < 0, np.inf, -np.inf), backwards)
 
 
 def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, prune: bool) -> None:
@@ -214,7 +226,7 @@ def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, p
     shares = 1 if len(scores) == 1 else min(len(scores), 8 * worker_count())
 
     def task(share: int, stop: Array) -> None:
-        scratch = np.full(2 * len(moves.states), -np.inf)
+        scratch = np.full(2 * len(moves.states) + len(moves.states) // SLOTS + 2, -np.inf)
         for item in range(share, len(scores), shares):
             if not stop[0]:
                 _advance_item(
