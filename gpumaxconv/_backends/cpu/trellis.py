@@ -73,10 +73,16 @@ def _take_moves(best: Any, moves: Moves, bounds: _Bounds, sources: Any, first: i
 
 
 @helper
+def _run_top(peaks: Any, run_tops: Any, begin: int, run: int) -> float:
+    """The most that the run of sources from this position brings to a tile. It may straddle two peaks."""
+    return larger(peaks[(run - begin) >> 6], peaks[(run - begin + SLOTS - 1) >> 6]) + run_tops[run]
+
+
+@helper
 def _take_sources(
     best: Any, moves: Moves, bounds: _Bounds, line: Any, peaks: Any, position: int, most: int
 ) -> Any:
-    """Take the best source of each run, then all that may still gain.
+    """Take the most promising source, then all that may still gain.
 
     Also returns whether it gave up, because over `most` may gain.
     """
@@ -88,18 +94,21 @@ def _take_sources(
     )
     tops, weights = at(bounds.tops, farthest - position), at(moves.table, MARGIN + position - nearest)
     run_tops, runs = at(bounds.run_tops, farthest - position), parts(stop - first, SLOTS)
-    home, worst = smaller(larger(position - first, 0) >> 6, runs - 1), -np.inf
-    for turn in range(2 * runs):
-        # Outward from the tile's own run, twice.
-        step = turn if turn < runs else turn - runs
+    home, worst, highest = 0, -np.inf, -np.inf
+    for number in range(runs):
+        top = _run_top(peaks, run_tops, begin, first + SLOTS * number)
+        home, highest = number if top > highest else home, larger(highest, top)
+    for turn in range(runs + 1):
+        # The most promising run comes first, and again as the first of all.
+        step = larger(turn - 1, 0)
         run = first + SLOTS * (home + step if home + step < runs else runs - 1 - step)
-        if larger(peaks[(run - begin) >> 6], peaks[(run - begin + SLOTS - 1) >> 6]) + run_tops[run] <= worst:
+        if _run_top(peaks, run_tops, begin, run) <= worst:
             continue
         promise = load(line, run, LANES) + load(tops, run, LANES)
         sources = to_bits(promise > worst)
         if sources == 0:
             continue
-        if turn < runs:
+        if turn == 0:
             sources = 1 << lowest_bit(to_bits(promise == greatest(promise)))
         most -= count_bits(sources)
         if most < 0:
