@@ -61,6 +61,23 @@ def test_awkward_shapes(backend, a_shape, b_shape, mode, axes, dtype, semiring, 
         check(backend, a, b, method, mode=mode, semiring=semiring, axes=axes)
 
 
+@pytest.mark.parametrize(
+    ("a_shape", "b_shape"),
+    [
+        ((1500,), (1100,)),
+        ((40, 70), (35, 9)),
+        ((90, 8), (70, 7)),
+        ((200, 1), (40, 9)),
+        ((60, 2, 9), (9, 3, 8)),
+    ],
+)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_ties_go_to_the_lowest_index_whichever_axes_are_tiled(backend, a_shape, b_shape, dtype, rng):
+    a, b = (rng.integers(0, 4, shape).astype(dtype) for shape in (a_shape, b_shape))
+    check(backend, a, b, "direct")
+    check(backend, b, a, "direct", semiring="min-plus")
+
+
 @pytest.mark.parametrize("family", workloads.TYPICAL + workloads.HARD)
 @pytest.mark.parametrize("semiring", ["max-times", "max-plus"])
 def test_search_equals_direct_on_each_family(backend, family, semiring):

@@ -30,7 +30,7 @@ from gpumaxconv._core.problem import Problem, Result
 from gpumaxconv._core.types import Array
 
 STEP_SECONDS = 6.5e-9  # One weight against one tile, on a shared 2 GHz core.
-INDEX_SLOWDOWN = 3.5
+INDEX_SLOWDOWN = 2.5
 # Overheads, in steps: per tile and chunk, per chunk, and per value copied with and without a stride.
 _TILE_STEPS, _CHUNK_STEPS, _STRIDED_STEPS, _COPY_STEPS = 6, 40, 0.3, 0.06
 _SPLIT_OUTPUTS = 1 << 14  # Per thread, in all the partial results together.

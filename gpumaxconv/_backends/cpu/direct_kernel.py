@@ -237,6 +237,7 @@ def convolve_boxes(
                     plus,
                     Chunk(chunk, rows, columns, spans, (key, row_key, -x.weight_key)),
                     padded,
+                    nothing,
                     indices,
                 )
         _write_box(box, place, y, x, out, indices)

@@ -12,6 +12,7 @@ from gpumaxconv._backends.cpu.llvm.inner_loop import (
     absorb_four_rows,
     absorb_row,
     absorb_top_rows,
+    rank_winners,
 )
 from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, parts, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import (
@@ -25,10 +26,14 @@ from gpumaxconv._backends.cpu.llvm.tiles import (
     load_like,
     load_registers,
     maximum,
+    minimum,
     spread,
     store,
+    to_int64,
     where,
 )
+
+_RANK_BITS = 11  # Enough for a chunk's rows, and for its columns.
 
 
 class Box(NamedTuple):
@@ -89,8 +94,8 @@ def absorb_narrow(best: Any, width: int, plus: bool, chunk: Any, count: int, win
 
 
 @helper
-def keep_better(best: Any, keys: Any, pairs: Any, key: int) -> tuple[Any, Any]:
-    """Absorb a tile of pairs that share `key`. The lower key wins a tie."""
+def keep_better(best: Any, keys: Any, pairs: Any, key: Any) -> tuple[Any, Any]:
+    """Absorb a tile of pairs, with one key or a tile of them. The lower key wins a tie."""
     better = (pairs > best) | ((pairs == best) & (key < keys))
     return maximum(best, pairs), where(better, key, keys)
 
@@ -127,22 +132,39 @@ def _absorb_values(
 
 
 @helper
-def _absorb_with_keys(
-    tile: Any, keys: Any, plus: bool, chunk: Chunk, corner: Any, pitch: int, reach: Any
-) -> tuple[Any, Any]:
-    key, row_key, column_key = chunk.keys
-    for row in range(reach[0], reach[1]):
-        span = at(chunk.spans, 4 * row)
-        for column in range(larger(reach[2], span[0]), smaller(reach[3], span[1])):
-            partners = load_registers(corner, row * pitch + column, pitch)
-            pairs = combine(plus, chunk.weights[row * chunk.columns + column], partners)
-            tile, keys = keep_better(tile, keys, pairs, key + row * row_key + column * column_key)
-    return tile, keys
+def _rank_steps(chunk: Chunk) -> tuple[int, int]:
+    """Along a column and along a row. Ranks order a chunk's weights as their keys do, but fit in float32."""
+    _, row_key, column_key = chunk.keys
+    rows_lead = abs(row_key) >= abs(column_key)
+    row_step, column_step = (1 << _RANK_BITS, 1) if rows_lead else (1, 1 << _RANK_BITS)
+    return -row_step if row_key < 0 else row_step, -column_step if column_key < 0 else column_step
 
 
 @helper
-def absorb_tiles(box: Box, plus: bool, chunk: Chunk, window: Window, indices: Any) -> None:
-    """Keys are kept unless `indices` is None."""
+def _winning_keys(best: Any, plus: bool, chunk: Chunk, corner: Any, pitch: int, reach: Any) -> Any:
+    """The lowest key among the chunk's pairs that equal `best`."""
+    (key, row_key, column_key), (row_step, column_step) = chunk.keys, _rank_steps(chunk)
+    # Ranks count from the corner of the chunk that has the lowest key.
+    top, left = (chunk.rows - 1) * (row_key < 0), (chunk.columns - 1) * (column_key < 0)
+    ranks = where(best == best, 1 << 2 * _RANK_BITS, best)
+    for row in range(reach[0], reach[1]):
+        span = at(chunk.spans, 4 * row)
+        first, stop = larger(reach[2], span[0]), smaller(reach[3], span[1])
+        weights, signal = at(chunk.weights, row * chunk.columns + first), at(corner, row * pitch + first)
+        rank = (row - top) * row_step + (first - left) * column_step
+        ranks = rank_winners(ranks, best, plus, weights, signal, pitch, stop - first, rank, column_step)
+    found, strides = to_int64(ranks), (abs(row_key), abs(column_key))
+    major, minor = found >> _RANK_BITS, found & ((1 << _RANK_BITS) - 1)
+    return (
+        major * larger(strides[0], strides[1])
+        + minor * smaller(strides[0], strides[1])
+        + (key + top * row_key + left * column_key)
+    )
+
+
+@helper
+def absorb_tiles(box: Box, plus: bool, chunk: Chunk, window: Window, nothing: Any, indices: Any) -> None:
+    """Keys are kept unless `indices` is None. They take a second pass, and only where the chunk counts."""
     lanes = box.lanes
     tile_y, tile_x = (1, ROWS * lanes) if box.folded else (ROWS, lanes)
     pitch, box_pitch = (lanes, lanes) if box.folded else (window.pitch, box.pitch)
@@ -161,7 +183,9 @@ def absorb_tiles(box: Box, plus: bool, chunk: Chunk, window: Window, indices: An
             if indices is None:
                 tile = _absorb_values(tile, plus, chunk, corner, pitch, reach, edges)
             else:
-                keys = load_like(tile, box.keys, place, box_pitch)
-                tile, keys = _absorb_with_keys(tile, keys, plus, chunk, corner, pitch, reach)
-                store(box.keys, place, box_pitch, keys)
+                own = _absorb_values(minimum(tile, nothing), plus, chunk, corner, pitch, reach, edges)
+                if greatest(where(own >= tile, own, nothing)) > nothing:
+                    found = _winning_keys(own, plus, chunk, corner, pitch, reach)
+                    tile, keys = keep_better(tile, load_like(tile, box.keys, place, box_pitch), own, found)
+                    store(box.keys, place, box_pitch, keys)
             store(box.values, place, box_pitch, tile)

@@ -1,4 +1,4 @@
-"""The inner loop of the direct method."""
+"""The inner loops of the direct method."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gpumaxconv._backends.cpu.llvm.scalars import I64, choice
+from gpumaxconv._backends.cpu.llvm.scalars import I64, choice, comparison
 from gpumaxconv._backends.cpu.llvm.tiles import ROWS, row_address, rows_of, semiring_product, splat
 
 # Between the rows of the direct method's window. An odd number of cache lines spreads them over the sets.
@@ -67,3 +67,44 @@ def _absorber(depth: int, lines: range | None = None) -> Any:
 absorb_row, absorb_four_rows, absorb_eight_rows = _absorber(1), _absorber(4), _absorber(8)
 # Eight rows at the top and at the bottom of the signal, where seven lines of the window are padding.
 absorb_top_rows, absorb_bottom_rows = _absorber(8, range(7, 15)), _absorber(8, range(8))
+
+
+@intrinsic
+def rank_winners(
+    _: Any,
+    ranks: Any,
+    best: Any,
+    plus: Any,
+    weights: Any,
+    window: Any,
+    pitch: Any,
+    n: Any,
+    rank: Any,
+    step: Any,
+) -> Any:
+    """Where a pair equals `best`, lower `ranks` to its weight's. Weights count from `rank` by `step`."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        before, targets, plus, weights, window, pitch, count, first, step = args
+        lowest = [
+            cgutils.alloca_once_value(builder, row) for row in rows_of(context, builder, before, ranks, ranks)
+        ]
+        with builder.if_else(plus) as branches:
+            for branch, adds in zip(branches, (True, False), strict=True):
+                with branch, cgutils.for_range(builder, count) as loop:
+                    weight = splat(builder, builder.load(builder.gep(weights, [loop.index])), ranks.lanes)
+                    number = builder.add(first, builder.mul(loop.index, step))
+                    own = splat(builder, context.cast(builder, number, types.int64, ranks.dtype), ranks.lanes)
+                    for row, target in enumerate(rows_of(context, builder, targets, best, best)):
+                        offset = builder.add(loop.index, builder.mul(pitch, I64(row)))
+                        loaded = builder.load(row_address(builder, window, offset, target.type), align=1)
+                        wins = comparison("==")(
+                            builder, semiring_product(builder, adds, weight, loaded), target
+                        )
+                        so_far = builder.load(lowest[row])
+                        builder.store(
+                            builder.select(wins, choice("<")(builder, so_far, own), so_far), lowest[row]
+                        )
+        return cgutils.pack_array(builder, [builder.load(row) for row in lowest])
+
+    return ranks(ranks, best, types.boolean, weights, window, *[types.int64] * 4), emit

@@ -112,6 +112,7 @@ for _name in "add", "sub", "mul":
     _define(getattr(operator, _name), _arithmetic(_name))
 for _name in "and_", "or_":
     _define(getattr(operator, _name), _arithmetic(_name))
+_define(operator.rshift, _arithmetic("ashr"))
 for _name, _symbol in ("gt", ">"), ("ge", ">="), ("lt", "<"), ("eq", "=="):
     _define(getattr(operator, _name), comparison(_symbol), gives_mask=True)
 
@@ -306,6 +307,20 @@ def to_float64(_: Any, tile: Any) -> Any:
         return convert(row, ir.VectorType(ir.DoubleType(), tile.lanes))
 
     return _map_rows(tile, Tile(types.float64, tile.lanes), operation)
+
+
+@intrinsic
+def to_int64(_: Any, tile: Any) -> Any:
+    """For whole numbers within int32, which is all that AVX2 converts."""
+
+    def operation(builder: Any, row: Any) -> Any:
+        if not is_float(row):
+            return row
+        return builder.sext(
+            builder.fptosi(row, ir.VectorType(I32, tile.lanes)), ir.VectorType(I64, tile.lanes)
+        )
+
+    return _map_rows(tile, Tile(types.int64, tile.lanes), operation)
 
 
 @intrinsic
