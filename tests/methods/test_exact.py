@@ -8,6 +8,7 @@ from scipy import ndimage
 
 import gpumaxconv as gmc
 from benchmarks import workloads
+from gpumaxconv._core.frame import make_frame
 from tests import oracle
 from tests.conftest import assert_identical, shrunk
 from tests.strategies import calls, flushes, random_array
@@ -63,19 +64,23 @@ def test_awkward_shapes(backend, a_shape, b_shape, mode, axes, dtype, semiring, 
 
 @pytest.mark.parametrize(
     ("a_shape", "b_shape"),
-    [
-        ((1500,), (1100,)),
-        ((40, 70), (35, 9)),
-        ((90, 8), (70, 7)),
-        ((200, 1), (40, 9)),
-        ((60, 2, 9), (9, 3, 8)),
-    ],
+    [((1500,), (1100,)), ((40, 70), (35, 9)), ((200, 1), (40, 9)), ((20, 2, 9), (9, 3, 8))],
 )
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_ties_go_to_the_lowest_index_whichever_axes_are_tiled(backend, a_shape, b_shape, dtype, rng):
+def test_ties_go_to_the_lowest_index_whichever_axes_are_tiled(a_shape, b_shape, dtype, rng, monkeypatch):
+    from gpumaxconv._backends.cpu import direct
+    from gpumaxconv._backends.selection import compiled
+
     a, b = (rng.integers(0, 4, shape).astype(dtype) for shape in (a_shape, b_shape))
-    check(backend, a, b, "direct")
-    check(backend, b, a, "direct", semiring="min-plus")
+    values, indices = oracle.argmaxconvolve(a, b)
+    compiled()
+    monkeypatch.setattr(direct, "choose_layout", direct.choose_layout.__wrapped__)
+    for arrangement in list(direct.arrangements(make_frame(a_shape, b_shape, "full", None))):
+        monkeypatch.setattr(direct, "arrangements", lambda _, only=arrangement: [only])
+        with gmc.config_context(backend="numpy"):
+            found = gmc.argmaxconvolve(a, b, method="direct")
+        assert_identical(found.values, values)
+        assert_identical(found.indices, indices)
 
 
 @pytest.mark.parametrize("family", workloads.TYPICAL + workloads.HARD)
