@@ -333,6 +333,10 @@ def logarithm(_: Any, tile: Any) -> Any:
         def real(value: float) -> Any:
             return x.type([value] * LANES)
 
+        def multiply_add(*operands: Any) -> Any:
+            signature, name = ir.FunctionType(x.type, [x.type] * 3), f"llvm.fmuladd.v{LANES}f64"
+            return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
+
         tiny = builder.fcmp_ordered("<", x, real(1e-300))
         bits = builder.bitcast(builder.select(tiny, builder.fmul(x, real(2.0**64)), x), integers)
         # Split off a power of two that leaves a mantissa between sqrt(1/2) and sqrt(2).
@@ -342,10 +346,15 @@ def logarithm(_: Any, tile: Any) -> Any:
         power = builder.sitofp(builder.trunc(power, ir.VectorType(I32, LANES)), x.type)
         power = builder.fsub(power, builder.select(tiny, real(64.0), real(0.0)))
         z = builder.fdiv(builder.fsub(mantissa, real(1.0)), builder.fadd(mantissa, real(1.0)))
-        square, series = builder.fmul(z, z), real(2 / 19)
-        for odd in range(17, 0, -2):
-            series = builder.fadd(builder.fmul(series, square), real(2 / odd))
-        result = builder.fadd(builder.fmul(power, real(math.log(2))), builder.fmul(series, z))
+        # Estrin's scheme, because one long chain of products would leave the vector units waiting.
+        terms, base = [real(2 / odd) for odd in range(1, 21, 2)], z
+        while len(terms) > 1:
+            base = builder.fmul(base, base)
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            paired = [multiply_add(high, base, low) for low, high in pairs]
+            terms = paired + terms[2 * len(paired) :]
+        (series,) = terms
+        result = multiply_add(series, z, builder.fmul(power, real(math.log(2))))
         return builder.select(builder.fcmp_ordered(">", x, real(0.0)), result, real(-math.inf))
 
     return _map_rows(tile, tile, operation)
