@@ -59,8 +59,9 @@ class _Decoder:
 
     def spans(self, group: slice, steps: slice) -> Array:
         """On the host: the steps of this stretch that each item has."""
-        stops = np.clip(self.model.lengths[group] - steps.start, 0, steps.stop - steps.start)
-        return np.stack([0 * stops, stops], axis=1)
+        spans = np.zeros((group.stop - group.start, 2), np.int64)
+        np.maximum(np.minimum(self.model.lengths[group], steps.stop) - steps.start, 0, out=spans[:, 1])
+        return spans
 
     def own_scores(self, group: slice, steps: slice) -> Array:
         scores, _, tasks = self._unwritten_scores(group, steps)

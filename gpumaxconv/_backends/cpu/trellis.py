@@ -1,11 +1,11 @@
 """The Viterbi recursion with its time loop inside the kernel. See ../trellis.py."""
 
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
-from gpumaxconv._backends.cpu.llvm.edges import load_within, store_first
 from gpumaxconv._backends.cpu.llvm.inner_loop import absorb_four_rows
 from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, larger, lowest_bit, parts, prefetch, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import (
@@ -19,7 +19,6 @@ from gpumaxconv._backends.cpu.llvm.tiles import (
     load_registers,
     logarithm,
     maximum,
-    spread,
     store,
     to_bits,
 )
@@ -31,27 +30,34 @@ from gpumaxconv._core.types import Array
 
 _LANES = REGISTER_BYTES // 8
 _TILE, _BAND = ROWS * _LANES, 4 * _LANES
-# With no more, in each of a few bands, testing a tile's sources costs as much as taking every move.
-_FEW_MOVES, _MOST_BANDS = 128, 3
+# With no more, in each of a few stripes, testing a tile's sources costs as much as taking every move.
+_FEW_MOVES, _MOST_STRIPES = 128, 3
+_SHORTEST_STRIPE = 24
 _PREFETCHED_STEPS = 3
 # NumPy's float64 logarithm is vectorised only for AVX-512.
 OWN_LOGARITHMS_FROM = 1 << 15 if REGISTER_BYTES < 64 else np.inf
 
 
 class _Bounds(NamedTuple):
-    """For ruling out sources. The first three are empty if every move is to be taken."""
+    """For ruling out sources, one by one if there are `tops`, or else a stripe of moves at a time."""
 
     tops: Array  # The greatest weight from a source into a tile, from the farthest source on the left.
     run_tops: Array  # The greatest of each run of SLOTS of those.
     gaps: Array  # Along the line: -inf at a state, and inf elsewhere.
+    stripes: Array  # Where each run of neighbouring moves starts, and where the last ends.
+    stripe_tops: Array  # The greatest weight of each.
     backwards: Array  # The moves' weights, last first.
+
+
+_kept: dict[tuple[int, bool], _Bounds] = {}
 
 
 @kernel
 def _logarithms(values: Array, out: Array) -> None:
-    for first in range(0, len(values), SLOTS):
-        count = smaller(SLOTS, len(values) - first)
-        store_first(at(out, first), logarithm(load_within(spread(1.0), at(values, first), 0, count)), count)
+    """The last tile overlaps the one before, since masked loads and stores are slow on AMD's cores."""
+    for start in range(0, len(values), SLOTS):
+        first = smaller(start, len(values) - SLOTS)
+        store(out, first, LANES, logarithm(load(values, first, LANES)))
 
 
 @helper
@@ -69,6 +75,37 @@ def _take_moves(best: Any, moves: Moves, bounds: _Bounds, sources: Any, first: i
             move += 1
     for rest in range(move, stop):
         best = maximum(best, weights[rest] + load_registers(sources, -offsets[rest], _LANES))
+    return best
+
+
+@helper
+def _stripe(number: int, moves: Moves, bounds: _Bounds, peaks: Any, tile: Any) -> tuple[int, int, float]:
+    """Its moves that reach the tile, and the most that they bring."""
+    (position, first, stop), offsets, top = tile, at(moves.offsets, 0), -np.inf
+    first, stop = larger(first, at(bounds.stripes, number)[0]), smaller(stop, at(bounds.stripes, number)[1])
+    if first < stop:
+        position -= at(moves.positions, 0)[0]
+        last = smaller(position + _TILE - offsets[first], moves.length) - 1
+        for run in range(larger(position - offsets[stop - 1], 0) >> 6, (last >> 6) + 1):
+            top = larger(top, peaks[run])
+    return first, stop, top + at(bounds.stripe_tops, number)[0]
+
+
+@helper
+def _take_stripes(best: Any, moves: Moves, bounds: _Bounds, line: Any, peaks: Any, tile: Any) -> Any:
+    """The most promising stripe comes first, and the others only if they may still gain."""
+    (position, first, stop), count, leader, highest = tile, len(bounds.stripe_tops), 0, -np.inf
+    for number in range(count if count > 1 else 0):
+        top = _stripe(number, moves, bounds, peaks, tile)[2]
+        leader, highest = number if top > highest else leader, larger(highest, top)
+    for turn in range(count):
+        if count > 1:
+            first, stop, top = _stripe(
+                leader + turn - count * (leader + turn >= count), moves, bounds, peaks, tile
+            )
+            if not top > least(maximum(best, load_registers(bounds.gaps, position, _LANES))):
+                continue
+        best = _take_moves(best, moves, bounds, at(line, position), first, stop)
     return best
 
 
@@ -159,7 +196,7 @@ def _advance_item(
         if stop[0]:
             return
         _add_messages(moves, at(scores, step * states), messages, line, keep_messages)
-        for run in range(parts(end - begin, SLOTS) if len(bounds.tops) else 0):
+        for run in range(parts(end - begin, SLOTS) if len(bounds.gaps) else 0):
             peaks[run] = greatest(load(line, begin + run * SLOTS, LANES))
         first = last = 0
         for position in range(begin, end, _TILE):
@@ -174,7 +211,7 @@ def _advance_item(
             if len(bounds.tops) and first < last:
                 best, takes_all = _take_sources(best, moves, bounds, line, peaks, position, last - first)
             if takes_all:
-                best = _take_moves(best, moves, bounds, at(line, position), first, last)
+                best = _take_stripes(best, moves, bounds, line, peaks, (position, first, last))
             store(messages, position, _LANES, best)
 
     for state in range(states):
@@ -207,7 +244,7 @@ def _backtrack_items(moves: Moves, scores: Array, spans: Array, path: Array, fol
 
 
 def logarithms(values: Array, out: Array) -> None:
-    if out[0].size < OWN_LOGARITHMS_FROM:
+    if out[0].size < max(OWN_LOGARITHMS_FROM, SLOTS):
         plain.logarithms(values, out)
         return
     for source, target in zip(values, out, strict=True):
@@ -222,16 +259,32 @@ def _running_maxima(values: Array, width: int) -> Array:
 
 
 def _bounds(moves: Moves, prune: bool) -> _Bounds:
-    backwards = moves.weights[::-1].copy()
-    bands = 1 + int(np.count_nonzero(np.diff(moves.offsets) > 1))
-    if not prune or len(backwards) <= _FEW_MOVES * min(bands, _MOST_BANDS):
-        return _Bounds(np.empty(0), np.empty(0), np.empty(0), backwards)
-    tops = _running_maxima(moves.table, _TILE)[len(moves.table) - MARGIN - 1 :: -1].copy()
-    return _Bounds(tops, _running_maxima(tops, SLOTS), np.where(moves.states < 0, np.inf, -np.inf), backwards)
+    count, tops, run_tops, gaps = len(moves.weights), np.empty(0), np.empty(0), np.empty(0)
+    breaks = np.flatnonzero(np.diff(moves.offsets) > 1) + 1
+    if prune and count > _FEW_MOVES * min(len(breaks) + 1, _MOST_STRIPES):
+        tops = _running_maxima(moves.table, _TILE)[len(moves.table) - MARGIN - 1 :: -1].copy()
+        run_tops = _running_maxima(tops, SLOTS)
+    # Testing a short stripe costs as much as taking it.
+    stripes = np.array(
+        [0, *(breaks if prune and count >= _SHORTEST_STRIPE * (len(breaks) + 1) else ()), count]
+    )
+    if len(tops) or len(stripes) > 2:
+        gaps = np.where(moves.states < 0, np.inf, -np.inf)
+    stripe_tops = np.maximum.reduceat(moves.weights, stripes[:-1]) if count else np.empty(0)
+    return _Bounds(tops, run_tops, gaps, stripes, stripe_tops, moves.weights[::-1].copy())
+
+
+def _kept_bounds(moves: Moves, prune: bool) -> _Bounds:
+    """One sequence advances in many short runs, so its bounds are kept for as long as its moves live."""
+    key = id(moves.weights), prune
+    if key not in _kept:
+        _kept[key] = _bounds(moves, prune)
+        weakref.finalize(moves.weights, _kept.pop, key, None)
+    return _kept[key]
 
 
 def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, prune: bool) -> None:
-    scores, spans, bounds = stretch.scores, stretch.spans.tolist(), _bounds(moves, prune)
+    scores, spans, bounds = stretch.scores, stretch.spans.tolist(), _kept_bounds(moves, prune)
     shares = 1 if len(scores) == 1 else min(len(scores), 8 * worker_count())
 
     def task(share: int, stop: Array) -> None:
