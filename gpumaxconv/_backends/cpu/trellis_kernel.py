@@ -1,0 +1,231 @@
+"""The Viterbi recursion with its time loop inside the kernel. See ../trellis.py."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.cpu.jit import helper, kernel
+from gpumaxconv._backends.cpu.llvm.inner_loop import absorb_four_rows
+from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, larger, lowest_bit, parts, prefetch, smaller
+from gpumaxconv._backends.cpu.llvm.tiles import (
+    LANES,
+    REGISTER_BYTES,
+    ROWS,
+    SLOTS,
+    greatest,
+    least,
+    load,
+    load_registers,
+    logarithm,
+    maximum,
+    store,
+    to_bits,
+)
+from gpumaxconv._backends.trellis import MARGIN, Moves
+from gpumaxconv._core.types import Array
+
+_LANES = REGISTER_BYTES // 8
+TILE, _BAND = ROWS * _LANES, 4 * _LANES
+_PREFETCHED_STEPS = 3
+
+
+class Bounds(NamedTuple):
+    """For ruling out sources, one by one if there are `tops`, or else a stripe of moves at a time."""
+
+    tops: Array  # The greatest weight from a source into a tile, from the farthest source on the left.
+    run_tops: Array  # The greatest of each run of SLOTS of those.
+    gaps: Array  # Along the line: -inf at a state, and inf elsewhere.
+    stripes: Array  # Where each run of neighbouring moves starts, and where the last ends.
+    stripe_tops: Array  # The greatest weight of each.
+    backwards: Array  # The moves' weights, last first.
+
+
+@kernel
+def take_logarithms(values: Array, out: Array) -> None:
+    """The last tile overlaps the one before, since masked loads and stores are slow on AMD's cores."""
+    for start in range(0, len(values), SLOTS):
+        first = smaller(start, len(values) - SLOTS)
+        store(out, first, LANES, logarithm(load(values, first, LANES)))
+
+
+@helper
+def _take_moves(best: Any, moves: Moves, bounds: Bounds, sources: Any, first: int, stop: int) -> Any:
+    """Neighbouring moves go a band at a time, which shares the loads that would otherwise set the pace."""
+    offsets, weights, move = at(moves.offsets, 0), at(moves.weights, 0), first
+    while move + _BAND <= stop:
+        last = move + _BAND - 1
+        if offsets[last] - offsets[move] == _BAND - 1:
+            own = at(bounds.backwards, len(bounds.backwards) - 1 - last)
+            best = absorb_four_rows(best, True, own, _LANES, at(sources, -offsets[last]), _LANES, _LANES)
+            move += _BAND
+        else:
+            best = maximum(best, weights[move] + load_registers(sources, -offsets[move], _LANES))
+            move += 1
+    for rest in range(move, stop):
+        best = maximum(best, weights[rest] + load_registers(sources, -offsets[rest], _LANES))
+    return best
+
+
+@helper
+def _stripe(number: int, moves: Moves, bounds: Bounds, peaks: Any, tile: Any) -> tuple[int, int, float]:
+    """Its moves that reach the tile, and the most that they bring."""
+    (position, first, stop), offsets, top = tile, at(moves.offsets, 0), -np.inf
+    first, stop = larger(first, at(bounds.stripes, number)[0]), smaller(stop, at(bounds.stripes, number)[1])
+    if first < stop:
+        position -= at(moves.positions, 0)[0]
+        last = smaller(position + TILE - offsets[first], moves.length) - 1
+        for run in range(larger(position - offsets[stop - 1], 0) >> 6, (last >> 6) + 1):
+            top = larger(top, peaks[run])
+    return first, stop, top + at(bounds.stripe_tops, number)[0]
+
+
+@helper
+def _take_stripes(best: Any, moves: Moves, bounds: Bounds, line: Any, peaks: Any, tile: Any) -> Any:
+    """The most promising stripe comes first, and the others only if they may still gain."""
+    (position, first, stop), count, leader, highest = tile, len(bounds.stripe_tops), 0, -np.inf
+    for number in range(count if count > 1 else 0):
+        top = _stripe(number, moves, bounds, peaks, tile)[2]
+        leader, highest = number if top > highest else leader, larger(highest, top)
+    for turn in range(count):
+        if count > 1:
+            first, stop, top = _stripe(
+                leader + turn - count * (leader + turn >= count), moves, bounds, peaks, tile
+            )
+            if not top > least(maximum(best, load_registers(bounds.gaps, position, _LANES))):
+                continue
+        best = _take_moves(best, moves, bounds, at(line, position), first, stop)
+    return best
+
+
+@helper
+def _run_top(peaks: Any, run_tops: Any, begin: int, run: int) -> float:
+    """The most that the run of sources from this position brings to a tile. It may straddle two peaks."""
+    return larger(peaks[(run - begin) >> 6], peaks[(run - begin + SLOTS - 1) >> 6]) + run_tops[run]
+
+
+@helper
+def _take_sources(
+    best: Any, moves: Moves, bounds: Bounds, line: Any, peaks: Any, position: int, most: int
+) -> Any:
+    """Take the most promising source, then all that may still gain.
+
+    Also returns whether it gave up, because over `most` may gain.
+    """
+    nearest, farthest = at(moves.offsets, 0)[0], at(moves.offsets, len(moves.offsets) - 1)[0]
+    begin = at(moves.positions, 0)[0]
+    first, stop = (
+        larger(begin, position - farthest),
+        smaller(begin + moves.length, position + TILE - nearest),
+    )
+    tops, weights = at(bounds.tops, farthest - position), at(moves.table, MARGIN + position - nearest)
+    run_tops, runs = at(bounds.run_tops, farthest - position), parts(stop - first, SLOTS)
+    home, worst, highest = 0, -np.inf, -np.inf
+    for number in range(runs):
+        top = _run_top(peaks, run_tops, begin, first + SLOTS * number)
+        home, highest = number if top > highest else home, larger(highest, top)
+    for turn in range(runs + 1):
+        # The most promising run comes first, and again as the first of all.
+        step = larger(turn - 1, 0)
+        run = first + SLOTS * (home + step if home + step < runs else runs - 1 - step)
+        if _run_top(peaks, run_tops, begin, run) <= worst:
+            continue
+        promise = load(line, run, LANES) + load(tops, run, LANES)
+        sources = to_bits(promise > worst)
+        if sources == 0:
+            continue
+        if turn == 0:
+            sources = 1 << lowest_bit(to_bits(promise == greatest(promise)))
+        most -= count_bits(sources)
+        if most < 0:
+            return best, True
+        while sources:
+            source = run + lowest_bit(sources)
+            sources &= sources - 1
+            best = maximum(best, line[source] + load_registers(weights, -source, _LANES))
+        worst = least(maximum(best, load_registers(bounds.gaps, position, _LANES)))
+    return best, False
+
+
+@helper
+def _add_messages(moves: Moves, own: Any, messages: Any, line: Any, keep_messages: bool) -> None:
+    row = moves.row_length
+    for state in range(0, len(moves.positions), row):
+        position = at(moves.positions, state)[0]
+        source, target, scores, done = at(messages, position), at(line, position), at(own, state), 0
+        while done + TILE <= row:
+            incoming = load_registers(source, done, _LANES)
+            totals = incoming + load_registers(scores, done, _LANES)
+            store(target, done, _LANES, totals)
+            store(scores, done, _LANES, incoming if keep_messages else totals)
+            done += TILE
+        for i in range(done, row):
+            target[i] = score = source[i] + scores[i]
+            scores[i] = source[i] if keep_messages else score
+
+
+@kernel
+def advance_item(
+    moves: Moves,
+    scores: Array,
+    carry: Array,
+    keep_messages: bool,
+    bounds: Bounds,
+    scratch: Array,
+    stop: Array,
+) -> None:
+    steps, states = scores.shape
+    count, offsets, positions = len(moves.offsets), at(moves.offsets, 0), at(moves.positions, 0)
+    line, messages = at(scratch, 0), at(scratch, len(moves.states))
+    begin, end, peaks = positions[0], positions[states - 1] + 1, at(messages, len(moves.states))
+    for state in range(states):
+        messages[positions[state]] = carry[state]
+
+    for step in range(steps):
+        if stop[0]:
+            return
+        _add_messages(moves, at(scores, step * states), messages, line, keep_messages)
+        for run in range(parts(end - begin, SLOTS) if len(bounds.gaps) else 0):
+            peaks[run] = greatest(load(line, begin + run * SLOTS, LANES))
+        first = last = 0
+        for position in range(begin, end, TILE):
+            # With a narrow band, waiting for the next step's scores would take as long as this step.
+            for i in range(0, TILE, 8):
+                prefetch(at(scores, (step + 1) * states + smaller(position - begin, states) + i))
+            while first < count and offsets[first] <= position - end:
+                first += 1
+            while last < count and offsets[last] < position + TILE - begin:
+                last += 1
+            best, takes_all = load_registers(line, 0, _LANES), True  # The margin is all -inf.
+            if len(bounds.tops) and first < last:
+                best, takes_all = _take_sources(best, moves, bounds, line, peaks, position, last - first)
+            if takes_all:
+                best = _take_stripes(best, moves, bounds, line, peaks, (position, first, last))
+            store(messages, position, _LANES, best)
+
+    for state in range(states):
+        carry[state] = messages[positions[state]]
+
+
+@kernel
+def backtrack_items(moves: Moves, scores: Array, spans: Array, path: Array, following: Array) -> None:
+    items, steps, states = scores.shape
+    offsets, weights = at(moves.offsets, 0), at(moves.weights, 0)
+    for item in range(items):
+        state = following[item]
+        for step in range(at(spans, 2 * item)[1] - 1, at(spans, 2 * item)[0] - 1, -1):
+            own, best, chosen = at(scores, (item * steps + step) * states), -np.inf, 0
+            # A path seldom strays far in a few steps, and each step's scores would miss the cache.
+            for i in range(-16, 17, 8):
+                prefetch(at(own, state + i - _PREFETCHED_STEPS * states))
+            if state < 0:
+                for source in range(states):
+                    if own[source] > best:
+                        best, chosen = own[source], source
+            else:
+                sources = at(moves.states, moves.positions[state])
+                reach = at(moves.reach, 2 * state)
+                for move in range(reach[1] - 1, reach[0] - 1, -1):
+                    source = sources[-offsets[move]]
+                    if source >= 0 and own[source] + weights[move] > best:
+                        best, chosen = own[source] + weights[move], source
+            path[item, step] = state = chosen
