@@ -77,13 +77,18 @@ def _absorb_whole(best: Any, source: Any, weights: Any, group: Any, plus: bool) 
 def _absorb_at_an_edge(
     best: Any, blank: Any, x: int, source: Any, weights: Any, group: Any, plus: bool
 ) -> Any:
-    table, first, stop = group
+    """Only a meeting that ends within the tile takes masked loads, which are slow."""
+    (table, first, stop), lanes = group, register_lanes(source)
     for number in range(first, stop):
         meeting = record(table, number)
-        if meeting.first < x + ROWS * register_lanes(source) and x < meeting.stop:
-            start = at(source, meeting.source_at + x)
+        start = at(source, meeting.source_at + x)
+        if meeting.first <= x and x + ROWS * lanes <= meeting.stop:
+            partners = load_registers(start, 0, lanes)
+        elif meeting.first < x + ROWS * lanes and x < meeting.stop:
             partners = load_within(blank, start, meeting.first - x, meeting.stop - x)
-            best = maximum(best, combine(plus, weights[meeting.entry], partners))
+        else:
+            continue
+        best = maximum(best, combine(plus, weights[meeting.entry], partners))
     return best
 
 
