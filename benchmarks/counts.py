@@ -84,8 +84,8 @@ def direct_launches(length):
 
 def viterbi_blocks(sequences, steps, states):
     """Of each forward launch, which is recorded and not run. No array holds more than one stretch."""
-    from gpumaxconv._inference.decoder import _Decoder
-    from gpumaxconv._inference.model import make_model
+    from gpumaxconv._inference.hmm.arguments import make_model
+    from gpumaxconv._inference.hmm.decoder import _Decoder
 
     with emulated_card() as cupy:
         machine.skipped_kernels = ("advance",)

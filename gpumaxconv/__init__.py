@@ -7,8 +7,8 @@ from gpumaxconv._api.report import show_config
 from gpumaxconv._core.config import config_context, get_config, set_config
 from gpumaxconv._core.options import Piecewise, PNorm, Projection
 from gpumaxconv._inference.errors import InfeasibleError
-from gpumaxconv._inference.tree import ConvolutionTree
-from gpumaxconv._inference.viterbi import max_marginals, viterbi
+from gpumaxconv._inference.hmm.viterbi import max_marginals, viterbi
+from gpumaxconv._inference.tree.tree import ConvolutionTree
 from gpumaxconv._version import __version__
 
 __all__ = [

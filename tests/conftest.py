@@ -1,6 +1,7 @@
 import contextlib
 import os
 import shutil
+import signal
 from functools import cache
 from pathlib import Path
 
@@ -15,12 +16,17 @@ from gpumaxconv._methods.search import sweep
 from tests.emulation import stand_in
 from tests.emulation.machine import machine
 
+# A script that starts the suite in the background ignores Ctrl-C, and so would every child process.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+EXAMPLES = int(os.environ.get("GPUMAXCONV_TEST_EXAMPLES", "60"))
 settings.register_profile(
     "seeded",
     derandomize=True,
     deadline=None,
     database=None,
-    max_examples=int(os.environ.get("GPUMAXCONV_TEST_EXAMPLES", "60")),
+    max_examples=EXAMPLES,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

@@ -12,6 +12,7 @@ from gpumaxconv._core.encoding import result_dtype
 from gpumaxconv._core.frame import Frame, boxes, contiguous_strides, make_frame, parse_axes, shrink_to_size
 from gpumaxconv._core.options import EXACT_METHODS
 from gpumaxconv._engine.intake import take_in
+from gpumaxconv._engine.tensors import has_tangent, is_transformed
 from gpumaxconv._engine.validation import check_mode
 
 _HOST_BLOCK, _DEVICE_BLOCK = 1 << 16, 1 << 22  # Outputs whose pairs are located at once.
@@ -189,6 +190,10 @@ def convolve_tensors(
     )
     if not isinstance(method, str) or method not in EXACT_METHODS or (needs_gradient and (rtol or atol)):
         return None
+    if not torch.compiler.is_compiling():
+        for name, value in ("a", a), ("b", b):
+            if isinstance(value, Tensor) and (is_transformed(value) or has_tangent(value)):
+                raise ValueError(f"{name} is under torch.func or has a tangent; use backward() instead")
     check_mode(mode)
     beside = a if isinstance(a, Tensor) else b
     arguments = (

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from gpumaxconv._api.eager import Axes, convolve, make_call, parse_options
 from gpumaxconv._api.explanation import Explanation, explanation
 from gpumaxconv._core.arrays import is_dask
+from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.options import EXACT_METHODS, Method, Projection
 from gpumaxconv._core.semiring import parse_semiring
 from gpumaxconv._engine.intake import take_in
@@ -156,6 +157,7 @@ def maxconvolve_bounds(
     return BoundsResult(*convolve(a, b, mode, axes, options))
 
 
+@isolated
 def explain(
     a: Any,
     b: Any,

@@ -15,6 +15,7 @@ from gpumaxconv._core.arrays import is_dask, is_instance, namespace, on_device
 from gpumaxconv._core.config import config_context, get_config
 from gpumaxconv._core.encoding import INT64, INT_MAX, INT_MIN, result_dtype
 from gpumaxconv._core.frame import Frame, Piece, box_shape, relative_to
+from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.options import Method
 from gpumaxconv._core.problem import Objective
 from gpumaxconv._core.semiring import Semiring
@@ -36,6 +37,7 @@ class _Settings(NamedTuple):
     ranks: tuple[int, int]  # As the user gave them, for error messages.
 
 
+@isolated
 def _convolve_chunks(call: _Settings, piece: Piece, chunk_boxes: tuple[Box, Box], a: Any, b: Any) -> Array:
     (a, b), destination = take_in({"a": a, "b": b})
     a, b = a[relative_to(piece.a_box, chunk_boxes[0])], b[relative_to(piece.b_box, chunk_boxes[1])]
@@ -109,6 +111,7 @@ def _meetings(frame: Frame, axis: int, edges: list[list[int]]) -> list[list[tupl
     return meetings
 
 
+@isolated
 def lazy_convolve(
     a: Any, b: Any, mode: str, axes: Any, semiring: Semiring, objective: Objective, method: Method
 ) -> Any:

@@ -51,6 +51,8 @@ class Transform(Protocol):
 class Backend(Protocol):
     name: str
     xp: Any
+    is_remote: bool  # Whether its memory is apart from the host's.
+    block_entries: int  # A block of so many entries repays the work around it.
     costs: Costs
     longest_transform: int
 
@@ -58,6 +60,9 @@ class Backend(Protocol):
 
     def take(self, array: Array, dtype: Any = None) -> Array:
         """A host or device array as one of this back end's. It may convert to `dtype` on the way."""
+
+    def gather(self, table: Array, rows: Array, out: Array) -> None:
+        """`out[...] = table[rows]`, for rows that are known to be in range."""
 
     def free_memory(self) -> int: ...
 
@@ -83,8 +88,8 @@ class Backend(Protocol):
 
     def filter_bytes(self, shape: Shape, span: Shape, itemsize: int) -> int: ...
 
-    def filter_flat(self, job: FlatFilter) -> Any:
-        """Returns whether it read a NaN, as something that `bool` may have to wait for."""
+    def filter_flat(self, job: FlatFilter, image: Array, out: Array, fill: Any) -> Any:
+        """On C-contiguous arrays. Returns whether it read a NaN, which `bool` may have to wait for."""
 
     def fold_sparse(self, source: Array, states: Array, entries: Entries, plus: bool) -> None:
         """Convolve with each factor in turn. After factor f, the total is in states[f % len(states)]."""
@@ -134,8 +139,11 @@ class Backend(Protocol):
     def logarithms(self, values: Array, out: Array) -> None:
         """Of valid probabilities, into float64 `out`, whose items are each contiguous."""
 
-    def advance(self, moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, prune: bool) -> None:
+    def prepare_moves(self, moves: Moves, prune: bool) -> Any:
+        """Host tables as `advance` and `backtrack` take them. With `prune`, hopeless moves may be skipped."""
+
+    def advance(self, moves: Any, stretch: Stretch, carry: Array, keep_messages: bool) -> None:
         """Run the recursion in place."""
 
-    def backtrack(self, moves: Moves, stretch: Stretch, path: Array, following: Array) -> None:
+    def backtrack(self, moves: Any, stretch: Stretch, path: Array, following: Array) -> None:
         """Fill (items, steps) `path` with the best states before `following`, or before the end at -1."""

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -31,10 +30,12 @@ class GpuStatus(NamedTuple):
 
 @dataclass
 class History:
-    """What this process has learnt about its GPUs."""
+    """What this process has learnt about its GPUs.
+
+    It has no lock, which an interrupt could leave held. Two threads that probe at once only repeat the work.
+    """
 
     statuses: dict[int | None, GpuStatus] = field(default_factory=dict)  # By device; None if there is none.
-    lock: threading.Lock = field(default_factory=threading.Lock)
     warned: set[str] = field(default_factory=set)
     forgone: float = 0.0
     gpu_has_worked: bool = False
@@ -44,7 +45,7 @@ history = History()
 
 
 def forget_gpu() -> None:
-    """Probe afresh: a forked child cannot use its parent's CUDA context, or its lock."""
+    """Probe afresh: a forked child cannot use its parent's CUDA context."""
     global history
     history = History()
 
@@ -66,17 +67,17 @@ def compiled() -> Backend:
     return NumpyBackend()
 
 
-_PLAIN = PlainBackend()
+PLAIN = PlainBackend()
 
 
 def cpu(seconds: Callable[[Backend], float] | None = None) -> Backend:
     """The compiled back end, unless plain NumPy would finish this work sooner than that can load."""
     if jit_is_disabled():
-        return _PLAIN
+        return PLAIN
     if seconds is None or compiled.cache_info().currsize:
         return compiled()
-    affordable = min(_PLAIN_CALL_SECONDS, PLAIN_SECONDS - _PLAIN.seconds_spent)
-    return _PLAIN if seconds(_PLAIN) < affordable else compiled()
+    affordable = min(_PLAIN_CALL_SECONDS, PLAIN_SECONDS - PLAIN.seconds_spent)
+    return PLAIN if seconds(PLAIN) < affordable else compiled()
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -128,9 +129,8 @@ def _unavailable(status: GpuStatus) -> RuntimeError:
 
 def import_cupy() -> Any:
     """CuPy, with no device touched yet."""
-    with history.lock:
-        if absence := _absence():
-            raise _unavailable(absence)
+    if absence := _absence():
+        raise _unavailable(absence)
     return sys.modules["cupy"]
 
 
@@ -140,24 +140,23 @@ def gpu_is_probed() -> bool:
 
 def gpu_status() -> GpuStatus:
     """Of the current device."""
-    with history.lock:
-        if absence := _absence():
-            return absence
-        cupy, device = sys.modules["cupy"], None
-        try:
-            if (device := cupy.cuda.Device().id) not in history.statuses:
-                from gpumaxconv._backends.cuda.backend import CupyBackend
+    if absence := _absence():
+        return absence
+    cupy, device = sys.modules["cupy"], None
+    try:
+        if (device := cupy.cuda.Device().id) not in history.statuses:
+            from gpumaxconv._backends.cuda.backend import CupyBackend
 
-                gpu = CupyBackend(cupy)
-                with config_context(progress=False, max_memory=None):
-                    _self_test(gpu)
-                history.statuses[device] = GpuStatus(gpu, gpu.description())
-        except Exception as error:
-            if is_out_of_memory(error):  # That may pass, so it is not remembered.
-                return GpuStatus(None, f"the GPU is out of memory ({error}); free some", faulty=True)
-            cause = f"the GPU fails on first use ({type(error).__name__}: {error}); run `gpumaxconv check`"
-            history.statuses[device] = GpuStatus(None, cause, faulty=True)
-        return history.statuses[device]
+            gpu = CupyBackend(cupy)
+            with config_context(progress=False, max_memory=None):
+                _self_test(gpu)
+            history.statuses[device] = GpuStatus(gpu, gpu.description())
+    except Exception as error:
+        if is_out_of_memory(error):  # That may pass, so it is not remembered.
+            return GpuStatus(None, f"the GPU is out of memory ({error}); free some", faulty=True)
+        cause = f"the GPU fails on first use ({type(error).__name__}: {error}); run `gpumaxconv check`"
+        history.statuses[device] = GpuStatus(None, cause, faulty=True)
+    return history.statuses[device]
 
 
 def require_gpu() -> Backend:

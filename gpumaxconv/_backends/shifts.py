@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpumaxconv._core.frame import box_shape, boxes, contiguous_strides, whole
 from gpumaxconv._core.types import Array, Box, Shape
+
+FILL = -1  # In a margin, it stands for the fill value.
 
 
 class Entries(NamedTuple):
@@ -29,7 +32,7 @@ class Step(NamedTuple):
 
 
 class Margin(NamedTuple):
-    """Along one axis, the image's positions that stand in for those beyond its ends. -1 is the fill value."""
+    """Along one axis, the image's positions that stand in for those beyond its ends, or FILL."""
 
     first: int  # Where the first output's window starts. It is negative if that is before the image.
     before: Array  # For positions -len(before) to -1.
@@ -43,19 +46,23 @@ class Margin(NamedTuple):
         return positions
 
 
-class FlatFilter(NamedTuple):
-    """out[x] is the best of the extended image at x + p, over a footprint's p. Both are C-contiguous.
+NO_MARGIN = Margin(0, np.empty(0, np.int64), np.empty(0, np.int64))
+
+
+@dataclass(frozen=True, eq=False)  # Hashed by identity, so that a back end can cache its tables.
+class FlatFilter:
+    """out[x] is the best of the extended image at x + p, over a footprint's p.
 
     It is made a tile at a time, from a *table* that starts as the part of the extended image under the tile.
     """
 
-    image: Array
-    out: Array
+    shape: Shape  # The image's.
+    out_shape: Shape
     steps: tuple[Step, ...]
     span: Shape  # The footprint's.
     margins: tuple[Margin, ...]
-    fill: Any
     greatest: bool  # Or else the least is best.
+    is_box: bool
 
 
 def window_sources(margins: tuple[Margin, ...], box: Box, span: Shape, shape: Shape) -> list[Array]:
@@ -84,7 +91,12 @@ def choose_tile(shape: Shape, span: Shape, entries: int, row: int) -> Shape:
 
 
 def filter_in_passes(
-    job: FlatFilter, tile: Shape, xp: Any, load: Callable[[Box, Array], object], fold: Callable[..., object]
+    job: FlatFilter,
+    out: Array,
+    tile: Shape,
+    xp: Any,
+    load: Callable[[Box, Array], object],
+    fold: Callable[..., object],
 ) -> None:
     """Run each step as a pass over a whole table.
 
@@ -92,8 +104,8 @@ def filter_in_passes(
     the best of a flat source at these offsets, and of the target too if it `joins`.
     """
     size = math.prod(table_shape(tile, job.span))
-    table, spare, result = (xp.empty(size, job.image.dtype) for _ in range(3))
-    for box in boxes(job.out.shape, tile):
+    table, spare, result = (xp.empty(size, out.dtype) for _ in range(3))
+    for box in boxes(out.shape, tile):
         shape = table_shape(box_shape(box), job.span)
         strides, live, joins = np.array(contiguous_strides(shape)), math.prod(shape), False
         load(box, table[:live].reshape(shape))
@@ -107,7 +119,7 @@ def filter_in_passes(
                 live -= int(offsets.max())
                 fold(spare[:live], table, offsets, False)
                 table, spare = spare, table
-        job.out[box] = result[: math.prod(shape)].reshape(shape)[whole(box_shape(box))]
+        out[box] = result[: math.prod(shape)].reshape(shape)[whole(box_shape(box))]
 
 
 def overlap(source: Shape, target: Shape, shift: Shape) -> tuple[Box, Box] | None:

@@ -17,8 +17,8 @@ from gpumaxconv._core.options import Method, Piecewise, PNorm, Projection
 from gpumaxconv._core.semiring import SEMIRINGS
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine import placement
-from gpumaxconv._inference.tree import ConvolutionTree
-from gpumaxconv._inference.viterbi import max_marginals, viterbi
+from gpumaxconv._inference.hmm.viterbi import max_marginals, viterbi
+from gpumaxconv._inference.tree.tree import ConvolutionTree
 from gpumaxconv._morphology.functions import grey_dilation, white_tophat
 
 # Two FFTs round differently, so an output near a threshold may settle on a different exponent, or be

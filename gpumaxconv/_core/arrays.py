@@ -43,6 +43,11 @@ def along(vector: Array, axis: int, rank: int) -> Array:
     return vector.reshape(-1, *(1,) * (rank - 1 - axis))
 
 
+def on_axis(axis: int, index: Any) -> tuple[Any, ...]:
+    """An index into one axis of a tensor."""
+    return (*[slice(None)] * axis, index)
+
+
 def reduce(operation: str, array: Array, axes: Any = None) -> Array:
     """`array.max(axis=axes)` and the like, for "max", "min", "sum", "any" and "all", using a whole device."""
     if not on_device(array):
@@ -66,3 +71,7 @@ def first_greatest(rows: Array) -> Array:
         return rows.argmax(axis=1)
     xp, length = namespace(rows), rows.shape[1]
     return reduce("min", xp.where(rows == reduce("max", rows, 1)[:, None], xp.arange(length), length), 1)
+
+
+def count_true(mask: Array) -> int:
+    return int(reduce("sum", mask) if on_device(mask) else np.count_nonzero(mask))

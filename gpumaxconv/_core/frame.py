@@ -38,6 +38,13 @@ def relative_to(box: Box, outer: Box) -> Box:
     return tuple(slice(x.start - o.start, x.stop - o.start) for x, o in zip(box, outer, strict=True))
 
 
+def intersection(first: Box, second: Box) -> Box | None:
+    common = tuple(
+        slice(max(x.start, y.start), min(x.stop, y.stop)) for x, y in zip(first, second, strict=True)
+    )
+    return common if min(box_shape(common)) > 0 else None
+
+
 def boxes(shape: Shape, step: Shape) -> Iterator[Box]:
     """Cut `shape` into boxes of at most `step`, in C order."""
     cuts = [[slice(i, min(i + s, n)) for i in range(0, n, s)] for n, s in zip(shape, step, strict=True)]

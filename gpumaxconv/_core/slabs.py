@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator
 
+from gpumaxconv._core.arrays import on_device
 from gpumaxconv._core.config import current
 from gpumaxconv._core.frame import boxes, shrink_to_size
 from gpumaxconv._core.types import Array, Box
 
 SLAB = 1 << 17
+_DEVICE_SLAB = 1 << 26  # Each pass over a slab is a launch.
+_ENTRY_BYTES = 48  # Several float64 copies of a slab have to fit the budget.
+_LEAST_SLAB = 1024
 
 
-def slab_entries() -> int:
-    """Few enough for several copies of a slab to fit the budget."""
-    budget = current().max_memory
-    return SLAB if budget is None else min(SLAB, max(budget // 48, 1024))
+def slab_entries(is_remote: bool = False) -> int:
+    most, budget = _DEVICE_SLAB if is_remote else SLAB, current().max_memory
+    return most if budget is None else min(most, max(budget // _ENTRY_BYTES, _LEAST_SLAB))
 
 
 def slabs(array: Array) -> Iterator[Box]:
     """In C order."""
-    return boxes(array.shape, shrink_to_size(array.shape, slab_entries()))
+    return boxes(array.shape, shrink_to_size(array.shape, slab_entries(on_device(array))))

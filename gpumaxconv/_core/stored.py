@@ -14,7 +14,7 @@ _LEAST_READ_BYTES = 1 << 18
 
 class Stored:
     def __init__(self, source: Any, shape: Shape | None = None) -> None:
-        self._source = source
+        self.source = source
         self.shape: Shape = tuple(source.shape) if shape is None else shape
         self.dtype: np.dtype[Any] = np.dtype(source.dtype).newbyteorder("=")
         self.ndim, self.size, self.itemsize = len(self.shape), math.prod(self.shape), self.dtype.itemsize
@@ -33,12 +33,12 @@ class Stored:
 
     def reshape(self, shape: Shape) -> "Stored":
         """Only leading axes of length 1 may be added."""
-        return Stored(self._source, shape)
+        return Stored(self.source, shape)
 
     def __getitem__(self, box: Box) -> Array:
         shape, box = box_shape(box), box[self.ndim - len(self._step) :]
         if not self.is_chunked:
-            return np.asarray(self._source[box], self.dtype).reshape(shape)
+            return np.asarray(self.source[box], self.dtype).reshape(shape)
         cuts = [
             [
                 slice(max(first, part.start), min(first + step, part.stop))
@@ -48,7 +48,7 @@ class Stored:
         ]
         block = np.empty(box_shape(box), self.dtype)
         for part in itertools.product(*cuts):
-            block[relative_to(part, box)] = np.asarray(self._source[part])
+            block[relative_to(part, box)] = np.asarray(self.source[part])
         return block.reshape(shape)
 
     def read(self) -> Array:

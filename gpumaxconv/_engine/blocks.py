@@ -14,6 +14,8 @@ from gpumaxconv._core.types import Array, Box, Shape
 from gpumaxconv._engine.memory import too_little
 
 _SMALLEST_BLOCK = 16
+_ROW_ENTRIES = 32  # Starting a row costs as much as this many entries in it.
+_WORTHWHILE_CUT = 0.85  # A block that keeps more of its size when it is halved is nearly all halo.
 
 
 class Blocks(NamedTuple):
@@ -34,6 +36,26 @@ def _largest_frame(frame: Frame, outputs: list[int], weights: list[int], cuts_b:
     return frame._replace(a_shape=a_shape, b_shape=b_shape, start=(0,) * len(axes), shape=tuple(outputs))
 
 
+def fit_block(shape: Shape, needed: Callable[[Shape], int], allowed: int) -> Shape:
+    """Halve where that adds the least work, until a block fits or halving no longer helps."""
+
+    def halved(block: Shape, axis: int) -> Shape:
+        return (*block[:axis], -(-block[axis] // 2), *block[axis + 1 :])
+
+    def work(block: Shape) -> float:
+        count = math.prod(-(-length // side) for length, side in zip(shape, block, strict=True))
+        return count * needed(block) * (1 + _ROW_ENTRIES / block[-1])
+
+    block = shape
+    while (size := needed(block)) > allowed:
+        options = [halved(block, axis) for axis, side in enumerate(block) if side > 1]
+        worthwhile = [option for option in options if needed(option) <= _WORTHWHILE_CUT * size]
+        if not worthwhile:
+            break
+        block = min(worthwhile, key=work)
+    return block
+
+
 def choose_blocks(frame: Frame, needed: Callable[[Frame], int], allowed: int) -> Blocks:
     """Halve the batch, and then the longest side, until a block fits."""
     cuts_b = math.prod(frame.item.b_shape) <= math.prod(frame.item.a_shape)
@@ -52,6 +74,17 @@ def choose_blocks(frame: Frame, needed: Callable[[Frame], int], allowed: int) ->
         _, shape, axis = max(sides, key=lambda side: side[0])
         shape[axis] = -(-shape[axis] // 2)
     return Blocks(tuple(outputs), tuple(weights), cuts_b, largest)
+
+
+def piece_count(frame: Frame, blocks: Blocks) -> float:
+    """About how many pairs of a box of outputs and a block of weights meet."""
+    weights, signal = (frame.b_shape, frame.a_shape) if blocks.cuts_b else (frame.a_shape, frame.b_shape)
+    count = 1.0
+    for axis, (outputs, cut) in enumerate(zip(blocks.outputs, blocks.weights, strict=True)):
+        reached = min(frame.shape[axis], signal[axis] + cut - 1)
+        cuts = 1 if frame.batch[axis] else math.ceil(weights[axis] / cut)
+        count *= cuts * math.ceil((frame.shape[axis] if frame.batch[axis] else reached) / outputs)
+    return count
 
 
 def pieces_of(

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpumaxconv._backends.selection import require_gpu
 from gpumaxconv._core.advice import warn
-from gpumaxconv._core.arrays import namespace, reduce, to_host
+from gpumaxconv._core.arrays import is_instance, namespace, reduce, to_host
 from gpumaxconv._core.types import Array
 
 _WIDEN = "enable 64-bit types (in JAX, jax.config.update('jax_enable_x64', True)) or pass NumPy arrays"
@@ -44,6 +44,11 @@ def _narrowed(array: Array, itemsize: int, integers: bool, rounding: int) -> Arr
     return short
 
 
+def write_box(out: Any, box: tuple[Any, ...], values: Array) -> None:
+    """`out` is any array that takes assignments, on the host or on a device."""
+    out[box] = require_gpu().take(values) if is_instance(out, "cupy", "ndarray") else to_host(values)
+
+
 class Destination(NamedTuple):
     device: int | None = None  # A GPU's number, or None for the host.
     wrap: Callable[[Array], Any] | None = None  # To the input's own kind of array.
@@ -61,6 +66,10 @@ class Destination(NamedTuple):
             foreign = self.stream and cupy.cuda.Stream.from_external(_ForeignStream(self.stream(device)))
             with foreign or nullcontext():
                 yield
+
+    @property
+    def xp(self) -> Any:
+        return np if self.device is None else sys.modules["cupy"]
 
     def place(self, array: Array) -> Array:
         return to_host(array) if self.device is None else require_gpu().take(array)

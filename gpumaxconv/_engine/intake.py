@@ -10,11 +10,13 @@ import numpy as np
 from gpumaxconv._backends.selection import import_cupy, require_gpu
 from gpumaxconv._core.arrays import is_instance, namespace, on_device, reduce
 from gpumaxconv._core.config import current
+from gpumaxconv._core.slabs import slabs
 from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array
 from gpumaxconv._engine import memory
 from gpumaxconv._engine.conversion import EXACT_INTEGERS, is_list_of_integers, refuse_unreadable, to_numpy
 from gpumaxconv._engine.destination import Destination
+from gpumaxconv._engine.tensors import refuse_untracked
 
 _DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
 _STORES = ("h5py", "Dataset"), ("zarr", "Array"), ("xarray", "DataArray"), ("xarray", "Variable")
@@ -38,11 +40,7 @@ def _torch_stream(device: int) -> int:
 
 def _from_torch(tensor: Any, name: str) -> tuple[Array, Destination]:
     torch = sys.modules["torch"]
-    if tensor.requires_grad and torch.is_grad_enabled():
-        raise ValueError(
-            f"{name} requires grad, which only an exact maxconvolve or argmaxconvolve without a tolerance "
-            f"can propagate; pass {name}.detach(), or call under torch.no_grad()"
-        )
+    refuse_untracked(tensor, name)
     if tensor.layout != torch.strided or tensor.device.type not in ("cpu", "cuda"):
         raise TypeError(f"{name} must be a dense CPU or CUDA tensor; use .to_dense() or .cpu()")
     if tensor.is_floating_point() and tensor.dtype not in (torch.float16, torch.float32, torch.float64):
@@ -122,19 +120,24 @@ def take_in(
     return arrays, destination
 
 
+def _finite_magnitude(array: Array) -> int:
+    largest = 0
+    for box in slabs(array):
+        block = array[box]
+        xp = namespace(block)
+        sizes = xp.abs(block.astype("float64"))
+        largest = max(largest, int(reduce("max", xp.where(sizes < np.inf, sizes, 0.0)).item()))
+    return largest
+
+
 def check_integer_sums(values: Collection[Any], arrays: Collection[Array]) -> None:
     """Lists of integers and infinities run as floats. Refuse those whose sums floats would round."""
     pairs = list(zip(values, arrays, strict=True))
     floats = [(value, array) for value, array in pairs if array.dtype.kind == "f"]
     if not floats or not all(isinstance(value, list | tuple) for value, _ in floats):
         return
-    total = 0
-    for array in arrays:
-        if not isinstance(array, Stored):
-            xp = namespace(array)
-            sizes = xp.abs(array.astype("float64"))
-            total += int(reduce("max", xp.where(sizes < np.inf, sizes, 0.0)).item())
-    if total > EXACT_INTEGERS and all(is_list_of_integers(value) for value, _ in floats):
+    are_integers = all(is_list_of_integers(value) for value, _ in floats)
+    if are_integers and sum(map(_finite_magnitude, arrays)) > EXACT_INTEGERS:
         raise rounded_sums_error()
 
 

@@ -1,9 +1,13 @@
 """How much memory a job may use."""
 
+from collections.abc import Callable
+
 from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._backends.selection import require_gpu
+from gpumaxconv._core.arrays import on_device
 from gpumaxconv._core.config import current
 from gpumaxconv._core.machine import format_bytes, free_memory
+from gpumaxconv._core.types import Array
 
 # Asking the system what is free costs more than a job of this size takes. Tests lower it.
 ALWAYS_FREE = 1 << 26
@@ -26,12 +30,21 @@ def require_room(size: int, on_device: bool) -> None:
         )
 
 
-def budget(backend: Backend, wanted: int, reserved: int = 0) -> int:
-    """Bytes of working memory, given that a result of `reserved` bytes is still to be allocated there."""
+def _usable(free: Callable[[], int], wanted: int, reserved: int) -> int:
     allowed = current().max_memory or wanted
     if allowed + reserved > ALWAYS_FREE:
-        allowed = min(allowed, max(0, int(_USABLE_SHARE * (backend.free_memory() - reserved))))
+        allowed = min(allowed, max(0, int(_USABLE_SHARE * (free() - reserved))))
     return allowed
+
+
+def budget(backend: Backend, wanted: int, reserved: int = 0) -> int:
+    """Bytes of working memory, given that a result of `reserved` bytes is still to be allocated there."""
+    return _usable(backend.free_memory, wanted, reserved)
+
+
+def allowance(is_remote: bool, wanted: int, reserved: int) -> int:
+    """The budget on the host or on the current device, before any back end is chosen."""
+    return _usable(require_gpu().free_memory if is_remote else free_memory, wanted, reserved)
 
 
 def too_little(needed: int, allowed: int) -> MemoryError:
@@ -40,3 +53,11 @@ def too_little(needed: int, allowed: int) -> MemoryError:
         f"this job needs at least {format_bytes(needed)} ({needed} bytes) of working memory, "
         f"but may use {format_bytes(allowed)}; {mend}"
     )
+
+
+def untouched_bytes(result: Array, backend: Backend) -> int:
+    """What a new result will yet take of the back end's free memory.
+
+    The host counts a page only once it is written to.
+    """
+    return 0 if backend.is_remote or on_device(result) else result.nbytes

@@ -1,10 +1,8 @@
 """Where a call runs, with which solver, on how many threads and in what blocks."""
 
 import math
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import NamedTuple
-
-import numpy as np
 
 from gpumaxconv._backends import selection
 from gpumaxconv._backends.protocol import Backend
@@ -15,15 +13,21 @@ from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.problem import Call, result_bytes
 from gpumaxconv._core.stored import Stored
-from gpumaxconv._engine.blocks import Blocks, choose_blocks
+from gpumaxconv._core.types import Array
+from gpumaxconv._engine.blocks import Blocks, choose_blocks, piece_count
 from gpumaxconv._engine.memory import budget
 from gpumaxconv._engine.placement import Placement, place
-from gpumaxconv._engine.subnormals import may_be_subnormal
+from gpumaxconv._engine.subnormals import FLUSHING, may_be_subnormal
 from gpumaxconv._methods.choose import choose, direct
 from gpumaxconv._methods.solver import Solver
 
 # Python's own objects, NumPy's buffers and the samples that choose a solver. A tiny budget cannot cover them.
-_OVERHEAD_BYTES, _THREAD_BYTES = 1 << 18, 1 << 13
+_OVERHEAD_BYTES = 1 << 18
+_THREAD_BYTES = 1 << 13
+_THREADS_SHARE = 0.25  # Of the budget: the most that a call gives up for more threads.
+_PIECE_PASSES = 50  # Cutting, bounding and merging a piece takes as long as starting this many passes.
+_MASK_BYTES, _INDEX_BYTES = 1, 8
+_BLOCK_RESULTS = 3  # A block's result is merged into another, which is then decoded.
 
 
 class Plan(NamedTuple):
@@ -35,9 +39,8 @@ class Plan(NamedTuple):
 
 
 def transfer_bytes(call: Call) -> int:
-    return (
-        call.a.size + call.b.size + call.frame.size * (1 + call.objective.indices)
-    ) * call.encoding.dtype.itemsize
+    results = 2 if call.objective.indices else 1
+    return (call.a.size + call.b.size + results * call.frame.size) * call.encoding.dtype.itemsize
 
 
 def choose_place(call: Call) -> tuple[Call, Placement]:
@@ -45,108 +48,128 @@ def choose_place(call: Call) -> tuple[Call, Placement]:
 
     def seconds(backend: Backend) -> float:
         solver = choose(call, backend, may_sample=False)
-        return math.inf if call.method == "pruned" != solver.name else solver.seconds
+        lacks_the_search = call.method == "pruned" and solver.name != "pruned"
+        return math.inf if lacks_the_search else solver.seconds
 
     placement = place(call.on_device, seconds, transfer_bytes(call))
-    if placement.backend.xp is np or call.on_device or call.encoding.result_dtype != FLOAT32:
-        return call, placement
-    if call.encoding.dtype != FLOAT32 or not may_be_subnormal([call.a, call.b], call.objective.plus):
+    is_sent = placement.backend.is_remote and not call.on_device
+    is_float32 = call.encoding.dtype == FLOAT32 and call.encoding.result_dtype == FLOAT32
+    if not (is_sent and is_float32 and may_be_subnormal([call.a, call.b], call.objective.plus)):
         return call, placement
     if call.objective.indices:  # Ties are those of the rounded pairs, which float64 would tell apart.
-        return call, Placement(selection.cpu(), "a GPU would flush subnormal numbers to zero")
+        return call, Placement(selection.cpu(), FLUSHING)
     return call._replace(encoding=call.encoding._replace(dtype=FLOAT64)), placement
 
 
-def _copies_bytes(call: Call, frame: Frame, remote: bool, is_block: bool) -> int:
-    """Of the operands, as they are read and encoded, and of the result, as it is decoded."""
+def _operand_entry_bytes(call: Call, operand: Array, backend: Backend, is_block: bool) -> int:
+    """Of its copies, as it is read or moved, and as it is encoded."""
     encoding, total = call.encoding, 0
-    for operand, shape in (call.a, frame.a_shape), (call.b, frame.b_shape):
-        size, stored = math.prod(shape), isinstance(operand, Stored)
-        in_order = stored or (operand.flags.c_contiguous and getattr(operand.flags, "aligned", True))
-        moved = stored or on_device(operand) != remote
-        total += moved * size * max(operand.itemsize, remote * encoding.dtype.itemsize)
-        if (
-            is_block
-            or encoding.negated
-            or any(encoding.shifts)
-            or not in_order
-            or operand.dtype != encoding.dtype
-        ):
-            total += size * encoding.dtype.itemsize
+    is_stored = isinstance(operand, Stored)
+    if is_stored or on_device(operand) != backend.is_remote:
+        total += max(operand.itemsize, encoding.dtype.itemsize) if backend.is_remote else operand.itemsize
+    is_in_order = is_stored or (operand.flags.c_contiguous and getattr(operand.flags, "aligned", True))
+    is_changed = encoding.negated or any(encoding.shifts) or operand.dtype != encoding.dtype
+    if is_block or is_changed or not is_in_order:
+        total += encoding.dtype.itemsize
+    return total
+
+
+def _copies_bytes(call: Call, frame: Frame, backend: Backend, is_block: bool) -> int:
+    """Of the operands, and of the result as it is decoded."""
+    encoding = call.encoding
+    total = math.prod(frame.a_shape) * _operand_entry_bytes(call, call.a, backend, is_block)
+    total += math.prod(frame.b_shape) * _operand_entry_bytes(call, call.b, backend, is_block)
     if encoding.dtype != encoding.result_dtype:
         total += result_bytes(frame, call.objective, encoding.dtype)
-    return (
-        total
-        + 9 * frame.size * (call.objective.indices and encoding.dtype.kind == "i")
-        + frame.size * call.objective.indices
-    )
+    if call.objective.indices:
+        total += _MASK_BYTES * frame.size  # It marks the outputs with no pair.
+        if encoding.dtype.kind == "i":
+            total += (_MASK_BYTES + _INDEX_BYTES) * frame.size  # Each output's first index.
+    return total
 
 
-def _fixed_bytes(call: Call, workers: int) -> int:
+def _fixed_bytes(call: Call, backend: Backend, workers: int) -> int:
+    if backend.is_remote:
+        return 0
     reading = max((x.read_bytes for x in (call.a, call.b) if isinstance(x, Stored)), default=0)
     return _OVERHEAD_BYTES + workers * _THREAD_BYTES + reading
 
 
-def _in_blocks(call: Call, solver: Solver, remote: bool, allowed: int, workers: int) -> Plan:
-    def others(frame: Frame) -> int:
-        # A block's result is merged into another, which is then decoded.
-        masked = (math.prod(frame.a_shape) + math.prod(frame.b_shape)) * (call.encoding.dtype.itemsize + 1)
-        return (
-            _copies_bytes(call, frame, remote, True)
-            + masked
-            + 3 * result_bytes(frame, call.objective, call.encoding.dtype)
-        )
+def _in_blocks(call: Call, solver: Solver, backend: Backend, allowed: int, workers: int) -> Plan:
+    def own_bytes(frame: Frame) -> int:
+        """The engine's, beside the solver's."""
+        entries = math.prod(frame.a_shape) + math.prod(frame.b_shape)
+        hopeless_removed = entries * (call.encoding.dtype.itemsize + _MASK_BYTES)
+        results = _BLOCK_RESULTS * result_bytes(frame, call.objective, call.encoding.dtype)
+        return _copies_bytes(call, frame, backend, is_block=True) + hopeless_removed + results
 
-    fixed = (not remote) * _fixed_bytes(call, workers)
-    usable = max(allowed - fixed, allowed // 2) if allowed > _OVERHEAD_BYTES // 4 else allowed
+    def all_bytes(frame: Frame) -> int:
+        return solver.working_bytes(frame) + own_bytes(frame)
+
+    fixed = _fixed_bytes(call, backend, workers)
+    is_tiny = allowed <= _OVERHEAD_BYTES // 4
+    usable = allowed if is_tiny else max(allowed - fixed, allowed // 2)
     try:
-        blocks = choose_blocks(call.frame, lambda frame: solver.working_bytes(frame) + others(frame), usable)
+        blocks = choose_blocks(call.frame, all_bytes, usable)
     except MemoryError:
-        if allowed > 2 * _fixed_bytes(call, workers) and solver.name != "direct":
+        if solver.name != "direct" and allowed > 2 * max(fixed, _OVERHEAD_BYTES):
             raise
         # Scratch that does not shrink with the block is no reason to refuse a small budget.
-        least = 0 if solver.name == "direct" else 1
-        blocks = choose_blocks(
-            call.frame, lambda frame: least * solver.working_bytes(frame) + others(frame), allowed
-        )
-    room = solver.working_bytes(blocks.largest)
-    return Plan(
-        solver,
-        room + others(blocks.largest) + fixed,
-        workers,
-        blocks,
-        max(room, usable - others(blocks.largest)),
-    )
+        blocks = choose_blocks(call.frame, own_bytes if solver.name == "direct" else all_bytes, allowed)
+    room = max(solver.working_bytes(blocks.largest), usable - own_bytes(blocks.largest))
+    return Plan(solver, all_bytes(blocks.largest) + fixed, workers, blocks, room)
 
 
-def make_plan(call: Call, backend: Backend, into_file: bool = False) -> Plan:
-    """One piece if that fits the budget, else blocks. Threads go before they take a quarter of it."""
-    solver, remote, frame = choose(call, backend), backend.xp is not np, call.frame
-    result = result_bytes(frame, call.objective, call.encoding.result_dtype)
-    result_stays = remote == call.on_device and not into_file
-    copies = _copies_bytes(call, frame, remote, False) + (not result_stays) * result
+def _plan_with(call: Call, solver: Solver, backend: Backend, into_file: bool) -> Plan:
+    """One piece if that fits the budget, with fewer threads if need be, and else blocks."""
+    result = result_bytes(call.frame, call.objective, call.encoding.result_dtype)
+    result_stays = backend.is_remote == call.on_device and not into_file
+    copies = _copies_bytes(call, call.frame, backend, is_block=False)
+    if not result_stays:
+        copies += result
+    configured = worker_count()
 
     def needed(workers: int) -> int:
         with nullcontext() if workers == configured else config_context(workers=workers):
-            return solver.working_bytes(frame) + copies + (not remote) * _fixed_bytes(call, workers)
+            return solver.working_bytes(call.frame) + copies + _fixed_bytes(call, backend, workers)
 
-    workers = configured = worker_count()
-    memory = needed(workers)
-    allowed = budget(backend, memory, result_stays * result)
-    if memory <= allowed:
-        return Plan(solver, memory, workers)
-    alone = needed(1)
-    while workers > 1 and (
-        memory - alone > allowed / 4 or alone <= allowed < memory or workers * _OVERHEAD_BYTES > allowed
-    ):
+    workers, memory = configured, needed(configured)
+    allowed = budget(backend, memory, result if result_stays else 0)
+    alone = memory if memory <= allowed else needed(1)
+    while workers > 1 and memory > allowed:
+        threads_take_too_much = (
+            memory - alone > _THREADS_SHARE * allowed or workers * _OVERHEAD_BYTES > allowed
+        )
+        if alone > allowed and not threads_take_too_much:
+            break
         workers = (workers + 1) // 2
         memory = needed(workers)
     if memory <= allowed:
         return Plan(solver, memory, workers)
     with config_context(workers=workers):
-        try:
-            return _in_blocks(call, solver, remote, allowed, workers)
-        except MemoryError:
-            if call.method != "auto" or solver.name == "direct":
-                raise
-        return _in_blocks(call, direct(call, backend, "it needs the least memory"), remote, allowed, workers)
+        return _in_blocks(call, solver, backend, allowed, workers)
+
+
+def _planned_seconds(plan: Plan, frame: Frame, backend: Backend) -> float:
+    if plan.blocks is None:
+        return plan.solver.seconds
+    pieces = piece_count(frame, plan.blocks)
+    # Every pair is in one piece, but other solvers pay for each piece's outputs.
+    repeats = 1 if plan.solver.name == "direct" else pieces * plan.blocks.largest.size / frame.size
+    return repeats * plan.solver.seconds + pieces * _PIECE_PASSES * backend.costs.pass_call
+
+
+def make_plan(call: Call, backend: Backend, into_file: bool = False) -> Plan:
+    """Under "auto", a solver gives place to `direct` if it fits only in blocks that make it slower."""
+    solver = choose(call, backend)
+    if call.method != "auto" or solver.name == "direct":
+        return _plan_with(call, solver, backend, into_file)
+    every_pair = direct(call, backend, "it needs the least memory")
+    try:
+        plans = [_plan_with(call, solver, backend, into_file)]
+    except MemoryError:
+        return _plan_with(call, every_pair, backend, into_file)
+    if plans[0].blocks is not None:
+        with suppress(MemoryError):
+            plans.append(_plan_with(call, every_pair, backend, into_file))
+    return min(plans, key=lambda plan: _planned_seconds(plan, call.frame, backend))

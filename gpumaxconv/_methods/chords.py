@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend, Costs
-from gpumaxconv._backends.shifts import FlatFilter, Margin, Step
+from gpumaxconv._backends.shifts import FILL, NO_MARGIN, FlatFilter, Margin, Step
 from gpumaxconv._core.types import Array, Shape
 
 _MOST_GROWTH = 4  # Of a running maximum's reach, in one pass.
 _PASS_READS = 3  # What a pass costs besides its shifted reads, counted in those.
+_SHORT_ROW = 16
+_TILE_SIDE = 256  # About the most that a tile spans on each axis.
+_MOST_HALO_GROWTH = 4.0  # Of a table over its tile. Beyond it, another pass over the image is cheaper.
 
 
 def _cover(length: int, reach: int) -> list[int]:
@@ -86,32 +89,87 @@ def seconds(size: int, steps: tuple[Step, ...], costs: Costs) -> float:
     return (20 + len(steps)) * costs.pass_call + size * (reads(steps) + 24) * costs.shifted_byte
 
 
-def _merge_last_axes(job: FlatFilter) -> FlatFilter:
-    """Where the footprint does not span the last axis, as with colours, rows run on into the axis before."""
-    *margins, margin, _ = job.margins
-    depth = job.image.shape[-1]
+def _is_idle(job: FlatFilter, axis: int) -> bool:
+    """Whether the filter leaves this axis as it is."""
+    return job.span[axis] == 1 and job.shape[axis] == job.out_shape[axis] and job.margins[axis].first == 0
 
-    def merged(positions: Array) -> Array:
-        return np.where(positions[:, None] < 0, -1, positions[:, None] * depth + np.arange(depth)).reshape(-1)
 
-    scale = [1] * (job.image.ndim - 2) + [depth]
-    return job._replace(
-        image=job.image.reshape(*job.image.shape[:-2], -1),
-        out=job.out.reshape(*job.out.shape[:-2], -1),
-        steps=tuple(Step(step.gathers, step.shifts[:, :-1] * scale) for step in job.steps),
-        span=(*job.span[:-2], (job.span[-2] - 1) * depth + 1),
-        margins=(*margins, Margin(margin.first * depth, merged(margin.before), merged(margin.after))),
+def _merge_with_next(job: FlatFilter, axis: int) -> FlatFilter:
+    """The next axis is idle, so this one can run on into it, as a row of pixels does into their colours."""
+    depth = job.shape[axis + 1]
+
+    def merged(values: tuple[Any, ...], own: Any) -> tuple[Any, ...]:
+        return (*values[:axis], own, *values[axis + 2 :])
+
+    def spread(positions: Array) -> Array:
+        sources = positions[:, None] * depth + np.arange(depth)
+        return np.where(positions[:, None] == FILL, FILL, sources).reshape(-1)
+
+    margin, scale = job.margins[axis], merged((1,) * len(job.shape), depth)
+    return FlatFilter(
+        merged(job.shape, job.shape[axis] * depth),
+        merged(job.out_shape, job.out_shape[axis] * depth),
+        tuple(Step(step.gathers, np.delete(step.shifts, axis + 1, 1) * scale) for step in job.steps),
+        merged(job.span, (job.span[axis] - 1) * depth + 1),
+        merged(job.margins, Margin(margin.first * depth, spread(margin.before), spread(margin.after))),
+        job.greatest,
+        is_box=False,
     )
 
 
-def filter_flat(job: FlatFilter, backend: Backend) -> Any:
-    """As the back end's, which is slow on short rows."""
-    shapes = job.image.shape, job.out.shape
-    if (
-        job.image.ndim > 1
-        and job.span[-1] == 1
-        and shapes[0][-1] == shapes[1][-1] <= 16
-        and not job.margins[-1].first
-    ):
-        return filter_flat(_merge_last_axes(job), backend)
-    return backend.filter_flat(job)
+def _with_fewer_axes(job: FlatFilter) -> FlatFilter:
+    """The kernels pay for each axis of each row, so short rows and many axes are slow."""
+    for axis in reversed(range(len(job.shape) - 1)):
+        is_short_row = axis + 2 == len(job.shape) and job.shape[-1] <= _SHORT_ROW
+        if _is_idle(job, axis + 1) and (is_short_row or _is_idle(job, axis)):
+            job = _merge_with_next(job, axis)
+    return job
+
+
+def _axis_groups(job: FlatFilter) -> list[list[int]]:
+    """Halos multiply, so a box takes only as many axes in one pass as keep them small."""
+    groups: list[list[int]] = []
+    growth = math.inf
+    for axis in (axis for axis in range(len(job.shape)) if not _is_idle(job, axis)):
+        own = 1 + (job.span[axis] - 1) / min(job.out_shape[axis], _TILE_SIDE)
+        if growth * own > _MOST_HALO_GROWTH:
+            groups.append([])
+            growth = 1.0
+        groups[-1].append(axis)
+        growth *= own
+    return groups
+
+
+def plan_passes(job: FlatFilter) -> tuple[FlatFilter, ...]:
+    """Filters that together do the job, each on the result of the last."""
+    if not job.is_box or len(groups := _axis_groups(job)) <= 1:
+        return (_with_fewer_axes(job),)
+    passes, shape, axes = [], job.shape, range(len(job.shape))
+    for group in groups:
+        span = tuple(job.span[axis] if axis in group else 1 for axis in axes)
+        margins = tuple(job.margins[axis] if axis in group else NO_MARGIN for axis in axes)
+        out_shape = tuple(job.out_shape[axis] if axis in group else shape[axis] for axis in axes)
+        own = FlatFilter(shape, out_shape, box_steps(span), span, margins, job.greatest, is_box=True)
+        passes.append(_with_fewer_axes(own))
+        shape = out_shape
+    return tuple(passes)
+
+
+def passes_bytes(passes: tuple[FlatFilter, ...], itemsize: int, backend: Backend) -> int:
+    tables = max(backend.filter_bytes(job.out_shape, job.span, itemsize) for job in passes)
+    intermediates = sorted(math.prod(job.out_shape) for job in passes[:-1])[-2:]
+    return tables + itemsize * sum(intermediates)
+
+
+def run_passes(
+    passes: tuple[FlatFilter, ...], image: Array, fill: Any, backend: Backend
+) -> tuple[Array, Any]:
+    """A new array, whose axes may be merged, and whether a NaN was read, as `filter_flat` says it."""
+    xp, has_nan = backend.xp, None
+    for job in passes:
+        out = xp.empty(job.out_shape, image.dtype)
+        found = backend.filter_flat(job, xp.ascontiguousarray(image).reshape(job.shape), out, fill)
+        if has_nan is None:  # The first pass reads every entry.
+            has_nan = found
+        image = out
+    return image, fill != fill or has_nan

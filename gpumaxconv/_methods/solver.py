@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend, Pattern
-from gpumaxconv._core.arrays import namespace, on_device, reduce, to_host
-from gpumaxconv._core.encoding import INT64, INT_MIN, nothing
+from gpumaxconv._core.arrays import count_true, namespace, on_device, to_host
+from gpumaxconv._core.encoding import nothing
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.problem import Call, Problem, Result
 from gpumaxconv._core.slabs import slabs
@@ -91,20 +91,14 @@ class Context:
             whole = whole and all(x % 1 == 0 or math.isinf(x) for x in few)
         return not whole
 
-    def is_real(self, part: Array) -> Array:
-        """Of an operand's entries as the user has them."""
-        no_pair = 0 if not self._call.objective.plus else math.inf if self.is_negated else -math.inf
-        return part != (INT_MIN if part.dtype == INT64 and no_pair else no_pair)
+    def is_real(self, side: int, part: Array) -> Array:
+        """Of an operand's entries as the user has them. Only the encoded "no pair" is not real."""
+        return self._call.encoding.encode(part, side) != self.nothing
 
     def real_entries(self, side: int) -> int:
         if side not in self._counts:
             operand = self._call.b if side else self._call.a
-            if on_device(operand):
-                self._counts[side] = int(reduce("sum", self.is_real(operand)))
-            else:
-                self._counts[side] = sum(
-                    int(np.count_nonzero(self.is_real(operand[box]))) for box in slabs(operand)
-                )
+            self._counts[side] = sum(count_true(self.is_real(side, operand[box])) for box in slabs(operand))
         return self._counts[side]
 
 

@@ -1,21 +1,138 @@
-"""Conversions and sums that raise an error where SciPy's would wrap."""
+"""The numbers that a filter works in, and conversions and sums that raise an error where SciPy's wrap."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpumaxconv._core.arrays import namespace, reduce
+from gpumaxconv._core.encoding import FLOAT32, FLOAT64, INT64, INT_MAX
+from gpumaxconv._core.semiring import Extremes
 from gpumaxconv._core.types import Array
 from gpumaxconv._engine.validation import extremes_of
+from gpumaxconv._morphology.element import Element, Unrounded
+
+# Python's own integers, on the host. They are slow, and serve only sums that 64 bits cannot hold.
+UNBOUNDED = np.dtype(object)
+_BYTE = np.dtype(np.uint8)
+# Each holds whole numbers up to this size exactly. A Laplacian sums four of them in float64.
+_EXACT_RANGES = (FLOAT32, 1 << 24), (FLOAT64, 1 << 51)
+_SURELY_IN_RANGE = 2.0**62  # Of int64, even for a sum that was estimated in floats.
+
+
+def limits(dtype: np.dtype[Any]) -> Extremes:
+    return Extremes(0, 1) if dtype.kind == "b" else Extremes(np.iinfo(dtype).min, np.iinfo(dtype).max)
+
+
+def native_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """One that the kernels have."""
+    return FLOAT32 if dtype.kind == "f" and dtype.itemsize == 2 else dtype.newbyteorder("=")
+
+
+def _rounded(weights: Array, dtype: np.dtype[Any]) -> Array:
+    if dtype.kind == "f":
+        return weights.astype(np.float64).astype(dtype).astype(np.float64)
+    return weights if weights.dtype == UNBOUNDED else np.trunc(weights)
+
+
+def summed_dtype(image: np.dtype[Any], result: np.dtype[Any], element: Element) -> np.dtype[Any]:
+    """The type whose arithmetic a structure is added in: the image's, unless that is boolean.
+
+    Booleans cannot hold a weight, so they count as numbers wherever the result is a number.
+    """
+    if element.weights is None or image.kind != "b" or result.kind == "b":
+        return image
+    return FLOAT64 if result.kind == "f" else _BYTE
+
+
+def _boundary_value(element: Element, summed: np.dtype[Any], result: np.dtype[Any]) -> Any:
+    """SciPy rounds `cval` to the image's type, but for a box, which takes it straight to the result's."""
+    cval = element.cval
+    keeps_fraction = element.footprint is None and result.kind == "f"
+    if not element.reads_cval:
+        return 0
+    if summed.kind == "f":
+        return float(np.float64(cval).astype(np.result_type(summed, result) if keeps_fraction else summed))
+    if not math.isfinite(cval) or (keeps_fraction and cval != math.trunc(cval)):
+        return cval
+    return math.trunc(cval)
+
+
+def with_harmless_cval(element: Element, image: np.dtype[Any]) -> Element:
+    """A `cval` beyond the image's integers that can never win needs no wider type."""
+    if image.kind == "f" or element.weights is not None or not element.holds_origin:
+        return element
+    least, greatest = limits(image)
+    return replace(
+        element, cval=max(element.cval, least) if element.greatest else min(element.cval, greatest)
+    )
+
+
+def with_scipys_rounding(element: Element, summed: np.dtype[Any], result: np.dtype[Any]) -> Element:
+    """SciPy adds the first weight in float64, and casts the others to the type of the sums."""
+    element = replace(element, cval=_boundary_value(element, summed, result))
+    if element.weights is None or element.footprint is None or summed.kind == "b":
+        return element
+    weights = _rounded(element.weights, summed)
+    first = tuple(map(int, np.unravel_index(element.footprint.argmax(), element.span)))
+    is_widened = result.kind == "f" and (summed.kind != "f" or result.itemsize > summed.itemsize)
+    sums_round = summed.kind == "f" and is_widened
+    if weights.dtype == UNBOUNDED or (weights[first] == element.weights[first] and not sums_round):
+        return replace(element, weights=weights)
+    others = element.footprint.copy()
+    others[first] = False
+    unrounded = Unrounded(first, float(element.weights[first]), is_widened)
+    return replace(element, footprint=others, weights=weights, unrounded=unrounded)
+
+
+def _added_numbers(element: Element) -> list[Any]:
+    """The least and the greatest finite weight, and any infinite one."""
+    if element.weights is None:
+        return [0]
+    weights = element.weights.reshape(-1)
+    is_finite = abs(weights) < np.inf
+    extremes = [np.min(weights[is_finite], initial=0), np.max(weights[is_finite], initial=0)]
+    unrounded = [element.unrounded.weight] if element.unrounded else []
+    return [*extremes, *weights[~is_finite][:1], *unrounded]
+
+
+def working_dtype(
+    summed: np.dtype[Any], elements: Sequence[Element], image_extremes: Callable[[], Extremes]
+) -> np.dtype[Any]:
+    """The narrowest that holds every stage's values. For whole numbers, it holds them exactly."""
+    cvals = [element.cval for element in elements if element.reads_cval]
+    if summed.kind == "f":
+        return (
+            summed if all(float(summed.type(cval)) == cval or math.isnan(cval) for cval in cvals) else FLOAT64
+        )
+    if any(math.isfinite(cval) and cval != math.trunc(cval) for cval in cvals):
+        return FLOAT64  # Only a float result keeps a fraction.
+    least, greatest = limits(summed)
+    is_flat = all(element.weights is None for element in elements)
+    if all(least <= cval <= greatest for cval in cvals):
+        if is_flat:
+            return summed
+        if summed.kind == "b":
+            return _BYTE
+
+    def size(numbers: Sequence[Any]) -> int:
+        return max((math.ceil(abs(number)) for number in numbers if math.isfinite(number)), default=0)
+
+    entries = (least, greatest) if summed.itemsize <= 2 else image_extremes()
+    added = [_added_numbers(element) for element in elements]
+    magnitude = size([*entries, *cvals]) + sum(map(size, added))
+    for dtype, exact_range in _EXACT_RANGES:
+        if magnitude <= exact_range:
+            return dtype
+    all_finite = all(math.isfinite(number) for numbers in (cvals, *added) for number in numbers)
+    return INT64 if all_finite and magnitude <= INT_MAX else UNBOUNDED
 
 
 def _overflow(dtype: np.dtype[Any], value: Any = None) -> OverflowError:
-    wider = (
-        "float64"
-        if dtype.itemsize == 8 or (value is not None and not abs(value) < 2**62)
-        else f"int{16 * dtype.itemsize}"
-    )
+    needs_floats = dtype.itemsize == 8 or (value is not None and not abs(value) < _SURELY_IN_RANGE)
+    wider = "float64" if needs_floats else f"int{16 * dtype.itemsize}"
     reached = "" if value is None else f" reaches {value:g}, and"
     return OverflowError(
         f"the result{reached} does not fit in {dtype}; pass input.astype('{wider}'), and no narrower output"
@@ -27,39 +144,53 @@ def converted(values: Array, dtype: np.dtype[Any]) -> Array:
     if values.dtype == dtype:
         return values
     if dtype.kind in "iu" and not np.can_cast(values.dtype, dtype):
-        limits = np.iinfo(dtype)
-        for value in extremes_of([values])[0]:
-            if not limits.min - 1 < value < limits.max + 1:
+        least, greatest = limits(dtype)
+        found = (values.min(), values.max()) if values.dtype == UNBOUNDED else extremes_of([values])[0]
+        for value in found:
+            if not least - 1 < value < greatest + 1:
                 raise _overflow(dtype, value)
     if dtype.kind == "b" and values.dtype.kind == "f":
         return namespace(values).abs(values) >= 1
-    with np.errstate(over="ignore"):
-        return values.astype(dtype)
+    return values.astype(dtype)
 
 
-def signed_sum(added: Sequence[Array], subtracted: Sequence[Array], dtype: np.dtype[Any]) -> Array:
+def _total(added: Sequence[Array], subtracted: Sequence[Array], dtype: Any) -> Array:
     """From left to right, so that floats round as SciPy's do."""
+    total = added[0].astype(dtype)
 
-    def total(working: Any) -> Array:
-        found = added[0].astype(working)
-        for term in added[1:]:
-            found += term.astype(working, copy=False) if found.dtype.kind != "f" else term
-        for term in subtracted:
-            found -= term.astype(working, copy=False) if found.dtype.kind != "f" else term
-        return found
+    def fitted(term: Array) -> Array:
+        return term if total.dtype.kind == "f" else term.astype(dtype, copy=False)
 
+    for term in added[1:]:
+        total += fitted(term)
+    for term in subtracted:
+        total -= fitted(term)
+    return total
+
+
+def float_sum(added: Sequence[Array], subtracted: Sequence[Array], dtype: np.dtype[Any]) -> Array:
     terms = [*added, *subtracted]
-    with np.errstate(over="ignore", invalid="ignore"):
-        if dtype.kind == "f":
-            if len(terms) == 2:  # The one operation may be wider than the result.
-                return total(np.result_type(dtype, *(term.dtype for term in terms))).astype(dtype, copy=False)
-            return total(dtype)
-        if all(term.dtype.kind != "f" and term.itemsize < 8 for term in terms):
-            return converted(total(f"int{16 * max(term.itemsize for term in terms)}"), dtype)
-        estimate = total("float64")
-        if all(term.dtype.kind == "f" or term.itemsize < 8 for term in terms):
-            return converted(estimate, dtype)
-        wrapped = total("uint64" if dtype == np.uint64 else "int64")
-    if reduce("any", ~(namespace(estimate).abs(estimate - wrapped) < 2.0**62)):
+    if len(terms) > 2:
+        return _total(added, subtracted, dtype)
+    widest = np.result_type(dtype, *(term.dtype for term in terms))
+    return _total(added, subtracted, widest).astype(dtype, copy=False)
+
+
+def whole_sum(added: Sequence[Array], subtracted: Sequence[Array], dtype: np.dtype[Any]) -> Array:
+    """The exact sum of whole numbers, in whichever type they are held."""
+    held = added[0].dtype
+    if UNBOUNDED in (held, subtracted[0].dtype):
+        return converted(_total(added, subtracted, UNBOUNDED), dtype)
+    if any(term.dtype.kind == "f" for term in (*added, *subtracted)):
+        return converted(_total(added, subtracted, FLOAT64), dtype)
+    if held.itemsize < 8:
+        return converted(_total(added, subtracted, f"int{16 * held.itemsize}"), dtype)
+    xp = namespace(added[0])
+    estimate = _total(added, subtracted, FLOAT64)
+    wrapped = _total(added, subtracted, "uint64" if dtype == np.uint64 else "int64")
+    has_wrapped = xp.abs(estimate - wrapped) >= _SURELY_IN_RANGE
+    if dtype.kind == "f":
+        return xp.where(has_wrapped, estimate, wrapped).astype(dtype, copy=False)
+    if reduce("any", has_wrapped):
         raise _overflow(dtype)
     return converted(wrapped, dtype)

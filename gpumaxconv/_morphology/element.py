@@ -1,155 +1,177 @@
-"""SciPy's arguments for a structuring element, checked. Errors have the types that SciPy's have."""
+"""A structuring element, placed on an image of a given shape."""
 
-import operator
-from collections.abc import Iterable
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.shifts import Margin, Step
-from gpumaxconv._core.arrays import to_host
+from gpumaxconv._backends.shifts import FlatFilter, Step, table_shape
+from gpumaxconv._core.arrays import on_axis
 from gpumaxconv._core.types import Array, Shape
-from gpumaxconv._engine.intake import take_in
 from gpumaxconv._methods import chords
-from gpumaxconv._morphology.boundary import MODES, make_margin
+from gpumaxconv._morphology.boundary import Boundary, make_margin, period
+
+_TAP_COPIES = 2  # A tap that is taken on its own costs about this many copies of the image.
 
 
-class Element(NamedTuple):
-    """out[x] is the best, over the footprint's p, of the extended image at x + first + p, plus a weight."""
+class Unrounded(NamedTuple):
+    """A tap whose weight is added in float64. See `arithmetic.with_scipys_rounding`."""
 
-    greatest: bool
+    position: Shape
+    weight: float
+    is_widened: bool  # The result keeps more digits than the image has, so the sum is not rounded either.
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """out[x] is the best, over the footprint's p, of the extended image at x + first + p, plus a weight.
+
+    The window's box holds x itself, although the footprint need not.
+    """
+
+    greatest: bool  # Or else the least is best.
+    shape: Shape  # The image's.
+    first: Shape
     span: Shape
-    margins: tuple[Margin, ...]
-    cval: float
+    modes: tuple[str, ...]
+    cval: Any  # A Python number.
     footprint: Array | None = None  # None for a box.
-    weights: Array | None = None  # float64, or None if it is flat.
+    weights: Array | None = None  # float64, or Python integers that it cannot hold. None if it is flat.
+    unrounded: Unrounded | None = None
 
-    @property
+    @cached_property
+    def boundary(self) -> Boundary:
+        margins = tuple(map(make_margin, self.shape, self.first, self.span, self.modes))
+        return Boundary(self.shape, self.span, margins, self.modes)
+
+    @cached_property
     def steps(self) -> tuple[Step, ...]:
-        return (
-            chords.box_steps(self.span) if self.footprint is None else chords.footprint_steps(self.footprint)
+        if self.footprint is None:
+            return chords.box_steps(self.span)
+        return chords.footprint_steps(self.footprint)
+
+    @cached_property
+    def whole_passes(self) -> tuple[FlatFilter, ...]:
+        """Of a flat element over the whole image."""
+        return chords.plan_passes(self.flat_filter(self.shape, self.shape, self.boundary.margins))
+
+    def flat_filter(self, shape: Shape, out_shape: Shape, margins: Any) -> FlatFilter:
+        return FlatFilter(
+            shape, out_shape, self.steps, self.span, margins, self.greatest, self.footprint is None
+        )
+
+    @cached_property
+    def reads_cval(self) -> bool:
+        return any(
+            mode == "constant" and width > 1 for mode, width in zip(self.modes, self.span, strict=True)
         )
 
     @property
     def holds_origin(self) -> bool:
-        return self.footprint is None or bool(self.footprint[tuple(-margin.first for margin in self.margins)])
+        return self.footprint is None or bool(self.footprint[tuple(-first for first in self.first)])
+
+    @cached_property
+    def has_few_taps(self) -> bool:
+        """Whether taking each tap on its own is quicker than padding the image, as it is in high ranks."""
+        if self.footprint is None:
+            return False
+        growth = math.prod(table_shape(self.shape, self.span)) / math.prod(self.shape)
+        return bool(_TAP_COPIES * np.count_nonzero(self.footprint) < growth)
+
+    def as_mask_filter(self, footprint: Array | None) -> "Element":
+        """On a mask, it finds whether a window holds a true entry."""
+        return replace(self, greatest=True, footprint=footprint, weights=None, unrounded=None)
 
 
-class Arguments(NamedTuple):
-    size: Any
-    footprint: Any
-    structure: Any
-    mode: Any
-    cval: Any
-    origin: Any
-    axes: Any
+def _equivalent_offsets(offsets: Array, length: int, mode: str) -> Array:
+    """Short ones that read the same entries from every position."""
+    if mode == "constant":
+        return np.clip(offsets, -length, length)
+    if (repeat := period(length, mode)) is None:
+        return np.clip(offsets, 1 - length, length - 1)
+    if len(offsets) <= repeat:
+        return offsets
+    return (offsets + repeat // 2) % repeat - repeat // 2
 
 
-def host_array(value: Any, name: str) -> Array:
-    (array,), destination = take_in({name: value}, may_be_empty=True)
-    with destination.activate():
-        return to_host(array)
+def _fold_box_axis(first: int, span: int, length: int, mode: str) -> tuple[int, int, str]:
+    last = first + span - 1
+    if mode == "constant":
+        first, last = max(first, -length), min(last, length)
+        return first, last - first + 1, mode
+    reaches_both_ends = min(-first, last) >= length - 1
+    if reaches_both_ends or span >= (period(length, mode) or math.inf):
+        return -(length // 2), length, "wrap"  # The shortest window that holds the whole axis.
+    if mode == "nearest":
+        first, last = max(first, 1 - length), min(last, length - 1)
+    return first, last - first + 1, mode
 
 
-def _axes(axes: Any, rank: int) -> Shape:
-    if axes is None:
-        return tuple(range(rank))
-    try:
-        named = tuple(map(operator.index, axes if np.iterable(axes) else [axes]))
-    except TypeError:
-        raise TypeError(
-            "axes must be None, an integer or a sequence of integers; "
-            f"{axes!r} cannot be interpreted as an integer"
-        ) from None
-    for axis in named:
-        if not -rank <= axis < rank:
-            raise np.exceptions.AxisError(f"axis {axis} is out of range; use axes from {-rank} to {rank - 1}")
-    if len({axis % rank for axis in named}) < len(named):
-        raise ValueError(f"axes must be unique; got {named}, so list each once")
-    return tuple(axis % rank for axis in named)
+def _merge_along(heights: Array, axis: int, places: Array) -> Array:
+    """The highest of the slices that go to each place."""
+    shape = list(heights.shape)
+    shape[axis] = int(places.max()) + 1
+    merged = np.full(shape, -np.inf, heights.dtype)
+    for source, place in enumerate(places.tolist()):
+        target = merged[on_axis(axis, slice(place, place + 1))]
+        np.maximum(target, heights[on_axis(axis, slice(source, source + 1))], out=target)
+    return merged
 
 
-def _per_axis(value: Any, name: str, count: int) -> list[Any]:
-    is_sequence = np.iterable(value) and not isinstance(value, str)
-    values = list(value) if is_sequence else [value] * count
-    if len(values) != count:
-        raise RuntimeError(
-            f"{name}: sequence argument must have length equal to input rank, or to len(axes); "
-            f"it has {len(values)} entries, so give one value, or {count}"
-        )
-    return values
+def _merge_outside_taps(heights: Array, first: list[int], shape: Shape) -> Array:
+    """Under "constant", one tap stands for all those that never meet the image. It updates `first`."""
+    inside = tuple(slice(max(0, 1 - n - low), n - low) for low, n in zip(first, shape, strict=True))
+    outside = heights.copy()
+    outside[inside] = -np.inf
+    highest = outside.max()
+    first[:] = [low + part.start for low, part in zip(first, inside, strict=True)]
+    heights = heights[inside]
+    if highest == -np.inf:
+        return heights
+    axis = shape.index(min(shape))
+    grown = list(heights.shape)
+    grown[axis] = shape[axis] - first[axis] + 1
+    merged = np.full(grown, -np.inf, heights.dtype)
+    merged[on_axis(axis, slice(heights.shape[axis]))] = heights
+    merged.flat[-1] = highest
+    return merged
 
 
-def _footprint_and_weights(given: Arguments, count: int) -> tuple[Array | None, Array | None]:
-    footprint = (
-        None if given.footprint is None else host_array(given.footprint, "footprint").astype(bool, copy=False)
-    )
-    weights = None if given.structure is None else host_array(given.structure, "structure").astype(np.float64)
-    if footprint is None:
-        footprint = None if weights is None else np.ones(weights.shape, bool)
-    if footprint is None:
-        return None, None
-    if not footprint.any():
-        raise ValueError("All-zero footprint is not supported; set at least one of its entries")
-    if footprint.ndim != count:
-        if weights is None and footprint.all():
-            _per_axis(footprint.shape, "footprint.shape", count)
-        raise RuntimeError(
-            f"footprint.ndim ({footprint.ndim}) must match len(axes) ({count}); "
-            "name the axes to filter with axes="
-        )
-    if weights is not None and weights.shape != footprint.shape:
-        raise RuntimeError(
-            f"structure has shape {weights.shape} and footprint has shape {footprint.shape}; make them equal"
-        )
-    if weights is not None and np.isnan(weights[footprint]).any():
-        raise ValueError("structure holds NaN; leave those entries out with footprint=~np.isnan(structure)")
-    return footprint, weights
-
-
-def make_element(given: Arguments, shape: Shape, greatest: bool, reflected: bool = False) -> Element:
-    """A dilation's element is `reflected` about its origin."""
-    axes = _axes(given.axes, len(shape))
-    footprint, weights = _footprint_and_weights(given, len(axes))
-    sizes = (
-        [int(size) for size in _per_axis(given.size, "size", len(axes))]
-        if footprint is None
-        else footprint.shape
-    )
-    origins = [operator.index(origin) for origin in _per_axis(given.origin, "origin", len(axes))]
-    if reflected:
-        origins = [-origin - (size % 2 == 0) for origin, size in zip(origins, sizes, strict=True)]
-    is_box = weights is None and (footprint is None or footprint.all())
-    if not is_box and not isinstance(given.mode, str) and isinstance(given.mode, Iterable):
-        raise RuntimeError("A sequence of modes is not supported for non-separable footprints; pass one mode")
-    modes = _per_axis(given.mode, "mode", len(axes))
-
-    # Any other footprint's axes are the filtered ones in rising order, as are its origins if none is left.
-    span_of = dict(zip(axes if is_box else sorted(axes), sizes, strict=True))
-    origin_of = dict(zip(axes if is_box or len(axes) < len(shape) else sorted(axes), origins, strict=True))
-    span, margins = tuple(max(span_of.get(axis, 1), 1) for axis in range(len(shape))), []
-    for axis, (length, width) in enumerate(zip(shape, span, strict=True)):
-        mode, origin = (
-            (modes[axes.index(axis)], origin_of[axis])
-            if axis in axes and (width > 1 or not is_box)
-            else ("nearest", 0)
-        )
-        if not isinstance(mode, str) or mode not in MODES:
-            raise RuntimeError(f"boundary mode not supported: {mode!r}; use one of {MODES}")
-        if not 0 <= width // 2 + origin < width:
-            raise ValueError(
-                f"invalid origin along axis {axis}; use one from {-(width // 2)} to {(width - 1) // 2}"
-            )
-        margins.append(make_margin(max(length, 1), -(width // 2 + origin), width, mode))
-    element = Element(
-        greatest, span or (1,), tuple(margins) or (make_margin(1, 0, 1, "nearest"),), float(given.cval)
-    )
-    if is_box or footprint is None:
+def _fold_footprint(element: Element) -> Element:
+    sign = 1 if element.greatest else -1
+    weights = np.float32(0) if element.weights is None else sign * element.weights
+    heights = np.where(element.footprint, weights, -np.inf)
+    if (heights == -np.inf).all():
         return element
-    footprint, weights = (
-        x if x is None else (np.flip(x) if reflected else x).reshape(element.span)
-        for x in (footprint, weights)
+    first, position = [], []
+    unrounded = element.unrounded
+    for axis, (length, mode) in enumerate(zip(element.shape, element.modes, strict=True)):
+        offsets = _equivalent_offsets(element.first[axis] + np.arange(element.span[axis]), length, mode)
+        first.append(int(offsets.min()))
+        if unrounded is not None:
+            position.append(int(offsets[unrounded.position[axis]]) - first[axis])
+        heights = _merge_along(heights, axis, offsets - first[axis])
+    if element.reads_cval and element.unrounded is None:
+        heights = _merge_outside_taps(heights, first, element.shape)
+    footprint = heights > -np.inf
+    return replace(
+        element,
+        first=tuple(first),
+        span=heights.shape,
+        footprint=footprint,
+        weights=None if element.weights is None else sign * np.where(footprint, heights, 0),
+        unrounded=None if unrounded is None else unrounded._replace(position=tuple(position)),
     )
-    if weights is not None and weights[footprint].any():
-        element = element._replace(weights=weights if greatest else -weights)
-    return element._replace(footprint=footprint)
+
+
+def folded(element: Element) -> Element:
+    """The same filter, with a window that goes no further beyond an axis than it has to."""
+    if all(map(int.__le__, element.span, element.shape)):
+        return element
+    if element.footprint is not None:
+        return _fold_footprint(element)
+    axes = map(_fold_box_axis, element.first, element.span, element.shape, element.modes)
+    first, span, modes = zip(*axes, strict=True)
+    return replace(element, first=first, span=span, modes=modes)

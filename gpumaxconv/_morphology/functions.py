@@ -3,21 +3,11 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numpy as np
-
-from gpumaxconv._core.advice import warn
-from gpumaxconv._core.arrays import is_dask, is_instance
-from gpumaxconv._core.types import Array
-from gpumaxconv._engine.intake import take_in
-from gpumaxconv._morphology import operations
-from gpumaxconv._morphology.element import Arguments, make_element
-from gpumaxconv._morphology.operations import Operation
-from gpumaxconv._morphology.run import apply, take_image
+from gpumaxconv._morphology.arguments import Arguments
+from gpumaxconv._morphology.grey import run_grey as _run
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_NAN_POLICIES = "raise", "omit"
-_NAN_MEND = "input", "pass nan_policy='omit' to leave NaN out, or replace it with a number"
 _DETAILS = """
 
     The arguments mean what they do in `scipy.ndimage.{name}`.
@@ -66,65 +56,6 @@ def _documented(example: str) -> Callable[[F], F]:
         return function
 
     return decorate
-
-
-def _output(output: Any, image: Array, takes_dtype: bool) -> tuple[np.dtype[Any], Any]:
-    """The result's dtype, and the array to write it to, if there is one."""
-    if isinstance(output, type) or not hasattr(output, "shape") or isinstance(output, np.dtype):
-        name = str(output).removeprefix("torch.") if is_instance(output, "torch", "dtype") else output
-        dtype, output = np.dtype(name) if output is not None and takes_dtype else image.dtype, None
-    elif is_dask(image) or is_dask(output):
-        raise TypeError(
-            "a Dask result is lazy, so it cannot be written to output; pass a dtype, or use dask.array.store"
-        )
-    elif tuple(output.shape) != tuple(image.shape):
-        raise RuntimeError(
-            f"output shape not correct: it is {tuple(output.shape)}; give it the input's, {image.shape}"
-        )
-    elif isinstance(output, np.ndarray) and not output.flags.writeable:
-        raise ValueError("output is read-only; pass a writable array, or a dtype")
-    elif is_instance(output, "torch", "Tensor"):
-        dtype = take_in({"output": output}, may_be_empty=True)[0][0].dtype
-    else:
-        dtype = np.dtype(output.dtype)
-    if dtype.kind not in "biuf" or dtype.itemsize > 8:
-        raise RuntimeError(f"output type {dtype} not supported; use real numbers of at most 64 bits")
-    return dtype.newbyteorder("="), output
-
-
-def _operation(name: str, given: Arguments, image: Array, dtype: np.dtype[Any]) -> Operation:
-    if given.size is None and given.footprint is None and given.structure is None:
-        if name in ("maximum", "minimum"):
-            raise RuntimeError("no footprint provided; pass size or footprint")
-        raise ValueError("size, footprint, or structure must be specified")
-    if given.size is not None and given.footprint is not None:
-        warn("ignoring size because footprint is set")
-    if name in ("maximum", "minimum", "erosion"):
-        return operations.single(make_element(given, image.shape, name == "maximum"))
-    dilation = make_element(given, image.shape, greatest=True, reflected=True)
-    if name == "dilation":
-        return operations.single(dilation)
-    erosion = make_element(given, image.shape, greatest=False)
-    order = (erosion, dilation) if name in ("opening", "white") else (dilation, erosion)
-    if name in ("opening", "closing"):
-        return operations.in_sequence(*order)
-    is_tophat = name in ("white", "black")
-    if dtype.kind == "b" and not (is_tophat and image.dtype.kind == "b"):
-        raise TypeError("booleans cannot be subtracted; pass input.astype('int8'), and no boolean output")
-    if image.dtype.kind == "f" != dtype.kind:
-        raise TypeError(f"a difference of floats cannot be cast to {dtype}; pass a float output")
-    return operations.tophat(*order) if is_tophat else operations.gradient(*order, laplace=name == "laplace")
-
-
-def _run(name: str, value: Any, given: Arguments, output: Any, nan_policy: str) -> Any:
-    if not isinstance(nan_policy, str) or nan_policy not in _NAN_POLICIES:
-        raise ValueError(f"nan_policy must be one of {_NAN_POLICIES}; got {nan_policy!r}")
-    image, destination = take_image(value, "input")
-    # SciPy's gradient and Laplacian heed an array as output, but not a dtype.
-    dtype, out = _output(output, image, takes_dtype=name not in ("gradient", "laplace"))
-    return apply(
-        _operation(name, given, image, dtype), image, destination, dtype, out, nan_policy == "omit", _NAN_MEND
-    )
 
 
 @_documented("[5, 5, 5, 2, 3, 3]")

@@ -1,145 +1,184 @@
-"""The best over each window of a block that already holds its margins."""
+"""The best over each window of a box of outputs."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.shifts import FlatFilter, Margin
-from gpumaxconv._core.arrays import reduce
-from gpumaxconv._core.encoding import INT_MAX, nothing
+from gpumaxconv._core.arrays import namespace, reduce
+from gpumaxconv._core.encoding import nothing
 from gpumaxconv._core.frame import make_frame
 from gpumaxconv._core.problem import Objective, Problem, internal_call
 from gpumaxconv._core.types import Array, Box, Shape
 from gpumaxconv._engine.run import execute
 from gpumaxconv._engine.validation import extremes_of
 from gpumaxconv._methods import chords
-from gpumaxconv._morphology.element import Element
+from gpumaxconv._morphology.arithmetic import UNBOUNDED
+from gpumaxconv._morphology.boundary import Patch, Reader, padded, tap
+from gpumaxconv._morphology.element import Element, Unrounded
 
-_NO_MARGIN = Margin(0, np.empty(0, np.int64), np.empty(0, np.int64))
+_BYTE_VALUES = 256
 
 
 class FoundNaN(Exception):
     pass
 
 
-def _inner_shape(block: Array, element: Element) -> Shape:
-    return tuple(length - width + 1 for length, width in zip(block.shape, element.span, strict=True))
+class Image(NamedTuple):
+    """The input, or a stage's result."""
+
+    read: Reader  # It gives `dtype`.
+    dtype: np.dtype[Any]  # It may be wider than `summed`, so that nothing wraps.
+    summed: np.dtype[Any]  # The type whose arithmetic is followed.
+    backend: Backend
+    omits_nan: bool
 
 
-def _tap(block: Array, element: Element, position: Any) -> Box:
-    return tuple(
-        slice(first, first + n) for first, n in zip(position, _inner_shape(block, element), strict=True)
-    )
+def _number(value: Any, dtype: np.dtype[Any]) -> Any:
+    if dtype == UNBOUNDED:
+        return int(value) if math.isfinite(value) else float(value)
+    return dtype.type(value)
 
 
-def _flat(block: Array, element: Element, backend: Backend) -> tuple[Array, Any]:
-    out = backend.xp.empty(_inner_shape(block, element), block.dtype)
-    job = FlatFilter(block, out, element.steps, element.span, (_NO_MARGIN,) * block.ndim, 0, element.greatest)
-    return out, chords.filter_flat(job, backend)
+def _check_for_nan(values: Array) -> None:
+    if values.dtype.kind == "f" and reduce("any", namespace(values).isnan(values)):
+        raise FoundNaN
 
 
-def anywhere(mask: Array, element: Element, backend: Backend) -> Array:
-    """Whether a window's footprint holds a true entry."""
-    return _flat(mask, element._replace(greatest=True), backend)[0]
+def _taps(element: Element) -> list[Shape]:
+    return list(map(tuple, np.argwhere(element.footprint).tolist()))
+
+
+def _tap_by_tap(patch: Patch, element: Element) -> Array:
+    xp, dtype = namespace(patch.values), patch.values.dtype
+    better = xp.maximum if element.greatest else xp.minimum
+    _check_for_nan(patch.values)
+    if patch.fill != patch.fill:
+        raise FoundNaN
+    out = None
+    for position in _taps(element):
+        values = tap(patch, position)
+        if element.weights is not None:
+            values = values + _number(element.weights[position], dtype)
+        out = values.copy() if out is None else better(out, values, out=out)
+    return out
+
+
+def flat(patch: Patch, element: Element, backend: Backend) -> Array:
+    if element.has_few_taps:
+        return _tap_by_tap(patch, element)
+    if patch.out_shape == element.shape:
+        passes = element.whole_passes
+    else:
+        passes = chords.plan_passes(element.flat_filter(patch.values.shape, patch.out_shape, patch.margins))
+    out, has_nan = chords.run_passes(passes, patch.values, patch.fill, backend)
+    if out.dtype.kind == "f" and has_nan:
+        raise FoundNaN
+    return out.reshape(patch.out_shape)
+
+
+def anywhere(mask: Patch, element: Element, footprint: Array | None, backend: Backend) -> Array:
+    """Whether this footprint, or the whole box if it is None, holds a true entry."""
+    return flat(mask, element.as_mask_filter(footprint), backend)
 
 
 def _max_plus(block: Array, footprint: Array, weights: Array, backend: Backend) -> Array:
-    kernel = np.flip(np.where(footprint, weights, nothing(block.dtype, True))).astype(block.dtype, order="C")
+    kernel = np.where(footprint, weights.astype(block.dtype), nothing(block.dtype, plus=True))
+    kernel = np.ascontiguousarray(np.flip(kernel))
     frame = make_frame(block.shape, kernel.shape, "valid", None)
     problem = Problem(block, backend.take(kernel), frame, Objective(plus=True))
     return backend.take(execute(internal_call(problem), backend).values)
 
 
-def weighted(block: Array, element: Element, footprint: Array, weights: Array, backend: Backend) -> Array:
-    """On floats or int64, with weights of the same dtype. The block is used up."""
+def _convolved(patch: Patch, element: Element, weights: Array, backend: Backend) -> Array:
+    """On floats or int64. The engine only maximises, so an erosion is negated."""
     xp, sign = backend.xp, 1 if element.greatest else -1
-    if sign < 0:
+    block = padded(patch, element.span)
+    if not element.greatest:
         xp.negative(block, out=block)
-    weights, infinite = sign * weights, None
-    if block.dtype.kind == "f":
-        least, greatest = extremes_of([block])[0]
-        if math.isnan(least) or math.isnan(greatest):
-            raise FoundNaN
-        footprint = footprint & (weights > -np.inf)
-        if not footprint.any() or (weights[footprint] == np.inf).any():
-            return xp.full(
-                _inner_shape(block, element), sign * (np.inf if footprint.any() else -np.inf), block.dtype
-            )
-        if greatest == np.inf:  # The engine has no such number, and it wins wherever it is.
-            infinite = anywhere(block == np.inf, element._replace(footprint=footprint), backend)
-            xp.copyto(block, -np.inf, where=block == np.inf)
+    weights = sign * weights
+    footprint = element.footprint & (weights > -np.inf)
+    extremes = extremes_of([block])[0] if block.dtype.kind == "f" else ()
+    if any(map(math.isnan, extremes)):
+        raise FoundNaN
+    if not footprint.any():
+        return xp.full(patch.out_shape, -sign * np.inf, block.dtype)
+    if (weights[footprint] == np.inf).any():
+        return xp.full(patch.out_shape, sign * np.inf, block.dtype)
+    # The engine has no number for the infinity that wins, so that is put in afterwards.
+    has_winning_infinity = np.inf in extremes
+    if has_winning_infinity:
+        xp.copyto(block, -np.inf, where=block == np.inf)
     out = _max_plus(block, footprint, weights, backend)
-    if infinite is not None:
-        xp.copyto(out, np.inf, where=infinite)
-    return out if sign > 0 else xp.subtract(0, out, out=out)
+    if has_winning_infinity:
+        infinite = patch._replace(values=patch.values == sign * np.inf, fill=patch.fill == sign * np.inf)
+        xp.copyto(out, np.inf, where=anywhere(infinite, element, footprint, backend))
+    return out if element.greatest else xp.subtract(0, out, out=out)
 
 
-def _working_dtype(block: Array, weights: Array) -> Any:
-    """The narrowest in which sums of these whole numbers are exact."""
-    size = 1 << 8 * block.itemsize if block.itemsize <= 2 else max(map(abs, extremes_of([block])[0]))
-    size += int(np.max(abs(weights[np.isfinite(weights)]), initial=0))
-    if size > INT_MAX or (size > 1 << 53 and not np.isfinite(weights).all()):
-        raise OverflowError(
-            "the input plus the structure does not fit in int64; pass input.astype('float64')"
-        )
-    return "float32" if size <= 1 << 24 else "float64" if size <= 1 << 53 else "int64"
-
-
-def _on_bytes(block: Array, element: Element, footprint: Array, weights: Array, xp: Any) -> Array:
-    """SciPy adds a structure to a boolean image's bytes, which wrap. Its own tests expect that."""
-    best = xp.maximum if element.greatest else xp.minimum
-    first, *others = map(tuple, np.argwhere(footprint).tolist())
-    out = block[_tap(block, element, first)].astype("float64") + float(weights[first])
+def _on_bytes(patch: Patch, element: Element, weights: Array) -> Array:
+    """For a boolean result, SciPy adds a structure to the bytes, which wrap, as its tests expect."""
+    xp = namespace(patch.values)
+    better = xp.maximum if element.greatest else xp.minimum
+    first, *others = _taps(element)
+    out = tap(patch, first).astype("float64") + float(weights[first])
     for position in others:
-        best(out, block[_tap(block, element, position)] + np.uint8(int(weights[position]) % 256), out=out)
-    return out.astype("int64").astype("uint8")
+        better(out, tap(patch, position) + np.uint8(int(weights[position]) % _BYTE_VALUES), out=out)
+    return out.astype("int64").astype("uint8").astype(patch.values.dtype)
 
 
-def _structured(block: Array, element: Element, kind: str, is_widened: bool, backend: Backend) -> Array:
-    """SciPy casts every weight but the first to the image's dtype, and adds the first in float64."""
-    xp, footprint = backend.xp, element.footprint
-    assert footprint is not None
-    assert element.weights is not None
-    exact = np.where(footprint, element.weights, 0.0)
-    if kind == "b":
-        return _on_bytes(block, element, footprint, exact, xp)
-    with np.errstate(over="ignore"):
-        weights = exact.astype(block.dtype) if kind == "f" else np.trunc(exact)
-    if kind != "f":
-        dtype = _working_dtype(block, weights)
-        block, weights = block.astype(dtype, copy=False), weights.astype(dtype)
-    first = np.unravel_index(footprint.argmax(), footprint.shape)
-    if (weights[first] == exact[first] and not is_widened) or block.dtype.kind != "f":
-        return weighted(block, element, footprint, weights, backend)
-    others = footprint.copy()
-    others[first] = False
-    with np.errstate(over="ignore", invalid="ignore"):
-        out = block[_tap(block, element, first)].astype("float64") + float(exact[first])
-    (xp.maximum if element.greatest else xp.minimum)(
-        out, weighted(block, element, others, weights, backend), out=out
-    )
-    return out if kind == "f" else xp.trunc(out, out=out) if not is_widened else out
+def _unrounded_sums(patch: Patch, own: Unrounded, image: Image) -> Array:
+    """Of one tap, rounded afterwards: to the nearest float, or toward zero."""
+    xp, values = namespace(patch.values), tap(patch, own.position)
+    if image.dtype.kind != "f" and not own.is_widened:
+        floors = values + math.floor(own.weight)
+        return xp.where(floors < 0, floors + 1, floors)
+    sums = values.astype("float64") + own.weight
+    if own.is_widened:
+        return sums
+    return (sums if image.summed.kind == "f" else xp.trunc(sums)).astype(image.dtype)
 
 
-def best_in_windows(
-    block: Array, element: Element, kind: str, is_widened: bool, omits_nan: bool, backend: Backend
-) -> Array:
-    """`kind` is that of the user's image, whose whole numbers may by now be floats. The block is used up.
-
-    `is_widened` says that the result goes to a float that has more digits than the image.
-    """
-    xp, missing = backend.xp, None
-    if omits_nan and block.dtype.kind == "f" and reduce("any", is_nan := xp.isnan(block)):
-        missing = ~anywhere(~is_nan, element, backend)
-        xp.copyto(block, -np.inf if element.greatest else np.inf, where=is_nan)
-    if element.weights is None:
-        out, has_nan = _flat(block, element, backend)
-        if block.dtype.kind == "f" and has_nan:
-            raise FoundNaN
+def _best(patch: Patch, element: Element, image: Image) -> Array:
+    weights, xp = element.weights, image.backend.xp
+    if weights is None or element.footprint is None:
+        return flat(patch, element, image.backend)
+    if image.summed.kind == "b":
+        return _on_bytes(patch, element, weights)
+    if not element.footprint.any():
+        _check_for_nan(patch.values)
+        out = None
+    elif image.dtype == UNBOUNDED or (element.has_few_taps and (abs(weights) < np.inf).all()):
+        out = _tap_by_tap(patch, element)
     else:
-        out = _structured(block, element, kind, is_widened, backend)
-    if missing is not None:
-        xp.copyto(out, np.nan, where=missing)
+        out = _convolved(patch, element, weights, image.backend)
+    if element.unrounded is None:
+        return out
+    sums = _unrounded_sums(patch, element.unrounded, image)
+    better = xp.maximum if element.greatest else xp.minimum
+    return sums if out is None else better(out.astype(sums.dtype, copy=False), sums, out=sums)
+
+
+def _best_without_nan(patch: Patch, element: Element, image: Image) -> Array:
+    xp, worst = image.backend.xp, image.dtype.type(-np.inf if element.greatest else np.inf)
+    is_number = patch._replace(values=~xp.isnan(patch.values), fill=not math.isnan(patch.fill))
+    values = xp.where(is_number.values, patch.values, worst)
+    out = _best(patch._replace(values=values, fill=patch.fill if is_number.fill else worst), element, image)
+    footprint = element.footprint
+    if footprint is not None and element.unrounded is not None:
+        footprint = footprint.copy()
+        footprint[element.unrounded.position] = True
+    xp.copyto(out, np.nan, where=~anywhere(is_number, element, footprint, image.backend))
     return out
+
+
+def filtered(image: Image, element: Element, box: Box) -> Array:
+    """A new array of the image's dtype, or of float64 if the element is widened."""
+    patch = element.boundary.patch(image.read, box, _number(element.cval, image.dtype))
+    try:
+        return _best(patch, element, image)
+    except FoundNaN:
+        if not image.omits_nan:
+            raise
+    return _best_without_nan(patch, element, image)

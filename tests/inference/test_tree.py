@@ -14,10 +14,12 @@ from tests.conftest import EXACT, assert_identical
 def order(request, monkeypatch):
     """Small trees would never be chained, or be short of memory."""
     if request.param != "as chosen":
-        monkeypatch.setattr("gpumaxconv._inference.order.chained_factors", lambda counts, *_: counts % 3 != 0)
-        monkeypatch.setattr("gpumaxconv._inference.chain.LEAST_SPACING", 2)
+        monkeypatch.setattr(
+            "gpumaxconv._inference.tree.order.chained_factors", lambda counts, *_: counts % 3 != 0
+        )
+        monkeypatch.setattr("gpumaxconv._inference.tree.chain.LEAST_SPACING", 2)
     if request.param == "from checkpoints":
-        monkeypatch.setattr("gpumaxconv._inference.order.budget", lambda *_: 0)
+        monkeypatch.setattr("gpumaxconv._inference.tree.order.budget", lambda *_: 0)
 
 
 def make_tree(backend, factors, **options):

@@ -240,7 +240,7 @@ def test_scores_written_in_runs_give_the_same_result(backend, width, tabular, mo
     model = prior, table if tabular else table[symbols], transition
     options = {"observations": symbols if tabular else None, "normalize": True}
     expected = *backend.viterbi(*model, **options), backend.max_marginals(*model, **options)
-    monkeypatch.setattr("gpumaxconv._inference.decoder._LEAST_RUN", 100)
+    monkeypatch.setattr("gpumaxconv._inference.hmm.decoder._LEAST_RUN", 100)
     found = *backend.viterbi(*model, **options), backend.max_marginals(*model, **options)
     for pair in zip(found, expected, strict=True):
         assert_identical(*pair)

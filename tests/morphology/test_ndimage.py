@@ -14,7 +14,7 @@ from skimage import data, restoration
 import gpumaxconv as gmc
 from benchmarks.cases import traced
 from gpumaxconv import ndimage as ours
-from gpumaxconv._morphology import run
+from gpumaxconv._morphology import placement
 from tests.conftest import assert_identical, import_or_skip, shrunk
 
 NAMES = sorted(set(ours.__all__) - {"rolling_ball"})
@@ -115,7 +115,9 @@ def test_equals_scipy_in_plain_numpy(plain, seed):
 
 @given(seed=st.integers(0, 2**32))
 def test_equals_scipy_in_tiny_blocks(backend, seed, monkeypatch):
-    monkeypatch.setattr(run, "_block_shape", lambda _, image, *__: tuple(-(-n // 2) for n in image.shape))
+    monkeypatch.setattr(
+        placement, "block_shape", lambda _, __, source, **___: tuple(-(-n // 2) for n in source.shape)
+    )
     with shrunk():
         check_call(backend, seed, ["uint8", "float32", "float64"])
 

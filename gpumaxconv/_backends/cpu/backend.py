@@ -38,6 +38,7 @@ class NumpyBackend(HostBackend):
     settle = staticmethod(contours.settle)
     exact_at = staticmethod(points.exact_at)
     logarithms = staticmethod(trellis.logarithms)
+    prepare_moves = staticmethod(trellis.prepare_moves)
     advance = staticmethod(trellis.advance)
     backtrack = staticmethod(trellis.backtrack)
     costs = costs.COSTS

@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,23 +59,29 @@ def _aligned(count: int, dtype: np.dtype[np.generic]) -> Array:
     return raw[skip : skip + count * dtype.itemsize].view(dtype)
 
 
-def filter_flat(job: FlatFilter) -> bool:
-    image, out = (x.view(np.uint8) if x.dtype == bool else x for x in (job.image, job.out))
-    layout = _layout(out.shape, job.span, image.itemsize, TABLE_BYTES)
+@lru_cache(maxsize=16)
+def _program(job: FlatFilter, layout: _Layout) -> Program:
     rows, edges_at = [], 0
     for axis, margin in enumerate(job.margins):
         edges_at += len(margin.before)
-        sizes = image.shape[axis], out.shape[axis], job.span[axis], layout.tile[axis]
+        sizes = job.shape[axis], job.out_shape[axis], job.span[axis], layout.tile[axis]
         rows.append((*sizes, layout.strides[axis], margin.first, edges_at))
         edges_at += len(margin.after)
-    program = Program(
-        as_records(np.array(rows), FILTER_AXIS),
-        np.concatenate([side for margin in job.margins for side in margin[1:]]),
-        np.concatenate([step.shifts for step in job.steps]) @ layout.strides,
-        np.array([len(step.shifts) if step.gathers else -len(step.shifts) for step in job.steps]),
-        job.greatest,
+    return Program(
+        axes=as_records(np.array(rows), FILTER_AXIS),
+        edges=np.concatenate([side for margin in job.margins for side in (margin.before, margin.after)]),
+        offsets=np.concatenate([step.shifts for step in job.steps]) @ layout.strides,
+        counts=np.array([len(step.shifts) if step.gathers else -len(step.shifts) for step in job.steps]),
+        greatest=job.greatest,
     )
-    arguments = as_input(image), out.reshape(-1), program, image.dtype.type(job.fill)
+
+
+def filter_flat(job: FlatFilter, image: Array, out: Array, fill: Any) -> bool:
+    if image.dtype == bool:
+        image, out = image.view(np.uint8), out.view(np.uint8)
+    layout = _layout(out.shape, job.span, image.itemsize, TABLE_BYTES)
+    program = _program(job, layout)
+    arguments = as_input(image), out.reshape(-1), program, image.dtype.type(fill)
     seconds = out.nbytes * (len(program.offsets) + 2 * len(job.steps) + 8) * _BYTE_SECONDS
     parts = min(layout.tiles, max(int(seconds * 20), worker_count() * (1 if seconds < 5e-3 else 4)))
     found = []

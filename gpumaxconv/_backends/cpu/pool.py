@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from contextvars import copy_context
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -43,7 +44,7 @@ def _start(work: Callable[[], None], threads: int) -> list[Future[None]]:
     # Once the main thread has ended, pools refuse work, but the user's other threads may still call.
     with suppress(RuntimeError):
         for _ in range(threads):
-            futures.append(_pool.submit(work))
+            futures.append(_pool.submit(copy_context().run, work))
     return futures
 
 

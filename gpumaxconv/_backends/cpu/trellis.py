@@ -1,7 +1,5 @@
 """The Viterbi recursion on the CPU: bounds and threads for its kernels. See ../trellis.py."""
 
-import weakref
-
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import as_input
@@ -27,7 +25,6 @@ _FEW_MOVES, _MOST_STRIPES = 128, 3
 _SHORTEST_STRIPE = 24
 # NumPy's float64 logarithm is vectorised only for AVX-512.
 OWN_LOGARITHMS_FROM = 1 << 15 if REGISTER_BYTES < 64 else np.inf
-_kept: dict[tuple[int, bool], Bounds] = {}
 
 
 def logarithms(values: Array, out: Array) -> None:
@@ -61,17 +58,13 @@ def _bounds(moves: Moves, prune: bool) -> Bounds:
     return Bounds(tops, run_tops, gaps, stripes, stripe_tops, moves.weights[::-1].copy())
 
 
-def _kept_bounds(moves: Moves, prune: bool) -> Bounds:
-    """One sequence advances in many short runs, so its bounds are kept for as long as its moves live."""
-    key = id(moves.weights), prune
-    if key not in _kept:
-        _kept[key] = _bounds(moves, prune)
-        weakref.finalize(moves.weights, _kept.pop, key, None)
-    return _kept[key]
+def prepare_moves(moves: Moves, prune: bool) -> tuple[Moves, Bounds]:
+    return moves, _bounds(moves, prune)
 
 
-def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, prune: bool) -> None:
-    scores, spans, bounds = stretch.scores, stretch.spans.tolist(), _kept_bounds(moves, prune)
+def advance(prepared: tuple[Moves, Bounds], stretch: Stretch, carry: Array, keep_messages: bool) -> None:
+    moves, bounds = prepared
+    scores, spans = stretch.scores, stretch.spans.tolist()
     shares = 1 if len(scores) == 1 else min(len(scores), 8 * worker_count())
 
     def task(share: int, stop: Array) -> None:
@@ -91,7 +84,9 @@ def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, p
     run_tasks(task, shares, scores.size * (len(moves.weights) + 8) * 1e-10, "viterbi")
 
 
-def backtrack(moves: Moves, stretch: Stretch, path: Array, following: Array) -> None:
+def backtrack(prepared: tuple[Moves, Bounds], stretch: Stretch, path: Array, following: Array) -> None:
+    moves, _ = prepared
+
     def task(first: int, stop: int) -> None:
         backtrack_items(moves, *(array[first:stop] for array in (*stretch, path, following)))
 

@@ -26,6 +26,8 @@ _SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 200, 5, (25, 40, 120)
 
 class CupyBackend(InTurn):
     name = "cupy"
+    is_remote = True
+    block_entries = 1 << 24
     longest_transform = 1 << 30  # Plans take 32-bit sizes.
 
     def __init__(self, cupy: Any) -> None:
@@ -46,6 +48,7 @@ class CupyBackend(InTurn):
         self.project: Any = partial(contours.project, launch)
         self.settle: Any = partial(contours.settle, launch)
         self.exact_at: Any = partial(direct.exact_at, launch)
+        self.prepare_moves: Any = partial(trellis.prepare_moves, launch)
         self.advance: Any = partial(trellis.advance, launch)
         self.backtrack: Any = partial(trellis.backtrack, launch)
 
@@ -72,6 +75,9 @@ class CupyBackend(InTurn):
         for box in boxes(array.shape, shrink_to_size(array.shape, _SLAB)):
             copy[box].set(np.ascontiguousarray(array[box], dtype))
         return copy
+
+    def gather(self, table: Array, rows: Array, out: Array) -> None:
+        table.take(rows, axis=0, out=out)
 
     def free_memory(self) -> int:
         pool, (free, total) = self.xp.get_default_memory_pool(), self.xp.cuda.runtime.memGetInfo()

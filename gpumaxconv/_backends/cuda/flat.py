@@ -1,6 +1,7 @@
 """Flat filters on the GPU, a pass per step over tables that stay in its cache. See ../shifts.py."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -25,18 +26,18 @@ def filter_bytes(shape: Shape, span: Shape, itemsize: int) -> int:
     return 3 * itemsize * math.prod(table) + 8 * sum(table)
 
 
-def filter_flat(launch: Launcher, job: FlatFilter) -> Array:
+def filter_flat(launch: Launcher, job: FlatFilter, image: Array, out: Array, fill: Any) -> Array:
     xp = launch.xp
-    if job.image.dtype == bool:
-        job = job._replace(image=job.image.view("uint8"), out=job.out.view("uint8"))
-    image, has_nan = job.image, xp.zeros(1, "int32")
+    if image.dtype == bool:
+        image, out = image.view("uint8"), out.view("uint8")
+    has_nan = xp.zeros(1, "int32")
 
     def load(box: Box, table: Array) -> None:
         sources = np.concatenate(window_sources(job.margins, box, job.span, image.shape))
         rows = np.transpose([table.shape, contiguous_strides(image.shape), np.cumsum([0, *table.shape[:-1]])])
         rows, sources = launch.upload(rows, sources)
         blocks = math.prod(table.shape[:-1]) * -(-table.shape[-1] // ROW_RUN)
-        arguments = image, table, rows, np.int32(image.ndim), sources, image.dtype.type(job.fill), has_nan
+        arguments = image, table, rows, np.int32(image.ndim), sources, image.dtype.type(fill), has_nan
         launch(
             instance("load_table", image.dtype),
             (blocks,),
@@ -56,5 +57,5 @@ def filter_flat(launch: Launcher, job: FlatFilter) -> Array:
         )
         launch.over(instance("fold_shifts", image.dtype), len(target), *arguments)
 
-    filter_in_passes(job, _tile(job.out.shape, job.span, image.itemsize), xp, load, fold)
+    filter_in_passes(job, out, _tile(out.shape, job.span, image.itemsize), xp, load, fold)
     return has_nan[0]

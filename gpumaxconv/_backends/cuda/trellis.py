@@ -26,10 +26,12 @@ def _step_by_step(launch: Launcher, trellis: Array, moves: Moves, scores: Array,
             )
 
 
-def advance(
-    launch: Launcher, moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, prune: bool
-) -> None:
+def prepare_moves(launch: Launcher, moves: Moves, prune: bool) -> Moves:
     """Ignores `prune`: a thread that skipped moves would only wait for the others."""
+    return moves.on(launch.xp)
+
+
+def advance(launch: Launcher, moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool) -> None:
     scores = stretch.scores
     (items, steps, states), count, device = scores.shape, len(moves.weights), launch.device
     positions = moves.positions - moves.positions[:1]

@@ -32,11 +32,16 @@ def host_extremes(array: Array) -> Extremes:
 class HostBackend:
     name = "numpy"
     xp: Any = np
+    is_remote = False
+    block_entries = 1 << 20
     longest_transform = UNLIMITED
     free_memory = staticmethod(free_memory)
 
     def take(self, array: Array, dtype: Any = None) -> Array:
         return array if type(array) is np.ndarray else to_host(array)
+
+    def gather(self, table: Array, rows: Array, out: Array) -> None:
+        table.take(rows, axis=0, out=out, mode="clip")  # To check the rows, NumPy would copy the result.
 
     def extremes(self, arrays: Sequence[Array]) -> list[Extremes]:
         return [host_extremes(array) for array in arrays]
@@ -65,6 +70,7 @@ class PlainBackend(HostBackend, InTurn):
     )
     direct_bytes = staticmethod(direct.scratch_bytes)
     logarithms = staticmethod(trellis.logarithms)
+    prepare_moves = staticmethod(trellis.prepare_moves)
     filter_bytes = staticmethod(shifts.filter_bytes)
     steps_per_pair = count_pairs = scatter_pairs = fit_pyramids = search_tiles = staticmethod(_needs_numba)
     transform = powers = project = settle = exact_at = staticmethod(_needs_numba)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -25,15 +26,15 @@ def filter_bytes(shape: Shape, span: Shape, itemsize: int) -> int:
     return (4 * itemsize + 1) * math.prod(table) + 24 * sum(table)
 
 
-def filter_flat(job: FlatFilter) -> bool:
+def filter_flat(job: FlatFilter, image: Array, out: Array, fill: Any) -> bool:
     best, has_nan = np.maximum if job.greatest else np.minimum, False
 
     def load(box: Box, table: Array) -> None:
         nonlocal has_nan
-        sources = window_sources(job.margins, box, job.span, job.image.shape)
-        table[...] = job.image[np.ix_(*sources)]
+        sources = window_sources(job.margins, box, job.span, image.shape)
+        table[...] = image[np.ix_(*sources)]
         for axis, positions in enumerate(sources):
-            table[(slice(None),) * axis + (positions < 0,)] = job.fill
+            table[(slice(None),) * axis + (positions < 0,)] = fill
         has_nan = has_nan or (table.dtype.kind == "f" and bool(np.isnan(table).any()))
 
     def fold(target: Array, source: Array, offsets: Array, joins: bool) -> None:
@@ -41,7 +42,7 @@ def filter_flat(job: FlatFilter) -> bool:
             shifted = source[offset : offset + len(target)]
             best(target if joins or number else shifted, shifted, out=target)
 
-    filter_in_passes(job, choose_tile(job.out.shape, job.span, _TABLE_ENTRIES, 0), np, load, fold)
+    filter_in_passes(job, out, choose_tile(out.shape, job.span, _TABLE_ENTRIES, 0), np, load, fold)
     return has_nan
 
 

@@ -11,7 +11,11 @@ def logarithms(values: Array, out: Array) -> None:
         np.log(values, out=out, dtype=np.float64)
 
 
-def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool, prune: bool) -> None:
+def prepare_moves(moves: Moves, prune: bool) -> Moves:
+    return moves
+
+
+def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool) -> None:
     line, sources = np.full(len(moves.states), -np.inf), moves.positions - moves.offsets[:, None]
     for item, (first, stop) in enumerate(stretch.spans.tolist()):
         for row in stretch.scores[item, first:stop]:

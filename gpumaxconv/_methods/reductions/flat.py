@@ -9,15 +9,17 @@ import math
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.shifts import FlatFilter, Margin, Step
+from gpumaxconv._backends.shifts import FILL, FlatFilter, Margin, Step
 from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.problem import Call, Problem, Result
-from gpumaxconv._core.slabs import slabs
+from gpumaxconv._core.slabs import slab_entries, slabs
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._methods import chords
 from gpumaxconv._methods.solver import Context, Solver, is_shared
+
+_MARGIN_BYTES = 48  # Per position of a margin, in all its copies.
 
 
 def _span(frame: Frame, side: int) -> Shape:
@@ -30,17 +32,28 @@ def _filtered_shape(frame: Frame, side: int) -> Shape:
     return tuple(own if batch else n for own, n, batch in zip(image, frame.shape, frame.batch, strict=True))
 
 
-def _run(problem: Problem, side: int, steps: tuple[Step, ...], value: Array, backend: Backend) -> Result:
-    xp, frame, image = backend.xp, problem.frame, problem.a if side else problem.b
-    span, maxima, margins = _span(frame, side), xp.empty(_filtered_shape(frame, side), image.dtype), []
-    for start, width, count, length in zip(frame.start, span, maxima.shape, image.shape, strict=True):
+def _passes(frame: Frame, side: int, steps: tuple[Step, ...], is_box: bool) -> tuple[FlatFilter, ...]:
+    shape = frame.a_shape if side else frame.b_shape
+    span, out_shape, margins = _span(frame, side), _filtered_shape(frame, side), []
+    for start, width, count, length in zip(frame.start, span, out_shape, shape, strict=True):
         before, after = max(0, width - 1 - start), max(0, start + count - length)
-        margins.append(Margin(start - width + 1, np.full(before, -1), np.full(after, -1)))
-    chords.filter_flat(FlatFilter(image, maxima, steps, span, tuple(margins), problem.nothing, True), backend)
-    if value != (0 if problem.objective.plus else 1):
-        for box in slabs(maxima) if xp is np else [...]:
-            maxima[box] = pair(maxima[box], value, problem.objective.plus)
-    return Result(maxima if maxima.shape == frame.shape else xp.broadcast_to(maxima, frame.shape).copy())
+        margins.append(Margin(start - width + 1, np.full(before, FILL), np.full(after, FILL)))
+    own_steps = chords.box_steps(span) if is_box else steps
+    return chords.plan_passes(FlatFilter(shape, out_shape, own_steps, span, tuple(margins), True, is_box))
+
+
+def _run(
+    problem: Problem, side: int, passes: tuple[FlatFilter, ...], value: Array, backend: Backend
+) -> Result:
+    frame, plus = problem.frame, problem.objective.plus
+    maxima, _ = chords.run_passes(passes, problem.a if side else problem.b, problem.nothing, backend)
+    maxima = maxima.reshape(_filtered_shape(frame, side))
+    if value != (0 if plus else 1):
+        for box in slabs(maxima):
+            maxima[box] = pair(maxima[box], value, plus)
+    if maxima.shape == frame.shape:
+        return Result(maxima)
+    return Result(backend.xp.broadcast_to(maxima, frame.shape).copy())
 
 
 def _footprint(call: Call, side: int, context: Context) -> tuple[tuple[Step, ...], Array] | None:
@@ -56,7 +69,7 @@ def _footprint(call: Call, side: int, context: Context) -> tuple[tuple[Step, ...
     if not len(real) or real[0] != real[-1] or real.min() != real.max():
         return None
     operand = to_host(operand)
-    footprint = context.is_real(operand)
+    footprint = context.is_real(side, operand)
     if np.count_nonzero(operand == operand.flat[footprint.argmax()]) != np.count_nonzero(footprint):
         return None
     chords_at_least = np.count_nonzero(footprint[..., 1:] > footprint[..., :-1])
@@ -85,21 +98,18 @@ def propose(call: Call, context: Context) -> Solver | None:
     else:
         return None
     steps, value = found
+    is_box = side == call.constant
 
     def working_bytes(frame: Frame) -> int:
-        shape, span = _filtered_shape(frame, side), _span(frame, side)
-        broadcast = (shape != frame.shape) * math.prod(shape)
-        slab = frame.size if backend.xp is not np else min(frame.size, 1 << 17)
-        return (
-            backend.filter_bytes(shape, span, itemsize) + 32 * sum(span) + (itemsize + 2) * (broadcast + slab)
-        )
+        shape = _filtered_shape(frame, side)
+        unbroadcast = 0 if shape == frame.shape else math.prod(shape)
+        slab = min(frame.size, slab_entries(backend.is_remote))
+        filtering = chords.passes_bytes(_passes(frame, side, steps, is_box), itemsize, backend)
+        return filtering + _MARGIN_BYTES * sum(_span(frame, side)) + (itemsize + 2) * (unbroadcast + slab)
 
-    name, what = ("running maximum", "constant") if side == call.constant else ("chords", "a flat footprint")
+    def run(problem: Problem) -> Result:
+        return _run(problem, side, _passes(problem.frame, side, steps, is_box), value, backend)
+
+    name, what = ("running maximum", "constant") if is_box else ("chords", "a flat footprint")
     seconds = chords.seconds(size, steps, backend.costs)
-    return Solver(
-        name,
-        f"{'ab'[side]} is {what}",
-        seconds,
-        working_bytes,
-        lambda p: _run(p, side, steps, value, backend),
-    )
+    return Solver(name, f"{'ab'[side]} is {what}", seconds, working_bytes, run)

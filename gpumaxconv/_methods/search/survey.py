@@ -84,7 +84,17 @@ def survey(both: list[Array], magnitude: Array, phases: int, xp: Any) -> Survey:
     ]
     moments = (columns[:, :, None] * columns[:, None]).sum(axis=(0, 3))
     off_grid = (xp.floor(fine) != fine).sum()
-    found = to_host(xp.concatenate([counts.reshape(-1), xp.stack([off_grid, uneven]), moments.reshape(-1)]))
+    found = to_host(
+        xp.concatenate(
+            [
+                counts.reshape(-1),
+                xp.stack([off_grid + 1e9 * (magnitude >= LARGEST_MAGNITUDE), uneven]),
+                moments.reshape(-1),
+            ]
+        )
+    )
+    if found[10] >= 1e9:
+        return Survey()
     first, second = found[:5].tolist(), found[5:10].tolist()
     sloped = min(first[0], second[0]) >= 16 and _is_sloped(found[12:].reshape(moments.shape))
     # Each phase has its own level and its own kind, and a sweep repays itself on those that are noise.

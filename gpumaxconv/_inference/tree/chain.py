@@ -17,8 +17,8 @@ from gpumaxconv._core.arrays import reduce, to_host
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.progress import progress
 from gpumaxconv._core.types import Array, Shape
-from gpumaxconv._inference.domain import Domain
-from gpumaxconv._inference.factors import Factors
+from gpumaxconv._inference.tree.domain import Domain
+from gpumaxconv._inference.tree.factors import Factors
 
 LEAST_SPACING, STRETCH_BYTES = 32, 1 << 22  # Tests lower them.
 _CHECKPOINT_BYTES, _LEAST_CHECKPOINTS = 1 << 24, 6

@@ -16,7 +16,7 @@ def trimmed(log_transition: Array, grid: Shape) -> Array:
     return log_transition
 
 
-def _log_totals(log_transition: Array, grid: Shape) -> Array:
+def log_totals(log_transition: Array, grid: Shape) -> Array:
     """Per state, the logarithm of the total weight of the moves that stay on the grid, or 0 if it is 0."""
     totals = log_transition
     for axis, length in enumerate(grid):
@@ -32,14 +32,3 @@ def _log_totals(log_transition: Array, grid: Shape) -> Array:
         )
         totals = np.moveaxis(totals, 0, axis)
     return np.where(totals > -np.inf, totals, 0.0).reshape(-1)
-
-
-def normalized(log_transition: Array, grid: Shape) -> tuple[Array, Array]:
-    """The weights over their greatest total, and per state the logarithm of what is left to divide by.
-
-    Away from the borders nothing is left. Scores there round as in a decoder that has the normalised matrix,
-    so paths that tie in real arithmetic are told apart as it would.
-    """
-    totals = _log_totals(log_transition, grid)
-    greatest = totals.max()
-    return log_transition - greatest, totals - greatest

@@ -15,10 +15,11 @@ from gpumaxconv._core.arrays import reduce, to_host
 from gpumaxconv._core.options import Method
 from gpumaxconv._core.progress import progress
 from gpumaxconv._core.types import Array
+from gpumaxconv._engine.memory import untouched_bytes
 from gpumaxconv._engine.placement import place, run_on
 from gpumaxconv._inference.errors import InfeasibleError
-from gpumaxconv._inference.model import Model
-from gpumaxconv._inference.recursion import Recursion, Stretches, plan_stretches, step_frame
+from gpumaxconv._inference.hmm.model import Model
+from gpumaxconv._inference.hmm.recursion import Recursion, Stretches, plan_stretches, step_frame
 
 _MOST_RUNS, _LEAST_RUN = 32, 1 << 17  # Of a stretch's scores, for threads to share.
 
@@ -34,10 +35,7 @@ def _runs(steps: int, scores: int) -> list[slice]:
 
 class _Decoder:
     def __init__(self, model: Model, method: Method, backend: Backend, reserved: int = 0) -> None:
-        if model.observations is not None:
-            model = model._replace(likelihood=backend.take(model.likelihood))
-        if model.log_totals is not None:
-            model = model._replace(log_totals=backend.take(model.log_totals))
+        model = model.on(backend)
         self.model, self.method, self.backend = model, method, backend
         self.forward = Recursion(model.log_transition, model.grid, method, backend)
         self.stretches: Stretches = plan_stretches(model, backend, reserved)
@@ -102,11 +100,14 @@ class _Decoder:
             yield steps, message, scores
 
     def _dead_end(self, group: slice) -> InfeasibleError:
-        dead = np.hstack(
-            [to_host(reduce("max", scores, 2)) == -math.inf for _, _, scores in self._sweep(group)]
-        )
-        dead &= np.arange(self.model.steps) < self.model.lengths[group, None]
-        item, step = np.argwhere(dead)[0].tolist()
+        lengths = self.model.lengths[group]
+        first_dead = np.full(len(lengths), self.model.steps)
+        for steps, _, scores in self._sweep(group):
+            is_dead = to_host(reduce("max", scores, 2)) == -math.inf
+            own = np.where(is_dead.any(axis=1), steps.start + is_dead.argmax(axis=1), self.model.steps)
+            first_dead = np.minimum(first_dead, own)
+        item = int((first_dead < lengths).argmax())
+        step = first_dead[item]
         index = [int(i) for i in np.unravel_index(group.start + item, self.model.batch or (1,))]
         which = f" for batch item {index}" if self.model.batch else ""
         return InfeasibleError(
@@ -115,9 +116,18 @@ class _Decoder:
         )
 
 
+def _new_result(model: Model, backend: Backend, columns: int, dtype: str) -> tuple[Array, Any]:
+    """[item, step, column] where the user wants it, and the function that brings a stretch there."""
+    shape = model.items, model.steps, columns
+    if backend.is_remote and model.destination.device is not None:
+        return backend.xp.empty(shape, dtype), backend.take
+    return np.empty(shape, dtype), to_host
+
+
 def best_paths(model: Model, method: Method, backend: Backend) -> Array:
-    xp, decoder = backend.xp, _Decoder(model, method, backend)
-    path = xp.empty((model.items, model.steps), "int64")
+    """[item, step, axis], with the flat states in the first column."""
+    path, move = _new_result(model, backend, len(model.grid), "int64")
+    xp, decoder = backend.xp, _Decoder(model, method, backend, untouched_bytes(path, backend))
     with decoder.progress() as advance:
         for group in decoder.stretches.groups:
             saved = []
@@ -130,18 +140,16 @@ def best_paths(model: Model, method: Method, backend: Backend) -> Array:
                 scores = decoder.advance(group, steps, message) if scores is None else scores
                 part, spans = xp.full(scores.shape[:2], -1, "int64"), xp.asarray(decoder.spans(group, steps))
                 backend.backtrack(decoder.forward.moves, Stretch(scores, spans), part, following)
-                path[group, steps], following = part, part[:, 0].copy()
+                path[group, steps, 0] = move(part)
+                following = part[:, 0].copy()
                 advance(1)
     return path
 
 
 def marginals(model: Model, method: Method, backend: Backend) -> Array:
-    xp, destination = backend.xp, model.destination
-    shape = model.items, model.steps, model.states
-    stays = (destination.device is not None) == (backend.name == "cupy")
-    decoder = _Decoder(model, method, backend, stays * 8 * math.prod(shape))
+    result, move = _new_result(model, backend, model.states, "float64")
+    xp, decoder = backend.xp, _Decoder(model, method, backend, untouched_bytes(result, backend))
     backward = Recursion(np.flip(model.log_transition), model.grid, method, backend)
-    result, move = (xp.empty(shape, "float64"), backend.take) if stays else (np.empty(shape), to_host)
     with decoder.progress() as advance:
         for group in decoder.stretches.groups:
             for steps, _, scores in decoder.sweep(group):

@@ -17,11 +17,17 @@ from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.memory import budget, too_little
 from gpumaxconv._engine.planner import Plan, make_plan
 from gpumaxconv._engine.run import follow
-from gpumaxconv._inference.model import Model
+from gpumaxconv._inference.hmm.model import Model
 from gpumaxconv._methods.pnorm.power_sums import KeptSpectra
 
 # The most scores in a stretch. It bounds the time between two looks at Ctrl-C.
 _LONGEST_STRETCH = 1 << 25
+_STRETCH_COPIES = 3  # Of a stretch, while it is converted to logarithms.
+_STORED_COPIES = 2  # More, if it is read from a store.
+_SPARE_ROWS = 16  # For the messages, the padded line of states and the moves.
+_STEP_BYTES = 8  # For a step's state on the path, or its symbol.
+_OVERHEAD_BYTES = 1 << 18
+_CHECKPOINT_BYTES = 300  # Python's own objects.
 
 
 @lru_cache(maxsize=16)
@@ -35,8 +41,9 @@ class Recursion:
     def __init__(self, log_transition: Array, grid: Shape, method: Method, backend: Backend) -> None:
         self._grid, self._method, self._backend = grid, method, backend
         self._kernel = backend.xp.ascontiguousarray(backend.take(log_transition))[None]
-        self.moves = make_moves(log_transition, grid).on(backend.xp)
-        pairs = math.prod(grid) * len(self.moves.weights)
+        moves = make_moves(log_transition, grid)
+        self.moves = backend.prepare_moves(moves, prune=method != "direct")
+        pairs = math.prod(grid) * len(moves.weights)
         self.in_kernel = isinstance(method, str) and pairs <= backend.costs.trellis_pairs
         self._spectra = KeptSpectra()
         self._planned: tuple[Frame, Plan] | None = None
@@ -57,9 +64,7 @@ class Recursion:
         """As in _backends/trellis.py, with `spans` on the host. The last stretch spoils `carry`."""
         backend, xp = self._backend, self._backend.xp
         if self.in_kernel:
-            backend.advance(
-                self.moves, Stretch(scores, xp.asarray(spans)), carry, keep_messages, self._method != "direct"
-            )
+            backend.advance(self.moves, Stretch(scores, xp.asarray(spans)), carry, keep_messages)
             return
         first, stop = int(spans[:, 0].min()), int(spans[:, 1].max())
         rows, whole_batch = slice(None), (spans == [first, stop]).all()
@@ -85,24 +90,36 @@ def _cut(length: int, step: int) -> list[slice]:
 
 
 def plan_stretches(model: Model, backend: Backend, reserved: int = 0) -> Stretches:
-    """A batch is cut along time before it is cut into fewer items than keep the back end busy."""
-    steps, row = model.steps, 8 * model.states
-    spare = 16  # Rows for the messages, the padded line of states and the moves.
-    items = min(model.items, max(backend.costs.sequences, _LONGEST_STRETCH // (steps * model.states)))
-    longest = min(steps, max(1, _LONGEST_STRETCH // (items * model.states)))
-    # A stretch may exist three times over while it is converted to logarithms.
-    kept = steps + 2 * longest + spare + steps // longest
-    rows = budget(backend, items * row * kept, reserved) // row
-    if isinstance(model.likelihood, Stored):  # Reading makes two more copies of a stretch.
-        rows = max(rows - model.likelihood.read_bytes // row, rows // 2) * 3 // 5
-    length = max(1, round(math.sqrt(steps / 3)))
-    least = 3 * length + math.ceil(steps / length) + spare
+    """A batch is cut along time before it is cut into fewer items than keep the back end busy.
+
+    Memory is counted in *rows*, each of one item's scores at one step.
+    """
+    steps, states = model.steps, model.states
+    row_bytes = 8 * states + _STEP_BYTES
+    items = min(model.items, max(backend.costs.sequences, _LONGEST_STRETCH // (steps * states)))
+    longest = min(steps, max(1, _LONGEST_STRETCH // (items * states)))
+    rows_to_keep = steps + (_STRETCH_COPIES - 1) * longest + _SPARE_ROWS + steps // longest
+    allowed = budget(backend, items * row_bytes * rows_to_keep + _OVERHEAD_BYTES, reserved)
+    overhead = _OVERHEAD_BYTES if allowed >= _OVERHEAD_BYTES * 4 else 0  # A tiny budget cannot cover it.
+    rows = (allowed - overhead) // row_bytes
+    if isinstance(source := model.sequences.source, Stored):
+        rows = max(rows - source.read_bytes // row_bytes, rows // 2)
+        rows = rows * _STRETCH_COPIES // (_STRETCH_COPIES + _STORED_COPIES)
+
+    def rows_with_checkpoints(length: int) -> int:
+        checkpoint_rows = 1 + _CHECKPOINT_BYTES / row_bytes
+        return _STRETCH_COPIES * length + math.ceil(checkpoint_rows * steps / length) + _SPARE_ROWS
+
+    length = max(1, round(math.sqrt(steps * (1 + _CHECKPOINT_BYTES / row_bytes) / _STRETCH_COPIES)))
+    length = min(length, steps)
+    least = rows_with_checkpoints(length)
     # Checkpoints double the work, which a device repays by running more than twice as many items at once.
-    starved = backend.name == "cupy" and 2 * (rows // kept) < min(items, rows // least)
-    if kept <= rows and not starved:
-        return Stretches(_cut(model.items, min(items, rows // kept)), _cut(steps, longest), keep=True)
+    is_starved = backend.is_remote and 2 * (rows // rows_to_keep) < min(items, rows // least)
+    if rows_to_keep <= rows and not is_starved:
+        return Stretches(_cut(model.items, min(items, rows // rows_to_keep)), _cut(steps, longest), keep=True)
     if least > rows:
-        raise too_little(least * row, budget(backend, least * row, reserved))
+        needed = min(least, rows_to_keep) * row_bytes
+        raise too_little(needed, budget(backend, needed, reserved))
     group = min(items, rows // least)
-    length = min(max(longest, length), length + (rows // group - least) // 3)
+    length = min(max(longest, length), length + (rows // group - least) // _STRETCH_COPIES)
     return Stretches(_cut(model.items, group), _cut(steps, length), keep=False)

@@ -16,9 +16,9 @@ from gpumaxconv._core.progress import progress
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.memory import require_room
 from gpumaxconv._engine.run import execute
-from gpumaxconv._inference.domain import Domain
-from gpumaxconv._inference.factors import Factors
-from gpumaxconv._inference.rounds import Operand, Rounds
+from gpumaxconv._inference.tree.domain import Domain
+from gpumaxconv._inference.tree.factors import Factors
+from gpumaxconv._inference.tree.rounds import Operand, Rounds
 
 
 def batch_frame(count: int, a: Shape, b: Shape, start: Shape, shape: Shape) -> Frame:

@@ -16,12 +16,12 @@ from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.destination import Destination
 from gpumaxconv._engine.memory import budget
 from gpumaxconv._engine.placement import Placement, place, run_on
-from gpumaxconv._engine.subnormals import may_be_subnormal
-from gpumaxconv._inference.balanced import Balanced, round_frames
-from gpumaxconv._inference.chain import Chain, chain_reads
-from gpumaxconv._inference.domain import Domain
-from gpumaxconv._inference.factors import Factors
-from gpumaxconv._inference.rounds import Rounds, balanced_seconds, plan_rounds
+from gpumaxconv._engine.subnormals import FLUSHING, may_be_subnormal
+from gpumaxconv._inference.tree.balanced import Balanced, round_frames
+from gpumaxconv._inference.tree.chain import Chain, chain_reads
+from gpumaxconv._inference.tree.domain import Domain
+from gpumaxconv._inference.tree.factors import Factors
+from gpumaxconv._inference.tree.rounds import Rounds, balanced_seconds, plan_rounds
 
 # Fixed, so that the order, and with it a float's last bits, are the same on every back end.
 _READ_SECONDS, _FACTOR_SECONDS = 1.5e-10, 4e-6
@@ -64,14 +64,25 @@ class Nodes:
     """All that a tree stores of its convolutions. It holds no back end, so that it can be copied."""
 
     def __init__(
-        self, factors: Factors, order: Order, domain: Domain, method: Method, is_remote: bool
+        self,
+        factors: Factors,
+        order: Order,
+        domain: Domain,
+        method: Method,
+        is_remote: bool,
+        evidence: Array | None = None,
     ) -> None:
+        """`evidence` is what `marginals` will be given, if that is known."""
         self._factors, self._order, self._domain, self._method = factors, order, domain, method
         placement = place(is_remote, self._seconds, 2 * factors.values.nbytes)
-        flushes = domain.dtype == FLOAT32 and placement.backend.xp is not np and not is_remote
-        if flushes and may_be_subnormal([factors.values], plus=True):
-            placement = Placement(selection.cpu(), "a GPU would flush subnormal numbers to zero")
+        self._was_sent = placement.backend.is_remote and not is_remote
+        if self.would_flush(factors.values) or (evidence is not None and self.would_flush(evidence)):
+            placement, self._was_sent = Placement(selection.cpu(), FLUSHING), False
         run_on(placement, self._build)
+
+    def would_flush(self, scores: Array) -> bool:
+        """Whether these host scores could lose subnormal numbers on a GPU that the user did not choose."""
+        return self._was_sent and self._domain.dtype == FLOAT32 and may_be_subnormal([scores], plus=True)
 
     def _seconds(self, backend: Backend) -> float:
         order, dtype, costs = self._order, self._domain.dtype, backend.costs

@@ -1,12 +1,17 @@
 """The best path, and the max-marginals, of a hidden Markov model whose transitions are additive."""
 
+import math
 from typing import Any, NamedTuple
 
 from gpumaxconv._core.arrays import namespace
+from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.options import Method, parse_method
+from gpumaxconv._core.slabs import slabs
+from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.memory import require_room
-from gpumaxconv._inference.decoder import best_paths, decode, marginals
-from gpumaxconv._inference.model import make_model
+from gpumaxconv._inference.hmm.arguments import make_model
+from gpumaxconv._inference.hmm.decoder import best_paths, decode, marginals
+from gpumaxconv._inference.hmm.model import unravel
 
 
 class ViterbiResult(NamedTuple):
@@ -14,6 +19,16 @@ class ViterbiResult(NamedTuple):
     log_prob: Any
 
 
+def _unravel_in_place(path: Array, grid: Shape) -> None:
+    """[item, step, axis], whose first column holds flat states, or -1."""
+    xp = namespace(path)
+    for box in slabs(path[..., 0]):
+        states = path[(*box, 0)].copy()
+        for axis, position in enumerate(unravel(states, grid)):
+            path[(*box, axis)] = xp.where(states < 0, -1, position)
+
+
+@isolated
 def viterbi(
     prior: Any,
     likelihood: Any,
@@ -59,6 +74,8 @@ def viterbi(
     ------
     InfeasibleError
         If no path is possible. It names the first dead step.
+    OverflowError
+        If the path's log score is beyond float64.
 
     Examples
     --------
@@ -68,17 +85,18 @@ def viterbi(
     """
     method = parse_method(method)
     model = make_model(prior, likelihood, transition, observations, log, normalize, lengths)
-    destination, shape = model.destination, (*model.batch, model.steps)
+    destination, shape, rank = model.destination, (*model.batch, model.steps), len(model.grid)
     with destination.activate():
+        require_room(8 * math.prod(shape) * rank, destination.device is not None)
         path = decode(model, method, best_paths)
-        log_prob = model.score(path).reshape(model.batch)
-        if len(model.grid) > 1:
-            xp = namespace(path)
-            positions = xp.stack(xp.unravel_index(xp.maximum(path, 0), model.grid), axis=-1)
-            path, shape = xp.where(path[..., None] < 0, -1, positions), (*shape, len(model.grid))
+        log_prob = model.score(path[..., 0]).reshape(model.batch)
+        if rank > 1:
+            _unravel_in_place(path, model.grid)
+            shape = (*shape, rank)
         return ViterbiResult(destination.give(path.reshape(shape)), destination.give(log_prob)[()])
 
 
+@isolated
 def max_marginals(
     prior: Any,
     likelihood: Any,
@@ -113,5 +131,5 @@ def max_marginals(
     model = make_model(prior, likelihood, transition, observations, log, normalize, lengths)
     with model.destination.activate():
         require_room(8 * model.items * model.steps * model.states, model.destination.device is not None)
-        scores = decode(model, method, marginals)
+        scores = model.unscaled(decode(model, method, marginals))
         return model.destination.give(scores.reshape(*model.batch, model.steps, *model.grid))

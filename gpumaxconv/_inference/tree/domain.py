@@ -9,7 +9,7 @@ import numpy as np
 from gpumaxconv._core.encoding import FLOAT32, FLOAT64, INT64, INT_MAX, Encoding, nothing, result_dtype
 from gpumaxconv._core.semiring import Semiring
 from gpumaxconv._core.types import Array
-from gpumaxconv._inference.factors import Factors
+from gpumaxconv._inference.tree.factors import Factors
 
 _MOST_INTEGER_LOG = 44.0  # A product with a greater logarithm is beyond int64.
 
@@ -22,20 +22,29 @@ class Summary(NamedTuple):
     magnitude: Any  # The greatest, exactly, if they are.
     lowest: float = 0.0  # Under max-times, the logarithms of the least and the greatest partial product.
     highest: float = 0.0
+    # Under a plus semiring, the logarithm to base 2 of the most that any partial sum can gain.
+    gain_bits: float = -math.inf
+    count: int = 1  # Of the factors.
 
     def joined(self, other: "Summary", plus: bool) -> "Summary":
         magnitude = self.magnitude + other.magnitude if plus else self.magnitude * other.magnitude
         logs = self.lowest + other.lowest, self.highest + other.highest
-        return Summary(self.dtypes | other.dtypes, self.whole and other.whole, magnitude, *logs)
+        gain_bits = float(np.logaddexp2(self.gain_bits, other.gain_bits))
+        dtypes, whole = self.dtypes | other.dtypes, self.whole and other.whole
+        return Summary(dtypes, whole, magnitude, *logs, gain_bits, self.count + other.count)
 
 
-def summarise(factors: Factors, plus: bool) -> Summary:
+def summarise(factors: Factors, semiring: Semiring) -> Summary:
     values = factors.values
     whole = values.dtype.kind != "f" or bool((np.floor(values) == values).all())
     least, greatest = (factors.per_factor(operation, values) for operation in (np.minimum, np.maximum))
-    if plus:
+    if semiring.plus:
         sizes = map(max, map(abs, least.tolist()), map(abs, greatest.tolist()))
-        return Summary(factors.dtypes, whole, sum(map(int, sizes)) if whole else math.inf)
+        magnitude = sum(map(int, sizes)) if whole else math.inf
+        gains = -least.astype(np.float64) if semiring.negated else greatest.astype(np.float64)
+        count = max(len(gains), 1)
+        gain_bits = float(np.log2((np.maximum(gains, 0) / count).sum())) + math.log2(count)
+        return Summary(factors.dtypes, whole, magnitude, gain_bits=gain_bits, count=count)
     lowest, highest = (
         float(np.log(bound(x.astype(np.float64), 1.0)).sum())
         for bound, x in ((np.minimum, least), (np.maximum, greatest))
@@ -55,6 +64,7 @@ class Domain(NamedTuple):
     plus: bool
     negated: bool
     logs: bool = False  # Max-times, run as max-plus on logarithms.
+    scale: float = 1.0  # A power of two by which sums are kept finite.
 
     @property
     def nothing(self) -> Any:
@@ -63,14 +73,31 @@ class Domain(NamedTuple):
     def encode(self, array: Array) -> Array:
         """A new host array."""
         array = array.astype(self.dtype, order="C")
-        with np.errstate(divide="ignore"):
-            return np.log(array) if self.logs else -array if self.negated else array
+        if self.logs:
+            return np.log(array)
+        if self.scale != 1:
+            array *= self.scale
+        return -array if self.negated else array
 
     def decode(self, array: Array, dtype: np.dtype[Any]) -> Array:
         """A new host array."""
-        with np.errstate(over="ignore", under="ignore"):
-            array = np.exp(array) if self.logs else array.copy()
-            return Encoding(self.dtype, dtype, self.negated).decode(array)
+        array = np.exp(array) if self.logs else array.copy()
+        if self.scale != 1:
+            array /= self.scale
+        return Encoding(self.dtype, dtype, self.negated).decode(array)
+
+
+def _summing_domain(summary: Summary, dtype: np.dtype[Any], negated: bool) -> Domain:
+    """A sum that overflowed would meet "no pair" as NaN, or come back as a finite number that is wrong."""
+    floats = np.finfo(dtype)
+    harmless_bits = (
+        floats.maxexp - floats.nmant - 2
+    )  # A smaller gain is lost in the rounding of the greatest.
+    if summary.gain_bits < harmless_bits:
+        return Domain(dtype, True, negated)
+    if dtype == FLOAT32:
+        return Domain(FLOAT64, True, negated)
+    return Domain(dtype, True, negated, scale=2.0 ** -(2 * summary.count).bit_length())
 
 
 def choose_domain(summary: Summary, semiring: Semiring, exact: bool) -> tuple[Domain, np.dtype[Any]]:
@@ -89,7 +116,7 @@ def choose_domain(summary: Summary, semiring: Semiring, exact: bool) -> tuple[Do
             FLOAT64 if summary.magnitude <= 1 << 53 else INT64, semiring.plus, semiring.negated
         ), dtype
     if semiring.plus:
-        return Domain(dtype, True, semiring.negated), dtype
+        return _summing_domain(summary, dtype, semiring.negated), dtype
     if exact and max(-summary.lowest, summary.highest) < 0.9 * -math.log(np.finfo(dtype).tiny):
         return Domain(dtype, False, False), dtype
     return Domain(FLOAT64, True, False, logs=True), dtype

@@ -11,6 +11,7 @@ from gpumaxconv._core.advice import warn
 from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.encoding import FLOAT32, FLOAT64, INT64
 from gpumaxconv._core.frame import whole
+from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.options import Method, check_flag, parse_method
 from gpumaxconv._core.semiring import Extremes, parse_semiring
 from gpumaxconv._core.types import Array, Shape
@@ -18,10 +19,16 @@ from gpumaxconv._engine.conversion import EXACT_INTEGERS
 from gpumaxconv._engine.intake import rounded_sums_error, take_in
 from gpumaxconv._engine.memory import require_room
 from gpumaxconv._engine.validation import checked_extremes, warn_of_rounded_integers
-from gpumaxconv._inference.domain import Domain, Summary, choose_domain, summarise
 from gpumaxconv._inference.errors import InfeasibleError
-from gpumaxconv._inference.factors import Factors, are_integers, flat_places, split_by_factor, take_factors
-from gpumaxconv._inference.order import Nodes, choose_order
+from gpumaxconv._inference.tree.domain import Domain, Summary, choose_domain, summarise
+from gpumaxconv._inference.tree.factors import (
+    Factors,
+    are_integers,
+    flat_places,
+    split_by_factor,
+    take_factors,
+)
+from gpumaxconv._inference.tree.order import Nodes, choose_order
 
 
 def _per_axis(name: str, value: Any, rank: int) -> Shape:
@@ -76,6 +83,7 @@ class ConvolutionTree:
     array([1, 1, 0])
     """
 
+    @isolated
     def __init__(
         self,
         factors: Iterable[Any],
@@ -95,7 +103,7 @@ class ConvolutionTree:
             self._shape = tuple(
                 min(length, most + 1) for length, most in zip(self._shape, limits, strict=True)
             )
-        self._summary = summarise(entries, self._semiring.plus)
+        self._summary = summarise(entries, self._semiring)
         self._domain, self._dtype = self._choose_domain(self._summary, lambda: are_integers(given))
         written_out = isinstance(given, list) and set(map(type, given)) <= {list, tuple}
         self._has_integers = self._dtype == INT64 or (
@@ -148,8 +156,9 @@ class ConvolutionTree:
         self._order = choose_order(self._factors, room, isinstance(self._method, str))
         return True
 
-    def _build(self, domain: Domain) -> Nodes:
-        return Nodes(self._factors, self._order, domain, self._method, self._destination.device is not None)
+    def _build(self, domain: Domain, evidence: Array | None = None) -> Nodes:
+        is_remote = self._destination.device is not None
+        return Nodes(self._factors, self._order, domain, self._method, is_remote, evidence)
 
     def _reachable(self, scores: Array, nodes: Nodes) -> Array:
         """The view of an array like `total` that the root covers."""
@@ -160,6 +169,7 @@ class ConvolutionTree:
         """The best score of each sum, from 0 up to the largest possible sum or `limit`."""
         return self._total
 
+    @isolated
     def assignment(self, total: Any) -> Any:
         """The best values of the variables that add up to `total`: shape (n,), or (n, rank) for tensors.
 
@@ -198,7 +208,7 @@ class ConvolutionTree:
         as_factor = Factors(
             np.array([real.shape]), np.array([0, len(real)]), None, real, frozenset([evidence.dtype])
         )
-        summary = self._summary.joined(summarise(as_factor, self._semiring.plus), self._semiring.plus)
+        summary = self._summary.joined(summarise(as_factor, self._semiring), self._semiring.plus)
         domain, dtype = self._choose_domain(summary, lambda: self._has_integers and are_integers([given]))
         if dtype != INT64:
             warn_of_rounded_integers("evidence", evidence.dtype, extremes)
@@ -212,6 +222,8 @@ class ConvolutionTree:
         self, scores: Array, domain: Domain, dtype: np.dtype[Any], normalize: bool
     ) -> Array:
         if normalize:
+            if self._semiring.plus and (domain.decode(scores, dtype) == -self._semiring.no_pair).any():
+                raise OverflowError(f"the best score overflows {dtype}; subtract a constant from the factors")
             return domain._replace(dtype=FLOAT64).decode(_relative(scores, self._factors, domain), dtype)
         decoded = domain.decode(scores, dtype)
         if domain.logs and (((decoded == 0) | (decoded == np.inf)) & (scores > -np.inf)).any():
@@ -222,6 +234,7 @@ class ConvolutionTree:
             )
         return decoded
 
+    @isolated
     def max_marginals(self, evidence: Any, *, normalize: bool = False) -> list[Any]:
         """Given scores on the sum, shaped like `total`, the best score of each value of each variable.
 
@@ -244,7 +257,8 @@ class ConvolutionTree:
         )
         with destination.activate():
             if self._nodes is not None:
-                nodes = self._nodes if domain == self._domain else self._build(domain)
+                can_reuse = domain == self._domain and not self._nodes.would_flush(evidence)
+                nodes = self._nodes if can_reuse else self._build(domain, evidence)
                 scores = nodes.marginals(domain.encode(self._reachable(evidence, nodes)))
                 places = flat_places(factors, factors.positions + self._corners[factors.owners])
                 flat[places] = self._decode_marginals(scores, domain, dtype, normalize)

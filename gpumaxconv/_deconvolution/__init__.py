@@ -1,0 +1,1 @@
+"""Max-deconvolution: the exact greatest solution, and the paper's FFT division."""

@@ -1,0 +1,1 @@
+"""Hidden Markov models on a grid of states: the best path, and max-marginals."""

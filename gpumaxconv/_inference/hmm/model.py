@@ -1,0 +1,222 @@
+"""A hidden Markov model as the decoder reads it: its scores, a stretch of steps at a time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._core.arrays import namespace, on_device, reduce, to_host
+from gpumaxconv._core.frame import boxes, shrink_to_size
+from gpumaxconv._core.semiring import MAX_PLUS, MAX_TIMES, Extremes
+from gpumaxconv._core.slabs import slab_entries
+from gpumaxconv._core.stored import Stored
+from gpumaxconv._core.types import Array, Shape
+from gpumaxconv._engine.destination import Destination
+from gpumaxconv._engine.validation import Mends, allowed, checked_extremes, extremes_of
+from gpumaxconv._inference.hmm.sequences import Sequences, masked, within
+
+_SUMMED_STEPS = 1 << 10  # A path's score is summed in runs of this many steps, whatever the budget.
+_TERM_ARRAYS = 3  # Scoring a path takes this many times a slab's usual memory.
+
+
+def check_entries(named: dict[str, Array], is_log: bool, origin: Shape | None = None) -> list[Extremes]:
+    mends = Mends(
+        nan=f"replace it with a number: {0 if is_log else 1} throughout a step whose observation is missing, "
+        "or {:g} where a state or a move is impossible",
+        negative="probabilities are >= 0, so pass log=True if these are logarithms",
+    )
+    return checked_extremes(named, MAX_PLUS if is_log else MAX_TIMES, [origin] * len(named), mends)
+
+
+def check_likelihood(likelihood: Sequences, is_log: bool) -> float:
+    """Only what lies within the lengths. Returns the greatest entry."""
+    greatest = -math.inf
+    for items, steps in likelihood.blocks():
+        block = likelihood.read(items, steps)
+        (extremes,) = extremes_of([block])
+        if not allowed(*extremes, MAX_PLUS if is_log else MAX_TIMES):
+            for item, rows in enumerate(block, items.start):
+                origin = *likelihood.position(item), steps.start, *(0,) * len(likelihood.entry)
+                check_entries({"likelihood": rows[(None,) * len(likelihood.batch)]}, is_log, origin)
+        greatest = max(greatest, extremes.greatest)
+    return greatest
+
+
+def _are_probabilities(floats: Array) -> bool:
+    """In one pass over host float64."""
+    # As unsigned integers, the finite floats from +0 up come before all others. That leaves out -0.
+    all_finite_and_positive = floats.view(np.uint64).max() < np.float64(np.inf).view(np.uint64)
+    return bool(all_finite_and_positive or (floats.min() >= 0 and floats.max() < np.inf))
+
+
+def logarithm(array: Array, is_log: bool) -> Array:
+    """In a new C-contiguous float64 array."""
+    floats = array.astype("float64", order="C")
+    return floats if is_log else namespace(array).log(floats, out=floats)
+
+
+class Model(NamedTuple):
+    """Every score that it holds or gives is multiplied by `scale`."""
+
+    grid: Shape
+    sequences: Sequences  # Of likelihoods, or of symbols.
+    table: Array | None  # [symbol, *grid], if there are symbols.
+    is_log: bool  # Whether the likelihoods or the table hold logarithms.
+    is_checked: bool  # Or else the likelihoods are checked as they are read.
+    log_prior: Array  # [state]
+    log_transition: Array  # On the host.
+    log_totals: Array | None  # [state]: what leaving a state is divided by.
+    scale: float  # A power of two that keeps every path's score finite.
+    destination: Destination
+
+    @property
+    def states(self) -> int:
+        return math.prod(self.grid)
+
+    @property
+    def batch(self) -> Shape:
+        return self.sequences.batch
+
+    @property
+    def items(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def steps(self) -> int:
+        return self.sequences.steps
+
+    @property
+    def lengths(self) -> Array:
+        return self.sequences.lengths
+
+    def on(self, backend: Backend) -> "Model":
+        """With what every stretch reads on that back end. A table goes there only if it is a slab's size."""
+        log_totals = None if self.log_totals is None else backend.take(self.log_totals)
+        if self.table is None or self.table.size > slab_entries(backend.is_remote):
+            return self._replace(log_totals=log_totals)
+        table = logarithm(backend.take(self.table, "float64"), self.is_log)
+        return self._replace(log_totals=log_totals, table=table, is_log=True)
+
+    def _write_likelihoods(self, items: slice, steps: slice, out: Array, backend: Backend) -> None:
+        source = self.sequences.read(items, steps)
+        if self.table is not None:
+            symbols = _beside(self.table, source).astype("int64")
+            is_ready = self.is_log and self.table.dtype == out.dtype and self.table.flags.c_contiguous
+            if is_ready and on_device(self.table) == backend.is_remote:
+                backend.gather(self.table.reshape(-1, self.states), symbols, out)
+                return
+            source = self.table[symbols]
+        elif not self.is_checked and not _are_probabilities(source):
+            check_likelihood(self.sequences, self.is_log)
+        source = backend.take(source, "float64").reshape(out.shape)
+        if self.is_log:
+            out[...] = source
+        else:
+            backend.logarithms(source, out)
+
+    def write_scores(self, items: slice, steps: slice, out: Array, backend: Backend) -> None:
+        """Fill (items, steps, states) `out` with log likelihoods, normalised for the move that follows."""
+        self._write_likelihoods(items, steps, out, backend)
+        if self.scale != 1:
+            out *= self.scale
+        if self.log_totals is None:
+            return
+        moves = self.lengths[items] - 1
+        all_move_until = min(max(int(moves.min()), steps.start), steps.stop)
+        common = all_move_until - steps.start
+        out[:, :common] -= self.log_totals
+        if all_move_until < min(moves.max(), steps.stop):
+            is_moving = within(moves, slice(all_move_until, steps.stop), backend.xp)
+            out[:, common:] -= is_moving[..., None] * self.log_totals
+
+    def _seen(self, positions: list[Array], items: slice, steps: slice) -> Array:
+        """[item, step]: the log likelihoods at these positions on the grid."""
+        source = self.sequences.read(items, steps)
+        if self.table is not None:
+            array, leading = self.table, [_beside(self.table, source).astype("int64")]
+        else:
+            xp = namespace(source)
+            array, leading = source, [xp.arange(source.shape[0])[:, None], xp.arange(source.shape[1])]
+        seen = array[(*leading, *(_beside(array, position) for position in positions))]
+        return self.destination.place(logarithm(seen, self.is_log))
+
+    def _positions(self, states: Array) -> list[Array]:
+        """On the grid. What lies beyond a sequence's end counts as the first state."""
+        return unravel(namespace(states).maximum(states, 0), self.grid)
+
+    def _terms(self, path: Array, items: slice, steps: slice) -> Array:
+        """[item, step]: the scores of seeing each step, and of the move to it."""
+        xp, place, lengths = namespace(path), self.destination.place, self.lengths[items]
+        first_source = max(steps.start - 1, 0)
+        states = path[items, first_source : steps.stop]
+        positions = self._positions(states)
+        own = [position[:, steps.start - first_source :] for position in positions]
+        terms = self._seen(own, items, steps) * self.scale
+        if states.shape[1] > 1:
+            axes = zip(positions, self.log_transition.shape, strict=True)
+            moves = [xp.clip(x[:, 1:] - x[:, :-1] + width // 2, 0, width - 1) for x, width in axes]
+            moved = place(self.log_transition)[tuple(moves)]
+            if self.log_totals is not None:
+                moved -= place(self.log_totals)[xp.maximum(states[:, :-1], 0)]
+            terms[:, -moved.shape[1] :] += moved
+        return masked(terms, lengths, steps, 0)
+
+    def _scored_block(self, is_remote: bool) -> Shape:
+        """Its items and steps."""
+        entries = slab_entries(is_remote) // (_TERM_ARRAYS * len(self.grid))
+        source = self.sequences.source
+        is_read_in_place = not isinstance(source, Stored) and (
+            len(self.batch) <= 1 or source.flags.c_contiguous
+        )
+        if not is_read_in_place or self.lengths.min() < self.steps:
+            entries //= math.prod(self.sequences.entry)
+        return shrink_to_size((self.items, self.steps), entries)
+
+    def score(self, path: Array) -> Array:
+        """The log probability of each item's path of flat states."""
+        xp = namespace(path)
+        total = self.destination.place(self.log_prior)[path[:, 0]]
+        group, length = self._scored_block(on_device(path))
+        run = max(length // _SUMMED_STEPS, 1) * _SUMMED_STEPS
+        for (items,) in boxes((self.items,), (group,)):
+            sums = []
+            for first in range(0, self.steps, run):
+                stop = min(first + run, self.steps)
+                parts = [slice(start, min(start + length, stop)) for start in range(first, stop, length)]
+                terms = xp.concatenate([self._terms(path, items, steps) for steps in parts], axis=1)
+                sums += _run_sums(terms)
+            total[items] += reduce("sum", xp.concatenate(sums, axis=1), 1)
+        return self.unscaled(total)
+
+    def unscaled(self, scores: Array) -> Array:
+        """In place."""
+        if self.scale == 1:
+            return scores
+        scores /= self.scale
+        if extremes_of([scores])[0].greatest == math.inf:
+            raise OverflowError(
+                "a path's log score overflows float64; subtract a constant from the logarithms"
+            )
+        return scores
+
+
+def unravel(states: Array, grid: Shape) -> list[Array]:
+    """As `unravel_index`, which would wait for a device."""
+    positions = []
+    for length in grid[:0:-1]:
+        positions.append(states % length)
+        states = states // length
+    return [states, *positions[::-1]]
+
+
+def _beside(array: Array, other: Array) -> Array:
+    return namespace(array).asarray(other) if on_device(array) else to_host(other)
+
+
+def _run_sums(terms: Array) -> list[Array]:
+    """[item, run], in one or two parts."""
+    items, steps = terms.shape
+    full = steps // _SUMMED_STEPS * _SUMMED_STEPS
+    sums = [terms[:, :full].reshape(items, -1, _SUMMED_STEPS).sum(axis=2)] if full else []
+    return sums if full == steps else [*sums, terms[:, full:].sum(axis=1, keepdims=True)]

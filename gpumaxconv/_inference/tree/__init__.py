@@ -1,0 +1,1 @@
+"""Independent variables and their sum: convolution trees."""

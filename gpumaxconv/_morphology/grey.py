@@ -1,0 +1,103 @@
+"""What each grey function is made of, and how a call becomes an operation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._core.advice import warn
+from gpumaxconv._core.isolation import isolated
+from gpumaxconv._core.types import Shape
+from gpumaxconv._morphology.arguments import Arguments, is_array, make_element, parse_output
+from gpumaxconv._morphology.arithmetic import (
+    native_dtype,
+    summed_dtype,
+    with_harmless_cval,
+    with_scipys_rounding,
+)
+from gpumaxconv._morphology.element import Element, folded
+from gpumaxconv._morphology.evaluation import NaNAdvice
+from gpumaxconv._morphology.operations import Gradient, Laplace, Operation, TopHat
+from gpumaxconv._morphology.run import apply, take_image
+
+
+class Stage(NamedTuple):
+    greatest: bool
+    reflected: bool
+
+
+class Recipe(NamedTuple):
+    kind: type[Operation]
+    stages: tuple[Stage, ...]
+    ignored: str = "np.nan"  # A value that the function leaves out.
+
+
+_DILATION, _EROSION = Stage(greatest=True, reflected=True), Stage(greatest=False, reflected=False)
+RECIPES = {
+    "maximum": Recipe(Operation, (Stage(greatest=True, reflected=False),), "-np.inf"),
+    "minimum": Recipe(Operation, (_EROSION,), "np.inf"),
+    "dilation": Recipe(Operation, (_DILATION,), "-np.inf"),
+    "erosion": Recipe(Operation, (_EROSION,), "np.inf"),
+    "opening": Recipe(Operation, (_EROSION, _DILATION)),
+    "closing": Recipe(Operation, (_DILATION, _EROSION)),
+    "white": Recipe(TopHat, (_EROSION, _DILATION)),
+    "black": Recipe(TopHat, (_DILATION, _EROSION)),
+    "gradient": Recipe(Gradient, (_DILATION, _EROSION)),
+    "laplace": Recipe(Laplace, (_DILATION, _EROSION)),
+}
+_NAN_POLICIES = "raise", "omit"
+NAN_ADVICE = NaNAdvice("input", "pass nan_policy='omit' to leave NaN out, or replace it with a number")
+
+
+def check_call(name: str, given: Arguments, nan_policy: Any) -> None:
+    if not isinstance(nan_policy, str) or nan_policy not in _NAN_POLICIES:
+        raise ValueError(f"nan_policy must be one of {_NAN_POLICIES}; got {nan_policy!r}")
+    if given.size is None and given.footprint is None and given.structure is None:
+        if name in ("maximum", "minimum"):
+            raise RuntimeError("no footprint provided; pass size or footprint")
+        raise ValueError("size, footprint, or structure must be specified")
+    if given.size is not None and given.footprint is not None:
+        warn("ignoring size because footprint is set")
+
+
+def _check_difference(recipe: Recipe, image: np.dtype[Any], result: np.dtype[Any]) -> None:
+    is_boolean_tophat = recipe.kind is TopHat and image.kind == "b"
+    if result.kind == "b" and not is_boolean_tophat:
+        raise TypeError("booleans cannot be subtracted; pass input.astype('int8'), and no boolean output")
+    if image.kind == "f" and result.kind != "f":
+        raise TypeError(f"a difference of floats cannot be cast to {result}; pass a float output")
+
+
+def prepared(element: Element, summed: np.dtype[Any], result: np.dtype[Any]) -> Element:
+    element = with_scipys_rounding(element, summed, result)
+    # Sums of bytes wrap, so the greatest of some weights cannot stand for the others.
+    return element if summed.kind == "b" and element.weights is not None else folded(element)
+
+
+def make_operation(
+    name: str, given: Arguments, shape: Shape, image: np.dtype[Any], result: np.dtype[Any], omits_nan: bool
+) -> Operation:
+    recipe = RECIPES[name]
+    *earlier, last = (make_element(given, shape, *stage) for stage in recipe.stages)
+    if recipe.kind.subtracts:
+        _check_difference(recipe, image, result)
+    if not earlier:
+        last = with_harmless_cval(last, image)
+    summed = summed_dtype(native_dtype(image), result, last)
+    elements = *(prepared(element, summed, summed) for element in earlier), prepared(last, summed, result)
+    return recipe.kind(elements, summed, result, omits_nan)
+
+
+def heeded_output(name: str, output: Any) -> Any:
+    """SciPy's gradient and Laplacian heed an array as output, but not a dtype."""
+    return None if issubclass(RECIPES[name].kind, Gradient) and not is_array(output) else output
+
+
+@isolated
+def run_grey(name: str, value: Any, given: Arguments, output: Any, nan_policy: str) -> Any:
+    check_call(name, given, nan_policy)
+    ignored = RECIPES[name].ignored
+    policy = ", with nan_policy='omit'" if ignored == "np.nan" else ""
+    image, destination = take_image(value, "input", f".astype(float).filled({ignored}){policy}")
+    dtype, out = parse_output(heeded_output(name, output), image, image.dtype)
+    operation = make_operation(name, given, image.shape, image.dtype, dtype, nan_policy == "omit")
+    return apply(operation, image, destination, out, NAN_ADVICE)

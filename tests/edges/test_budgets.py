@@ -1,0 +1,120 @@
+"""The measured peak of every public function stays within `max_memory`, or the call is refused at once."""
+
+import numpy as np
+import pytest
+
+import gpumaxconv as gmc
+from benchmarks.cases import traced
+from gpumaxconv import ndimage
+from tests.conftest import assert_identical, import_or_skip
+
+BUDGET = 4 << 20
+RING = np.pad([[0]], 2, constant_values=1)
+
+
+def _tree(random):
+    factors = list(random((300, 200)))
+    return lambda: gmc.ConvolutionTree(factors, semiring="max-plus").total
+
+
+def _call(function, *shapes, view=np.asarray, **options):
+    def make(random):
+        arrays = [view(random(shape)) for shape in shapes]
+        return lambda: function(*arrays, **options)
+
+    return make
+
+
+def _tabular(random):
+    model = random(4), random((7, 4)), random(3)
+    symbols = (7 * random((400_000, 2))).astype("uint8").T
+    return lambda: gmc.viterbi(*model, observations=symbols, lengths=[400_000, 9])
+
+
+def _bytes(floats):
+    return (255 * floats).astype("uint8")
+
+
+GREY = "grey_dilation grey_erosion grey_opening grey_closing white_tophat black_tophat"
+CALLS = {
+    "maxconvolve": _call(gmc.maxconvolve, (900, 700), (9, 9), view=np.transpose),
+    "argmaxconvolve": _call(gmc.argmaxconvolve, (900, 700), (9, 9), view=np.transpose),
+    "maxconvolve_bounds": _call(gmc.maxconvolve_bounds, 300_000, 99),
+    "explain": _call(lambda a, b: np.array(gmc.explain(a, b).pairs), 2_000_000, 9999),
+    "maxdeconvolve": _call(gmc.maxdeconvolve, 4_000_000, 9),
+    "maxdeconvolve, strided": _call(
+        gmc.maxdeconvolve, (800, 700), (3, 4), view=np.transpose, semiring="min-plus"
+    ),
+    "viterbi, transposed": _call(
+        gmc.viterbi, (15, 20), (20, 15, 20_000), (3, 3), view=lambda x: x.T if x.ndim == 3 else x
+    ),
+    "viterbi, long": _call(gmc.viterbi, 4, (2_000_000, 4), 3),
+    "viterbi, many": _call(gmc.viterbi, 4, (100_000, 5, 4), 3),
+    "viterbi, symbols": _tabular,
+    "max_marginals": _call(
+        gmc.max_marginals, (15, 20), (20, 15, 900, 2, 3), (3, 3), view=lambda x: x.T if x.ndim > 2 else x
+    ),
+    "ConvolutionTree": _tree,
+    "rolling_ball": _call(ndimage.rolling_ball, (900, 800), view=_bytes, radius=5),
+    "maximum_filter": _call(
+        ndimage.maximum_filter, (4000, 4000), view=_bytes, footprint=RING, mode="constant", cval=-1
+    ),
+    "minimum_filter": _call(ndimage.minimum_filter, (90, 100, 110), view=np.transpose, size=9, mode="wrap"),
+    **{name: _call(getattr(ndimage, name), (900, 800), structure=RING / 3) for name in GREY.split()},
+    "morphological_gradient": _call(ndimage.morphological_gradient, (900, 800), size=5, nan_policy="omit"),
+    "morphological_laplace": _call(ndimage.morphological_laplace, (900, 800), footprint=RING),
+}
+
+
+def within(budget, call):
+    with gmc.config_context(max_memory=budget, backend="numpy"):
+        result, peak = traced(call)
+    parts = result if isinstance(result, tuple) else [result]
+    assert peak - sum(part.nbytes for part in parts if isinstance(part, np.ndarray)) <= budget
+    return parts
+
+
+def test_every_public_function_is_measured():
+    own = {name for name in ndimage.__all__ if getattr(ndimage, name).__module__.startswith("gpumaxconv")}
+    computing = {
+        name for name in gmc.__all__ if name.islower() and not name.endswith(("config", "context", "_"))
+    }
+    assert {name.partition(",")[0] for name in CALLS} == {*own, *computing, "ConvolutionTree"} - {"ndimage"}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_budget_holds_and_changes_no_result(name, rng):
+    call = CALLS[name](rng.random)
+    found = within(2 << 20 if name == "maximum_filter" else BUDGET, call)
+    if name != "maxconvolve_bounds":  # An approximation depends on its blocks.
+        with gmc.config_context(backend="numpy"):
+            expected = call()
+        for part, whole in zip(found, expected if isinstance(expected, tuple) else [expected], strict=True):
+            assert_identical(part, whole)
+
+
+def test_stored_arrays(tmp_path, rng):
+    image = rng.random((3000, 3000))
+    with import_or_skip("h5py").File(tmp_path / "arrays.h5", "w") as file:
+        source, target = file.create_dataset("in", data=image), file.create_dataset("out", image.shape, "f8")
+        within(BUDGET, lambda: ndimage.grey_dilation(source, 3, output=target))
+        assert_identical(target[...], ndimage.grey_dilation(image, 3))
+        strip, kernel, prior = file.create_dataset("strip", data=image[:300]), image[:3, :3], image[0]
+        assert_identical(
+            within(BUDGET, lambda: gmc.maxdeconvolve(strip, kernel))[0],
+            gmc.maxdeconvolve(image[:300], kernel),
+        )
+        path, _ = within(BUDGET, lambda: gmc.viterbi(prior, strip, kernel[0]))
+        assert_identical(path, gmc.viterbi(prior, image[:300], kernel[0]).path)
+
+
+def test_what_cannot_fit_is_refused(rng):
+    long = rng.random(1_000_000)
+    calls = [
+        lambda: gmc.maxdeconvolve(long, long[:400_000]),
+        lambda: gmc.viterbi(long, long[None], [1]),
+        lambda: ndimage.grey_dilation(long.reshape(1000, 1000), structure=np.eye(400)),
+    ]
+    for call in calls:
+        with gmc.config_context(max_memory=1 << 20), pytest.raises(MemoryError, match="raise max_memory"):
+            call()
