@@ -13,12 +13,19 @@ import gpumaxconv as gmc
 from gpumaxconv._backends import pyramid, selection
 from gpumaxconv._backends.cpu import direct, flat
 from gpumaxconv._methods.search import sweep
+from tests import virtual_gpu
 from tests.emulation import stand_in
 from tests.emulation.machine import machine
 
 # A script that starts the suite in the background ignores Ctrl-C, and so would every child process.
 if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# With it, only the `gpu` cases and the virtual device's own tests run, on the real CuPy.
+ON_VIRTUAL_GPU = os.environ.get("GPUMAXCONV_TEST_VIRTUAL_GPU") == "1"
+if ON_VIRTUAL_GPU and not virtual_gpu.why_unavailable():
+    virtual_gpu.device.processors = 2  # So that small inputs fill it.
+    virtual_gpu.start()
 
 EXAMPLES = int(os.environ.get("GPUMAXCONV_TEST_EXAMPLES", "60"))
 settings.register_profile(
@@ -68,6 +75,7 @@ class Backend:
 
     def __init__(self, name, xp):
         self.name, self.xp = name, xp
+        self.is_slow = name == "emulated" or (name == "gpu" and ON_VIRTUAL_GPU)  # So it gets smaller inputs.
 
     def put(self, value):
         if not isinstance(value, np.ndarray):
@@ -104,8 +112,28 @@ def emulated():
         yield cupy
 
 
+def pytest_collection_modifyitems(items):
+    def needs_real_cupy(item):
+        chosen = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
+        return chosen == "gpu" or "virtual_cupy" in item.fixturenames
+
+    if ON_VIRTUAL_GPU:
+        items[:] = filter(needs_real_cupy, items)
+
+
+@pytest.fixture
+def virtual_cupy():
+    if not ON_VIRTUAL_GPU:
+        pytest.skip("it runs with GPUMAXCONV_TEST_VIRTUAL_GPU=1")
+    require(not virtual_gpu.why_unavailable(), f"no virtual GPU: {virtual_gpu.why_unavailable()}")
+    return virtual_gpu.start()
+
+
 @pytest.fixture(params=["numpy", "emulated", "gpu"])
 def backend(request):
+    if request.param == "gpu" and ON_VIRTUAL_GPU:
+        request.getfixturevalue("virtual_cupy")
+        assert _real_gpu().backend is not None, _real_gpu().detail
     if request.param == "gpu" and _real_gpu().backend is None:
         pytest.skip(f"no physical GPU: {_real_gpu().detail}")
     xp = {

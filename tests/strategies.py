@@ -94,7 +94,7 @@ def calls(draw, dtypes=DTYPES, kinds=ORDINARY + AWKWARD, longest=(150, 20, 7, 4)
 
 
 def flushes(backend, call):
-    """CuPy flushes float32 subnormals, which the contract allows and the emulation does not imitate."""
+    """CuPy flushes float32 subnormals, which the contract allows and the stand-in does not imitate."""
     if backend.name != "gpu" or call.a.dtype != "float32":
         return False
     least = min(abs(x[x != 0]).min(initial=1) for x in (call.a, call.b))

@@ -37,8 +37,8 @@ class Element:
     span: Shape
     modes: tuple[str, ...]
     cval: Any  # A Python number.
-    footprint: Array | None = None  # None for a box.
-    weights: Array | None = None  # float64, or Python integers that it cannot hold. None if it is flat.
+    footprint: Array = None  # None for a box.
+    weights: Array = None  # float64, or Python integers that it cannot hold. None if it is flat.
     unrounded: Unrounded | None = None
 
     @cached_property

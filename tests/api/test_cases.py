@@ -59,7 +59,7 @@ def test_small_entries_survive(backend, exact_method):
 
 @pytest.mark.parametrize("method", ["auto", "pruned", "piecewise", "projection"])
 def test_all_ties(backend, method):
-    ones = np.ones(10**4 if backend.name == "emulated" else 10**6)
+    ones = np.ones(10**4 if backend.is_slow else 10**6)
     found = backend.maxconvolve(ones, ones, method=method)
     np.testing.assert_allclose(found, 1, rtol=0 if method in ("auto", "pruned") else 1e-9)
 

@@ -1,74 +1,9 @@
-"""The emulation can fail, and the kernels pass it in both thread orders and under AddressSanitizer."""
-
-import os
-import subprocess
-import sys
+"""The stand-in for CuPy can fail."""
 
 import numpy as np
 import pytest
 
-import gpumaxconv as gmc
-from gpumaxconv._backends import selection
 from gpumaxconv._backends.cuda import kernels
-from tests import oracle
-from tests.conftest import require
-from tests.emulation.machine import machine
-
-A, B = np.random.default_rng(0).random((2, 1500))
-
-
-def under_sanitizer(code, reversed_threads=False):
-    found = [
-        subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
-        for name in ("libasan.so", "libstdc++.so")
-    ]
-    require(all(map(os.path.isabs, found)), "g++ has no AddressSanitizer")
-    environment = {
-        **os.environ,
-        "LD_PRELOAD": " ".join(found),
-        "ASAN_OPTIONS": "detect_leaks=0",
-        "EMULATE_SANITIZE": "1",
-        "EMULATE_REVERSED": str(int(reversed_threads)),
-    }
-    return subprocess.run(
-        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=False
-    )
-
-
-@pytest.mark.parametrize("reversed_threads", [False, True])
-def test_every_kernel_runs_clean_under_address_sanitizer(emulated, reversed_threads):
-    done = under_sanitizer("from tests.emulation.tour import tour; tour()", reversed_threads)
-    assert (done.returncode, done.stdout) == (0, "every kernel ran\n"), done.stderr
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "report"),
-    [
-        ("at_x < x.signal", "at_x <= x.signal", "heap-buffer-overflow"),
-        ("window[WINDOW]", "window[WINDOW / 16]", "global-buffer-overflow"),
-    ],
-)
-def test_an_overrun_is_caught(emulated, old, new, report):
-    done = under_sanitizer(f"from tests.emulation.tour import run_mutant; run_mutant({old!r}, {new!r})")
-    assert done.returncode != 0
-    assert report in done.stderr
-
-
-@pytest.mark.parametrize("barrier", [1, 2, 3])
-def test_a_removed_barrier_is_caught(emulated, barrier, monkeypatch):
-    parts = kernels.source("direct").split("__syncthreads();")
-    cut = len(parts) - barrier
-    mutant = "__syncthreads();".join(parts[:cut]) + "__syncthreads();".join(parts[cut:])
-    monkeypatch.setattr(
-        kernels, "source", lambda name, source=kernels.source: mutant if name == "direct" else source(name)
-    )
-    monkeypatch.setattr("tests.emulation.kernels.KERNELS", {})
-    selection.require_gpu()._launch._kernels.clear()
-    right = []
-    for machine.reversed_threads in False, True:
-        found = gmc.maxconvolve(emulated.asarray(A), B, method="direct")
-        right.append(np.array_equal(found.get(), oracle.maxconvolve(A, B)))
-    assert not all(right)
 
 
 def test_wrong_arguments_are_caught(emulated):

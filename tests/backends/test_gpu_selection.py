@@ -125,24 +125,6 @@ def test_pinned_memory_is_bounded(rng):
     assert machine.pinned <= 2 * MOST_PINNED_BYTES < a.nbytes
 
 
-@pytest.mark.parametrize("method", ["direct", "pruned"])
-def test_host_results_keep_their_subnormal_numbers(emulated, method):
-    machine.flushes_subnormals = True
-    bell = np.exp(-(np.linspace(-10, 10, 301) ** 2) / 2).astype("float32")
-    tiny = np.float32([1e-40, 3e-39, 0, 2e-45])
-    assert not np.array_equal(
-        gmc.maxconvolve(emulated.asarray(bell), bell).get(), oracle.maxconvolve(bell, bell)
-    )
-    with gmc.config_context(backend="cupy"):
-        for a, semiring in (bell, "max-times"), (tiny, "min-plus"):
-            expected = oracle.argmaxconvolve(a, a, semiring=semiring)
-            assert_identical(gmc.maxconvolve(a, a, semiring=semiring, method=method), expected[0])
-            assert_identical(gmc.argmaxconvolve(a, a, semiring=semiring, method=method).indices, expected[1])
-        assert_identical(gmc.ConvolutionTree([tiny, tiny], semiring="min-plus").total, expected[0])
-        assert_identical(gmc.ndimage.maximum_filter(tiny, 1), tiny)
-        assert gmc.viterbi([1] * 4, tiny[None], [1]).path.tolist() == [1]
-
-
 def test_viterbi_reuses_its_plans_and_the_transitions_spectra(emulated, monkeypatch, rng):
     transforms, fft = [], stand_in.Plan1d.fft
     monkeypatch.setattr(stand_in.Plan1d, "fft", lambda *arguments: transforms.append(1) or fft(*arguments))

@@ -1,22 +1,18 @@
 """What real CuPy and NVRTC can show without a GPU."""
 
-import ast
 import functools
 import importlib.util
-import inspect
 import re
-from pathlib import Path
 
 import pytest
 
-import gpumaxconv as gmc
 from benchmarks import nvrtc_report
 from gpumaxconv._backends import contours, pyramid
 from gpumaxconv._backends.cuda import direct, extremes, flat, kernels, small_kernels, trellis
 from gpumaxconv._core.options import MAX_ORDER
 from tests.api.test_processes import python
 from tests.conftest import import_or_skip, require
-from tests.emulation import array, stand_in
+from tests.emulation import stand_in
 
 
 @pytest.fixture
@@ -38,55 +34,6 @@ def test_every_kernel_compiles_without_spills(cupy, architecture):
         assert nvrtc_report.stencil_share(width, architecture) >= least
     for length in 8, 32:
         assert nvrtc_report.item_cost(length, architecture) <= 4
-
-
-def _uses():
-    """Each (dotted name, keywords) that the package reaches through CuPy, or calls as an array's method."""
-    for path in Path(gmc.__file__).parent.rglob("*.py"):
-        tree = ast.parse(path.read_text())
-        keywords = {
-            id(node.func): [k.arg for k in node.keywords if k.arg]
-            for node in ast.walk(tree)
-            if isinstance(node, ast.Call)
-        }
-        for node in ast.walk(tree):
-            if not isinstance(node, ast.Attribute) or "cpu" in path.parts:
-                continue
-            text = re.sub(
-                r"^(self\._cufft|cuda)\.",
-                lambda m: "cupy.cuda." + "cufft." * ("fft" in m[1]),
-                ast.unparse(node),
-            )
-            match = re.fullmatch(
-                r"(?:.*\b(?:_?xp|cupy)|namespace\(\w+\)|sys.modules\['cupy'\])\.([\w.]+)", text
-            )
-            if match:
-                yield match[1], keywords.get(id(node), [])
-            elif node.attr in array.METHODS.split() and not text.startswith("np."):
-                yield f"ndarray.{node.attr}", keywords.get(id(node), [])
-
-
-def _parameters(function):
-    try:
-        declared = str(inspect.signature(function))
-    except (TypeError, ValueError):
-        declared = ""
-    return declared + (function.__doc__ or "").strip().split("\n\n")[0]
-
-
-def test_every_name_and_keyword_exists_in_real_cupy(cupy):
-    uses = list(_uses())
-    assert {"take_along_axis", "cuda.cufft.Plan1d", "cuda.runtime.memGetInfo", "ndarray.astype"} <= {
-        name for name, _ in uses
-    }
-    for name, keywords in uses:
-        found = functools.reduce(getattr, name.split("."), cupy)
-        for keyword in keywords:
-            assert (
-                keyword == "out"
-                if isinstance(found, cupy.ufunc)
-                else re.search(rf"\b{keyword}\b", _parameters(found))
-            ), (name, keyword)
 
 
 def test_the_stand_in_offers_nothing_that_real_cupy_lacks(cupy):

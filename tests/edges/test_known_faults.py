@@ -12,6 +12,7 @@ import gpumaxconv as gmc
 from gpumaxconv import ndimage
 from gpumaxconv._backends import selection
 from gpumaxconv._engine.aliasing import may_share_storage
+from tests import oracle
 from tests.conftest import assert_identical, import_or_skip
 from tests.morphology.test_ndimage import MODES, on
 
@@ -219,3 +220,18 @@ def test_rolling_ball_takes_scikit_images_threads(threads, rng):
 def test_a_ball_beyond_the_image_is_cropped(rng):
     volume = rng.random((4, 5, 6))
     np.testing.assert_allclose(ndimage.rolling_ball(volume, radius=1e7), volume.min(), atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["direct", "pruned"])
+def test_host_convolutions_keep_their_subnormal_numbers(backend, method):
+    bell = np.exp(-(np.linspace(-10, 10, 301) ** 2) / 2).astype("float32")
+    tiny = np.float32([1e-40, 3e-39, 0, 2e-45])
+    is_flushed = not np.array_equal(backend.maxconvolve(bell, bell), oracle.maxconvolve(bell, bell))
+    assert is_flushed == (backend.name == "gpu")
+    for a, semiring in (bell, "max-times"), (tiny, "min-plus"):
+        expected = oracle.argmaxconvolve(a, a, semiring=semiring)
+        assert_identical(gmc.maxconvolve(a, a, semiring=semiring, method=method), expected[0])
+        assert_identical(gmc.argmaxconvolve(a, a, semiring=semiring, method=method).indices, expected[1])
+    assert_identical(gmc.ConvolutionTree([tiny, tiny], semiring="min-plus").total, expected[0])
+    assert_identical(ndimage.maximum_filter(tiny, 1), tiny)
+    assert gmc.viterbi([1] * 4, tiny[None], [1]).path.tolist() == [1]

@@ -18,19 +18,6 @@ _REDUCTIONS = {
 }
 _WHOLE_DEVICE_REDUCTIONS = {getattr(np.ndarray, name) for name in ["argmax", "argmin", "max", "min", "sum"]}
 LONGEST_BLOCK_REDUCTION = 1 << 16
-_MOVES = {
-    np.ascontiguousarray,
-    np.broadcast_to,
-    np.flip,
-    *(getattr(np.ndarray, name) for name in ["copy", "reshape", "take", "transpose", "view"]),
-}
-
-
-def flush(data):
-    """In place, if the machine is set to."""
-    if machine.flushes_subnormals and isinstance(data, np.ndarray) and data.dtype == np.float32:
-        data[abs(data) < np.finfo(np.float32).tiny] = 0
-    return data
 
 
 def _check_reduction(function, data, axis, result):
@@ -82,12 +69,11 @@ def on_device(function, synchronises=False):
             raise TypeError(f"CuPy lacks {_MISSING_KEYWORDS & kwargs.keys()}")
         machine.synchronisations += synchronises
         args, kwargs = unwrap(args), {key: unwrap(value) for key, value in kwargs.items()}
-        computes = machine.flushes_subnormals and function not in _MOVES
         with np.errstate(all="ignore"):
-            result = function(*(map(flush, args) if computes else args), **kwargs)
+            result = function(*args, **kwargs)
         if function in _REDUCTIONS:
             _check_reduction(function, args[0], kwargs.get("axis", (*args, None)[1]), result)
-        return wrap(flush(result) if computes else result)
+        return wrap(result)
 
     return call
 

@@ -1,5 +1,5 @@
 // Enough of CUDA to run the shipped kernels under g++. Blocks run in turn. A block's threads are fibers,
-// and each runs until its next barrier or warp intrinsic, in rising or falling order.
+// and each runs until its next barrier or warp intrinsic.
 #include <math.h>
 #include <stdlib.h>
 #include <ucontext.h>
@@ -56,7 +56,6 @@ struct Fiber {
     enum { AT_BARRIER, IN_WARP, FINISHED } state;
     char* stack;
 };
-// On the heap, where a kernel that overruns its shared memory cannot reach them before it is caught.
 Fiber (&fibers)[MAX_THREADS] = *static_cast<Fiber (*)[MAX_THREADS]>(calloc(MAX_THREADS, sizeof(Fiber)));
 Fiber &scheduler = *new Fiber(), *running;
 void (*body)();
@@ -66,10 +65,8 @@ unsigned long long exchanged[2][32];
 unsigned round, lane;
 void* dynamic_shared;
 
-// AddressSanitizer would take these jumps for exceptions, and wipe the stack's red zones.
-#define UNWATCHED __attribute__((noinline, no_sanitize_address))
-UNWATCHED void resume(Fiber& fiber) { __builtin_longjmp(fiber.jump, 1); }
-UNWATCHED void hand_over(Fiber& from, Fiber& to) {
+__attribute__((noinline)) void resume(Fiber& fiber) { __builtin_longjmp(fiber.jump, 1); }
+__attribute__((noinline)) void hand_over(Fiber& from, Fiber& to) {
     if (__builtin_setjmp(from.jump)) return;
     if (to.started) resume(to);
     to.started = true;
@@ -85,11 +82,11 @@ void fiber_main() {
 }
 
 // Runs a warp to its next barrier, and counts its finished threads. -1 if its lanes part at an intrinsic.
-int run_warp(unsigned first, unsigned lanes, bool reversed) {
+int run_warp(unsigned first, unsigned lanes) {
     for (;; round ^= 1) {
         unsigned finished = 0, in_warp = 0;
         for (unsigned i = 0; i < lanes; ++i) {
-            const unsigned thread = first + (lane = reversed ? lanes - 1 - i : i);
+            const unsigned thread = first + (lane = i);
             threadIdx = {thread, 0, 0};
             if (thread >= blockDim.x)
                 threadIdx = {thread % blockDim.x, thread / blockDim.x % blockDim.y,
@@ -110,7 +107,7 @@ const unsigned long long* exchange(unsigned long long bits) {
 }
 
 // False if some threads of a block ended, or went on, while others waited for them.
-bool run(const unsigned* sizes, bool reversed) {
+bool run(const unsigned* sizes) {
     free(dynamic_shared), dynamic_shared = malloc(sizes[6]);
     gridDim = {sizes[0], sizes[1], sizes[2]}, blockDim = {sizes[3], sizes[4], sizes[5]};
     const unsigned threads = blockDim.x * blockDim.y * blockDim.z;
@@ -121,10 +118,9 @@ bool run(const unsigned* sizes, bool reversed) {
         getcontext(&fiber->context);
         fiber->context.uc_stack = {fiber->stack = static_cast<char*>(malloc(STACK_BYTES)), 0, STACK_BYTES};
         makecontext(&fiber->context, fiber_main, 0);
-        fiber->context.uc_stack = {};  // Or AddressSanitizer wipes the stack's shadow at each switch.
     }
     for (unsigned long long turn = 0; turn < blocks; ++turn) {
-        const unsigned long long block = reversed ? blocks - 1 - turn : turn;
+        const unsigned long long block = turn;
         blockIdx = {unsigned(block % gridDim.x), unsigned(block / gridDim.x % gridDim.y),
                     unsigned(block / gridDim.x / gridDim.y)};
         for (unsigned finished = 0; finished < threads;) {
@@ -132,8 +128,8 @@ bool run(const unsigned* sizes, bool reversed) {
             const unsigned warps = (threads + 31) / 32;
             bool parted = false;
             for (unsigned i = 0; i < warps && !parted; ++i) {
-                const unsigned first = 32 * (reversed ? warps - 1 - i : i);
-                const int count = run_warp(first, threads - first < 32 ? threads - first : 32, reversed);
+                const unsigned first = 32 * i;
+                const int count = run_warp(first, threads - first < 32 ? threads - first : 32);
                 parted = count < 0, finished += count;
             }
             if (parted || (finished && finished < threads)) {
@@ -216,8 +212,8 @@ unsigned __ballot_sync(unsigned, int vote) {
 
 #define EXPORT_KERNEL(number, ...)                                                            \
     extern "C" const char* signature_##number() { return emulation::signature(__VA_ARGS__); } \
-    extern "C" bool launch_##number(const unsigned* sizes, bool reversed, void** values) {    \
+    extern "C" bool launch_##number(const unsigned* sizes, void** values) {                   \
         emulation::values = values;                                                           \
         emulation::body = [] { emulation::call(__VA_ARGS__); };                               \
-        return emulation::run(sizes, reversed);                                               \
+        return emulation::run(sizes);                                                         \
     }

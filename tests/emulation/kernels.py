@@ -3,7 +3,6 @@
 import ctypes
 import hashlib
 import math
-import os
 import re
 import subprocess
 import tempfile
@@ -13,12 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from gpumaxconv._backends.cuda.kernels import KERNELS
-from tests.emulation.array import flush, ndarray, unwrap
+from tests.emulation.array import ndarray, unwrap
 from tests.emulation.machine import machine
 
 HEADER = Path(__file__).with_name("cuda_on_cpu.h")
 CACHE = Path(__file__).parents[2] / ".pytest_cache" / "emulated-kernels"
-SANITIZE = os.environ.get("EMULATE_SANITIZE") == "1"
 _FLAGS = [
     "-std=c++17",
     "-O1",
@@ -28,12 +26,10 @@ _FLAGS = [
     "-shared",
     "-fPIC",
 ]
-_FLAGS += ["-fsanitize=address", "-g1"] if SANITIZE else []
 
 
 @cache
 def _compile(code, names):
-    # Only internal linkage gets a template's __shared__ arrays the sanitizer's red zones.
     exports = "".join(f"EXPORT_KERNEL({k}, shipped::{name})\n" for k, name in enumerate(names))
     code = re.sub(r"extern __shared__ (\w+) (\w+)\[\];", r"\1* \2 = (\1*)emulation::dynamic_shared;", code)
     text = f"{HEADER.read_text()}\nnamespace {{ namespace shipped {{\n{code}\n}} }}\n{exports}"
@@ -43,10 +39,7 @@ def _compile(code, names):
         with tempfile.TemporaryDirectory(dir=CACHE) as folder:
             built = Path(folder, "kernel.so")
             command = ["g++", *_FLAGS, "-xc++", "-", "-o", built]
-            environment = {**os.environ, "LD_PRELOAD": ""}
-            done = subprocess.run(
-                command, input=text, capture_output=True, text=True, env=environment, check=False
-            )
+            done = subprocess.run(command, input=text, capture_output=True, text=True, check=False)
             if done.returncode:
                 raise RuntimeError(done.stderr)
             built.replace(library)
@@ -99,15 +92,8 @@ class RawKernel:
         if self.name.startswith(machine.skipped_kernels):
             machine.skipped_arguments.append(args[-2:])
             return
-        flushed = [x._data for x in args if isinstance(x, ndarray)] if machine.flushes_subnormals else []
-        for data in flushed:
-            flush(data)
-        if not self._launch(
-            (ctypes.c_uint * 7)(*grid, *block, shared_mem), machine.reversed_threads, pointers
-        ):
+        if not self._launch((ctypes.c_uint * 7)(*grid, *block, shared_mem), pointers):
             raise RuntimeError(f"some threads of {self.name} ended while others waited at a barrier")
-        for data in flushed:
-            flush(data)
 
 
 class RawModule:

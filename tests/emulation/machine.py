@@ -1,6 +1,5 @@
 """The state of the emulated device, which tests set and read."""
 
-import os
 import threading
 from dataclasses import dataclass, field
 
@@ -29,11 +28,9 @@ class _Local(threading.local):
 class Machine:
     capacity: int = 1 << 32
     reported_capacity: int | None = None  # To lie about, as when another process takes the memory first.
-    reversed_threads: bool = field(default_factory=lambda: os.environ.get("EMULATE_REVERSED") == "1")
     attributes: dict = field(default_factory=lambda: dict(TINY_CARD))  # Read when the back end is first used.
     skipped_kernels: tuple = ()  # Launches whose names start with one of these are recorded, but not run.
     skipped_arguments: list = field(default_factory=list)  # The last two of each such launch.
-    flushes_subnormals: bool = False  # In float32, as CuPy does.
     full_devices: tuple = ()  # Nothing can be allocated on these.
     allocator: object = None  # In the place of the default pool's.
     stream: int = 0

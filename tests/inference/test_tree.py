@@ -91,7 +91,7 @@ def test_known_answer(backend, method):
 
 
 def test_thousands_of_factors_do_not_underflow(backend, rng):
-    count = 300 if backend.name == "emulated" else 3000
+    count = 300 if backend.is_slow else 3000
     factors = rng.random((count, 2)) * 1e-3
     chosen = backend.get(make_tree(backend, factors).assignment(count // 3))
     assert set(np.flatnonzero(chosen)) == set(np.argsort(factors[:, 0] / factors[:, 1])[: count // 3])
@@ -135,7 +135,7 @@ def solve_knapsack(backend, profits, weights, capacities):
 
 
 def test_published_knapsacks(backend, data):
-    paths = sorted((data / "knapsack").glob("*_100_*" if backend.name == "emulated" else "*"))
+    paths = sorted((data / "knapsack").glob("*_100_*" if backend.is_slow else "*"))
     assert paths
     for path in paths:
         count, *numbers = map(int, path.read_text().split())

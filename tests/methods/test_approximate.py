@@ -59,7 +59,7 @@ def test_bounds_enclose_the_exact_result(backend, thin_pairs, least_cropped, cal
 @pytest.mark.parametrize("family", workloads.TYPICAL + workloads.HARD)
 @pytest.mark.parametrize("semiring", ["max-times", "min-plus"])
 def test_bounds_hold_on_each_family(backend, family, semiring):
-    for shape in [(3000,)] if backend.name == "emulated" else [(1 << 15,), (100, 130)]:
+    for shape in [(3000,)] if backend.is_slow else [(1 << 15,), (100, 130)]:
         a, b = workloads.workload(family, shape, semiring)
         exact, (lower, upper) = (
             on_cpu(a, b, semiring=semiring),
@@ -156,7 +156,7 @@ def test_the_papers_matrix_experiment(method, limits):
 
 @pytest.mark.parametrize("method", ["piecewise", "projection"])
 def test_ones_then_zeros(backend, method):
-    half = 1 << (11 if backend.name == "emulated" else 17)
+    half = 1 << (11 if backend.is_slow else 17)
     a = np.repeat([1.0, 0.0], half)
     found = backend.maxconvolve(a, a, method=method)
     assert not found[2 * half - 1 :].any()

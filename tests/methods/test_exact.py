@@ -86,7 +86,7 @@ def test_ties_go_to_the_lowest_index_whichever_axes_are_tiled(a_shape, b_shape, 
 @pytest.mark.parametrize("family", workloads.TYPICAL + workloads.HARD)
 @pytest.mark.parametrize("semiring", ["max-times", "max-plus"])
 def test_search_equals_direct_on_each_family(backend, family, semiring):
-    small = backend.name == "emulated"
+    small = backend.is_slow
     for shape in [(1500,), (30, 40)] if small else [(30000,), (150, 190), (26, 30, 35)]:
         a, b = workloads.workload(family, shape, semiring)
         expected = backend.argmaxconvolve(a, b, semiring=semiring, method="direct")

@@ -127,7 +127,7 @@ def test_equals_scipy_in_tiny_blocks(backend, seed, monkeypatch):
     "element", [{"size": (3, 3, 1)}, {"size": (40, 17, 1)}, {"footprint": disc(9)[..., None]}]
 )
 def test_a_photograph_that_spans_many_tiles(backend, dtype, element):
-    image = data.astronaut()[: 70 if backend.name == "emulated" else None].astype(dtype)
+    image = data.astronaut()[: 70 if backend.is_slow else None].astype(dtype)
     for name in "grey_dilation", "white_tophat":
         assert_identical(on(backend, name, image, **element), getattr(theirs, name)(image, **element))
 

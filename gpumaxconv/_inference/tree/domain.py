@@ -24,14 +24,14 @@ class Summary(NamedTuple):
     highest: float = 0.0
     # Under a plus semiring, the logarithm to base 2 of the most that any partial sum can gain.
     gain_bits: float = -math.inf
-    count: int = 1  # Of the factors.
+    factor_count: int = 1
 
     def joined(self, other: "Summary", plus: bool) -> "Summary":
         magnitude = self.magnitude + other.magnitude if plus else self.magnitude * other.magnitude
         logs = self.lowest + other.lowest, self.highest + other.highest
         gain_bits = float(np.logaddexp2(self.gain_bits, other.gain_bits))
         dtypes, whole = self.dtypes | other.dtypes, self.whole and other.whole
-        return Summary(dtypes, whole, magnitude, *logs, gain_bits, self.count + other.count)
+        return Summary(dtypes, whole, magnitude, *logs, gain_bits, self.factor_count + other.factor_count)
 
 
 def summarise(factors: Factors, semiring: Semiring) -> Summary:
@@ -44,7 +44,7 @@ def summarise(factors: Factors, semiring: Semiring) -> Summary:
         gains = -least.astype(np.float64) if semiring.negated else greatest.astype(np.float64)
         count = max(len(gains), 1)
         gain_bits = float(np.log2((np.maximum(gains, 0) / count).sum())) + math.log2(count)
-        return Summary(factors.dtypes, whole, magnitude, gain_bits=gain_bits, count=count)
+        return Summary(factors.dtypes, whole, magnitude, gain_bits=gain_bits, factor_count=count)
     lowest, highest = (
         float(np.log(bound(x.astype(np.float64), 1.0)).sum())
         for bound, x in ((np.minimum, least), (np.maximum, greatest))
@@ -97,7 +97,7 @@ def _summing_domain(summary: Summary, dtype: np.dtype[Any], negated: bool) -> Do
         return Domain(dtype, True, negated)
     if dtype == FLOAT32:
         return Domain(FLOAT64, True, negated)
-    return Domain(dtype, True, negated, scale=2.0 ** -(2 * summary.count).bit_length())
+    return Domain(dtype, True, negated, scale=2.0 ** -(2 * summary.factor_count).bit_length())
 
 
 def choose_domain(summary: Summary, semiring: Semiring, exact: bool) -> tuple[Domain, np.dtype[Any]]:

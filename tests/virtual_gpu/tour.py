@@ -1,4 +1,4 @@
-"""What runs under AddressSanitizer. It needs no CPU kernels, so nothing waits for Numba."""
+"""A script that launches every kernel of ours. It needs no CPU kernels, so nothing waits for Numba."""
 
 import itertools
 
@@ -11,9 +11,7 @@ from gpumaxconv._backends.cuda import kernels, trellis
 from gpumaxconv._backends.shifts import Entries
 from gpumaxconv._methods.search import sweep
 from tests import oracle
-from tests.emulation import kernels as emulated_kernels
-from tests.emulation import stand_in
-from tests.emulation.machine import machine
+from tests.virtual_gpu import arguments, launches
 
 SHAPES = [
     ((700,), (70,), "full"),
@@ -76,7 +74,7 @@ def _others(rng):
 
 def tour():
     rng, sweep.LEAST_WEIGHTS = np.random.default_rng(0), 8
-    with stand_in.installed(stand_in.make_module()), gmc.config_context(backend="cupy"):
+    with gmc.config_context(backend="cupy"):
         _exact(rng)
         a, b = rng.random((2, 3, 150))
         exact, (lower, upper) = oracle.maxconvolve(a, b, axes=1), gmc.maxconvolve_bounds(a, b, axes=1)
@@ -88,14 +86,11 @@ def tour():
         assert np.isclose(gmc.viterbi(*model).log_prob, scores.max())
         assert np.allclose(gmc.max_marginals(*model)[0].ravel(), scores.max(axis=(1, 2)))
         _others(rng)
-        missed = set(itertools.chain(*kernels.KERNELS.values())) - {name for name, _, _ in machine.launches}
-    print(missed or "every kernel ran")
+    reached = {
+        arguments.declaration(name).partition("(")[0].replace("unsigned int", "unsigned") for name in launches
+    }
+    print(set(itertools.chain(*kernels.KERNELS.values())) - reached or "every kernel ran")
 
 
-def run_mutant(old, new):
-    source = kernels.source
-    assert old in source("direct")
-    emulated_kernels.KERNELS = {}
-    kernels.source = lambda name: source(name).replace(old, new)
-    with stand_in.installed(stand_in.make_module()), gmc.config_context(backend="cupy"):
-        gmc.maxconvolve(np.arange(700.0), np.arange(70.0), method="direct")
+if __name__ == "__main__":
+    tour()
