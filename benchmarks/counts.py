@@ -8,7 +8,7 @@ import numpy as np
 import gpumaxconv as gmc
 from gpumaxconv._backends import selection
 from gpumaxconv._backends.cuda import direct
-from gpumaxconv._backends.pyramid import TESTS
+from gpumaxconv._backends.tables.pyramid import TESTS
 from gpumaxconv._core.arrays import to_host
 from tests.emulation import stand_in
 from tests.emulation.machine import SERVER_CARD, machine
@@ -25,6 +25,19 @@ def emulated_card(attributes=SERVER_CARD, capacity=1 << 36):
             yield cupy
 
 
+def _scattered_pairs(sweep, thresholds):
+    """Of the first item."""
+    weights, signal = (
+        [scores[:filled] for scores, filled in zip(to_host(cells.scores), to_host(cells.filled), strict=True)]
+        for cells in (sweep.weights, sweep.signal)
+    )
+    return sum(
+        int(np.searchsorted(-second, first - thresholds[0, i + j]).sum())
+        for i, first in zip(sweep.cut.weights.diagonals, weights, strict=False)
+        for j, second in zip(sweep.cut.signal.diagonals, signal, strict=False)
+    )
+
+
 def work(backend, call):
     """Pairs evaluated plus bounds tested: by the sweep, by the search, and by whatever is handed over."""
     total = 0
@@ -32,7 +45,7 @@ def work(backend, call):
 
     def scatter_pairs(sweep, thresholds, result):
         nonlocal total
-        total += int(to_host(backend.count_pairs(sweep, thresholds)[0]).sum())
+        total += _scattered_pairs(sweep, to_host(thresholds))
         originals[0](sweep, thresholds, result)
 
     def search_tiles(*arguments):

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpumaxconv._backends.contours import NOISE_MARGIN, STABLE_MARGIN
+from gpumaxconv._backends.tables.contours import NOISE_MARGIN, STABLE_MARGIN
 
 
 def time_against_size(figure: Figure, records: list) -> None:

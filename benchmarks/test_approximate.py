@@ -8,8 +8,8 @@ import pytest
 import gpumaxconv as gmc
 from benchmarks.cases import peak_bytes, sampled, shape_name, spot_check
 from benchmarks.workloads import HARD, TYPICAL, bimodal, uniform, workload
-from gpumaxconv._backends.contours import NOISE_MARGIN
 from gpumaxconv._backends.selection import cpu
+from gpumaxconv._backends.tables.contours import NOISE_MARGIN
 from gpumaxconv._core.frame import make_frame
 from gpumaxconv._methods.pnorm.power_sums import PowerSums
 

@@ -10,7 +10,7 @@ import gpumaxconv as gmc
 from benchmarks import baselines
 from benchmarks.cases import sampled, spot_check
 from benchmarks.workloads import bimodal, uniform, workload
-from gpumaxconv._backends.contours import EPS, NOISE_MARGIN, STABLE_MARGIN
+from gpumaxconv._backends.tables.contours import EPS, NOISE_MARGIN, STABLE_MARGIN
 from gpumaxconv._cli.demo import PAPER
 from gpumaxconv._methods.pnorm import descent
 

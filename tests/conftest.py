@@ -10,8 +10,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import gpumaxconv as gmc
-from gpumaxconv._backends import pyramid, selection
+from gpumaxconv._backends import selection
 from gpumaxconv._backends.cpu import direct, flat
+from gpumaxconv._backends.tables import pyramid
 from gpumaxconv._methods.search import sweep
 from tests import virtual_gpu
 from tests.emulation import stand_in

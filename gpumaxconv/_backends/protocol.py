@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 from enum import Enum
 from typing import Any, NamedTuple, Protocol
 
-from gpumaxconv._backends.cells import Sweep
-from gpumaxconv._backends.contours import Contour, Rungs
-from gpumaxconv._backends.pyramid import Groups, Search
-from gpumaxconv._backends.shifts import Entries, FlatFilter
-from gpumaxconv._backends.trellis import Moves, Stretch
+from gpumaxconv._backends.tables.cells import CellGrid, Cells, Sweep
+from gpumaxconv._backends.tables.contours import Contour, Rungs
+from gpumaxconv._backends.tables.probes import Probes
+from gpumaxconv._backends.tables.pyramid import Groups, Search, Store, Tables
+from gpumaxconv._backends.tables.shifts import Entries, FlatFilter
+from gpumaxconv._backends.tables.trellis import Moves, Stretch
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.problem import Problem, Result
 from gpumaxconv._core.semiring import Extremes
@@ -53,6 +54,7 @@ class Backend(Protocol):
     xp: Any
     is_remote: bool  # Whether its memory is apart from the host's.
     block_entries: int  # A block of so many entries repays the work around it.
+    search_entries: int  # Items are searched in groups of about so many entries.
     costs: Costs
     longest_transform: int
 
@@ -101,16 +103,30 @@ class Backend(Protocol):
     def steps_per_pair(self, dtype: Any, indices: bool, rank: int) -> float:
         """The search's steps that take as long as one pair does in `direct`."""
 
-    def count_pairs(self, sweep: Sweep, thresholds: Array) -> tuple[Array, Array]:
-        """Per diagonal with a finite threshold: about how many pairs are above it, and the best score."""
+    def score_entries(self, tables: Tables, plus: bool) -> Array:
+        """Fill in the heights from the tops. Returns each item's magnitude: its largest real score in size."""
+
+    def survey(self, sides: tuple[Tables, Tables], probes: Probes, magnitudes: Array) -> Array:
+        """[item, finding]. See probes.py."""
+
+    def subtract_planes(self, tables: Tables, store: Store, planes: Array) -> tuple[Array, Array]:
+        """From the entries' scores. The host's `planes` hold each item's slopes, and then its offset.
+
+        Returns the sums [item, part, sum] of probes.py over what is left, and its magnitudes.
+        """
+
+    def sort_cells(self, tables: Tables, store: Store, grid: CellGrid, with_keys: bool) -> Cells: ...
+
+    def fit_thresholds(self, sweep: Sweep, wanted: Array) -> Array:
+        """[item, diagonal]: a score with about the wanted number of pairs above it, or inf where that is 0."""
 
     def scatter_pairs(self, sweep: Sweep, thresholds: Array, result: Result) -> None:
-        """Improve `result` by exactly the pairs above their diagonal's threshold."""
+        """Improve the outputs of the cut's frame by exactly the pairs above their diagonal's threshold."""
 
-    def fit_pyramids(self, search: Search) -> Array:
-        """Fill in the upper levels. Returns the signal's maximum under a tile at each position."""
+    def fit_pyramids(self, search: Search) -> None:
+        """Fill in the upper levels, and the maxima."""
 
-    def search_tiles(self, search: Search, maxima: Array, groups: Groups) -> Array:
+    def search_tiles(self, search: Search, groups: Groups) -> Array:
         """Improve the search's result. Returns each group's tally."""
 
     # The p-norm methods. See contours.py.

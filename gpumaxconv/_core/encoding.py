@@ -99,3 +99,14 @@ def pair(x: Array, y: Any, plus: bool) -> Array:
         return namespace(x).where((x == INT_MIN) | (y == INT_MIN), INT_MIN, x + y)
     with np.errstate(over="ignore", under="ignore"):
         return x + y if plus else x * y
+
+
+def scores(values: Array, plus: bool) -> Array:
+    """In a new float64 array, such that pairs add. "No pair" is -inf."""
+    xp = namespace(values)
+    if not plus:
+        return xp.log(values.astype("float64", copy=False))
+    floats = values.astype("float64")
+    if values.dtype.kind == "i":
+        xp.copyto(floats, -np.inf, where=values == INT_MIN)
+    return floats

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.contours import EPS
+from gpumaxconv._backends.tables.contours import EPS
 from gpumaxconv._core.arrays import namespace, reduce
 from gpumaxconv._core.config import config_context, current
 from gpumaxconv._core.encoding import INT64, INT_MAX, Encoding, result_dtype

@@ -2,8 +2,8 @@
 
 import math
 
-from gpumaxconv._backends.contours import EPS, NOISE_MARGIN
 from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.tables.contours import EPS, NOISE_MARGIN
 from gpumaxconv._core.advice import warn
 from gpumaxconv._core.arrays import on_device, reduce, to_host
 from gpumaxconv._core.encoding import FLOAT64, Encoding, result_dtype

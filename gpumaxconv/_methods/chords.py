@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend, Costs
-from gpumaxconv._backends.shifts import FILL, NO_MARGIN, FlatFilter, Margin, Step
+from gpumaxconv._backends.tables.shifts import FILL, NO_MARGIN, FlatFilter, Margin, Step
 from gpumaxconv._core.types import Array, Shape
 
 _MOST_GROWTH = 4  # Of a running maximum's reach, in one pass.

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from gpumaxconv._core.arrays import namespace, reduce
+from gpumaxconv._core.encoding import scores
 from gpumaxconv._core.problem import Call
 from gpumaxconv._core.types import Array, Shape
-from gpumaxconv._methods.search.scores import scores
 from gpumaxconv._methods.solver import Context
 
 LEAST_LENGTH = 32
@@ -45,7 +45,7 @@ def _levels(call: Call, axes: list[int], length: int, context: Context) -> Array
     lines = np.empty((len(parts), max(map(len, parts)), length), parts[0].dtype)
     for number, part in enumerate(parts):
         lines[number] = part
-    halves = scores(lines, call.objective.plus, np).reshape(len(axes), 2, -1) / 2  # Ranges cannot overflow.
+    halves = scores(lines, call.objective.plus).reshape(len(axes), 2, -1) / 2  # Ranges cannot overflow.
     halves -= np.where(halves > -np.inf, halves, 1e308).min(axis=2, keepdims=True)
     halves /= np.maximum(halves.max(axis=2, keepdims=True), 1e-300)
     return np.maximum(halves, -3.0).reshape(len(axes), 2, -1, length)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpumaxconv._backends.shifts import FILL, NO_MARGIN, Margin
+from gpumaxconv._backends.tables.shifts import FILL, NO_MARGIN, Margin
 from gpumaxconv._core.arrays import namespace, on_axis
 from gpumaxconv._core.frame import box_shape
 from gpumaxconv._core.types import Array, Box, Shape

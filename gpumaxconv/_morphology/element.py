@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.shifts import FlatFilter, Step, table_shape
+from gpumaxconv._backends.tables.shifts import FlatFilter, Step, table_shape
 from gpumaxconv._core.arrays import on_axis
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._methods import chords

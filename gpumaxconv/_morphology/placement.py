@@ -8,7 +8,7 @@ import numpy as np
 
 from gpumaxconv._backends import selection
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.shifts import table_shape
+from gpumaxconv._backends.tables.shifts import table_shape
 from gpumaxconv._core.arrays import on_device
 from gpumaxconv._core.encoding import FLOAT32
 from gpumaxconv._core.frame import make_frame

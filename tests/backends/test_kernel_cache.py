@@ -19,12 +19,13 @@ import os, pathlib, signal, sys, time
 import numpy as np
 from numba.core import event
 import gpumaxconv as gmc
-from gpumaxconv._backends.cpu import kernel_cache, planes
+from gpumaxconv._backends.cpu import kernel_cache
+from gpumaxconv._backends.cpu.search import planes
 
 def run(dtype):
     values = np.array([1, -2, 5, 3] * 20, dtype)
     with event.install_recorder("numba:compile") as compiles:
-        planes._widen(values, np.array([1]))
+        planes._widen(values[None], values, 0, 0, np.array([1]), 0, 1)
     print(values[:4].tolist() == [1, 5, 5, 3], "compiled" if compiles.buffer else "loaded", flush=True)
 """
 DTYPES = ["int8", "int16", "int32", "int64", "float32", "float64", "int64", "float64"]

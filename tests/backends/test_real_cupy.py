@@ -7,8 +7,8 @@ import re
 import pytest
 
 from benchmarks import nvrtc_report
-from gpumaxconv._backends import contours, pyramid
-from gpumaxconv._backends.cuda import direct, extremes, flat, kernels, small_kernels, trellis
+from gpumaxconv._backends.cuda import direct, extremes, flat, kernels, small_kernels, sweep, trellis
+from gpumaxconv._backends.tables import cells, contours, probes, pyramid
 from gpumaxconv._core.options import MAX_ORDER
 from tests.api.test_processes import python
 from tests.conftest import import_or_skip, require
@@ -86,6 +86,8 @@ def test_real_cupy_without_a_device_is_silent(cupy):
         ("points", vars(direct)),
         ("trellis", vars(trellis)),
         ("search", vars(pyramid)),
+        ("survey", vars(probes)),
+        ("sweep", {**vars(cells), **vars(sweep)}),
         ("stencil", vars(small_kernels)),
         ("small_items", vars(small_kernels)),
         ("extremes", vars(extremes)),

@@ -10,7 +10,7 @@ from scipy import signal
 import gpumaxconv as gmc
 from benchmarks import workloads
 from benchmarks.cases import traced
-from gpumaxconv._backends import contours
+from gpumaxconv._backends.tables import contours
 from gpumaxconv._cli.check import APPROXIMATION_TOLERANCE
 from gpumaxconv._core.frame import make_frame
 from gpumaxconv._methods.pnorm import descent, ladder, power_sums

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 import gpumaxconv as gmc
-from gpumaxconv._backends import pyramid, selection
+from gpumaxconv._backends import selection
 from gpumaxconv._backends.cuda import kernels, trellis
-from gpumaxconv._backends.shifts import Entries
+from gpumaxconv._backends.tables import pyramid
+from gpumaxconv._backends.tables.shifts import Entries
 from gpumaxconv._methods.search import sweep
 from tests import oracle
 from tests.virtual_gpu import arguments, launches
@@ -67,6 +68,11 @@ def _others(rng):
             gmc.ndimage.minimum_filter(image, footprint=footprint),
             ndimage.minimum_filter(image, footprint=footprint),
         )
+    ramp = np.arange(300) + rng.random(300)
+    assert np.array_equal(
+        gmc.maxconvolve(ramp, ramp, semiring="max-plus", method="pruned"),
+        oracle.maxconvolve(ramp, ramp, semiring="max-plus"),
+    )
     model = rng.random(70), rng.random((2, 4, 70)), rng.random(139)
     expected, trellis.SHARED_BYTES = gmc.max_marginals(*model, lengths=[4, 2]), 0
     assert np.array_equal(gmc.max_marginals(*model, lengths=[4, 2]), expected)

@@ -6,14 +6,12 @@ from gpumaxconv._backends.cpu import (
     costs,
     direct,
     flat,
-    planes,
     points,
     pool,
-    search,
     sparse,
-    sweep,
     trellis,
 )
+from gpumaxconv._backends.cpu.search import cells, launch, planes, survey, sweep
 from gpumaxconv._backends.plain.backend import HostBackend
 from gpumaxconv._core.types import Shape
 
@@ -29,10 +27,14 @@ class NumpyBackend(HostBackend):
     fold_sparse = staticmethod(sparse.fold_sparse)
     search_seconds = staticmethod(costs.search_seconds)
     steps_per_pair = staticmethod(costs.steps_per_pair)
-    count_pairs = staticmethod(sweep.count_pairs)
+    score_entries = staticmethod(survey.score_entries)
+    subtract_planes = staticmethod(survey.subtract_planes)
+    survey = staticmethod(survey.survey)
+    sort_cells = staticmethod(cells.sort_cells)
+    fit_thresholds = staticmethod(sweep.fit_thresholds)
     scatter_pairs = staticmethod(sweep.scatter_pairs)
     fit_pyramids = staticmethod(planes.fit_pyramids)
-    search_tiles = staticmethod(search.search_tiles)
+    search_tiles = staticmethod(launch.search_tiles)
     powers = staticmethod(contours.powers)
     project = staticmethod(contours.project)
     settle = staticmethod(contours.settle)

@@ -1,11 +1,14 @@
-"""The elementwise stages of the p-norm methods. See ../contours.py."""
+"""The elementwise stages of the p-norm methods. See ../tables/contours.py."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.contours import (
+from gpumaxconv._backends.cpu.jit import helper, kernel
+from gpumaxconv._backends.cpu.llvm.scalars import at, divide, parts
+from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.tables.contours import (
     DONE,
     FRESH,
     LEAST_LOG_POWER,
@@ -17,9 +20,6 @@ from gpumaxconv._backends.contours import (
     Rungs,
     blank_contour,
 )
-from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide, parts
-from gpumaxconv._backends.cpu.pool import run_ranges
 from gpumaxconv._core.options import MAX_ORDER
 from gpumaxconv._core.types import Array
 

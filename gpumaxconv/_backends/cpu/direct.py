@@ -12,7 +12,7 @@ from gpumaxconv._backends.cpu.jit import as_input
 from gpumaxconv._backends.cpu.llvm.inner_loop import WINDOW_PITCH_BYTES
 from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS, SLOTS
 from gpumaxconv._backends.cpu.pool import NEVER_STOP, WORTH_THREADS_SECONDS, run_tasks
-from gpumaxconv._backends.tiling import (
+from gpumaxconv._backends.tables.tiling import (
     COUNT,
     OUT_STRIDE,
     SIGNAL_STRIDE,

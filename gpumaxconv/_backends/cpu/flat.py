@@ -1,4 +1,4 @@
-"""Flat filters on the CPU: each tile runs all its steps while its table is in the cache. See ../shifts.py."""
+"""Flat filters on the CPU: each tile runs all its steps while its table is in the cache. See ../tables/shifts.py."""
 
 import math
 from functools import lru_cache
@@ -10,8 +10,8 @@ from gpumaxconv._backends.cpu.flat_kernel import FILTER_AXIS, Program, filter_ti
 from gpumaxconv._backends.cpu.jit import as_input
 from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS
 from gpumaxconv._backends.cpu.pool import run_tasks
-from gpumaxconv._backends.shifts import FlatFilter, choose_tile, table_shape
-from gpumaxconv._backends.tiling import as_records
+from gpumaxconv._backends.tables.shifts import FlatFilter, choose_tile, table_shape
+from gpumaxconv._backends.tables.tiling import as_records
 from gpumaxconv._core.frame import contiguous_strides
 from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.types import Array, Shape

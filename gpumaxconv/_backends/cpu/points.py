@@ -8,7 +8,7 @@ from gpumaxconv._backends.cpu.jit import as_input, kernel
 from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import LANES, SLOTS, greatest, load, maximum, reverse, spread
 from gpumaxconv._backends.cpu.pool import run_ranges
-from gpumaxconv._backends.tiling import (
+from gpumaxconv._backends.tables.tiling import (
     COUNT,
     FIELDS,
     SIGNAL,

@@ -1,4 +1,4 @@
-"""Convolution with sparse factors on the CPU. See ../shifts.py."""
+"""Convolution with sparse factors on the CPU. See ../tables/shifts.py."""
 
 import math
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from gpumaxconv._backends.cpu.llvm.tiles import (
     store,
 )
 from gpumaxconv._backends.cpu.pool import run_ranges
-from gpumaxconv._backends.shifts import Entries
+from gpumaxconv._backends.tables.shifts import Entries
 from gpumaxconv._core.encoding import nothing
 from gpumaxconv._core.types import Array
 

@@ -1,4 +1,4 @@
-"""The Viterbi recursion on the CPU: bounds and threads for its kernels. See ../trellis.py."""
+"""The Viterbi recursion on the CPU: bounds and threads for its kernels. See ../tables/trellis.py."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from gpumaxconv._backends.cpu.trellis_kernel import (
     take_logarithms,
 )
 from gpumaxconv._backends.plain import trellis as plain
-from gpumaxconv._backends.trellis import MARGIN, Moves, Stretch
+from gpumaxconv._backends.tables.trellis import MARGIN, Moves, Stretch
 from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.types import Array
 

@@ -1,4 +1,4 @@
-"""The Viterbi recursion with its time loop inside the kernel. See ../trellis.py."""
+"""The Viterbi recursion with its time loop inside the kernel. See ../tables/trellis.py."""
 
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from gpumaxconv._backends.cpu.llvm.tiles import (
     store,
     to_bits,
 )
-from gpumaxconv._backends.trellis import MARGIN, Moves
+from gpumaxconv._backends.tables.trellis import MARGIN, Moves
 from gpumaxconv._core.types import Array
 
 _LANES = REGISTER_BYTES // 8

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends import protocol
-from gpumaxconv._backends.cuda import contours, direct, extremes, flat, search, sparse, sweep, trellis
+from gpumaxconv._backends.cuda import contours, direct, extremes, flat, search, sparse, survey, sweep, trellis
 from gpumaxconv._backends.cuda.device import LAUNCH_SECONDS, WAIT_SECONDS
 from gpumaxconv._backends.cuda.fft import Vectors
 from gpumaxconv._backends.cuda.kernels import Launcher
@@ -21,13 +21,14 @@ from gpumaxconv._core.types import Array, Shape
 MOST_PINNED_BYTES = 1 << 20
 _SLAB = 1 << 21
 # A search's small launches and waits, and its steps per output by rank, as counted on the typical families.
-_SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 200, 5, (25, 40, 120)
+_SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 50, 5, (25, 40, 120)
 
 
 class CupyBackend(InTurn):
     name = "cupy"
     is_remote = True
     block_entries = 1 << 24
+    search_entries = 1 << 23
     longest_transform = 1 << 30  # Plans take 32-bit sizes.
 
     def __init__(self, cupy: Any) -> None:
@@ -40,7 +41,11 @@ class CupyBackend(InTurn):
         self.filter_bytes: Any = flat.filter_bytes
         self.filter_flat: Any = partial(flat.filter_flat, launch)
         self.fold_sparse: Any = partial(sparse.fold_sparse, launch)
-        self.count_pairs: Any = partial(sweep.count_pairs, launch)
+        self.score_entries: Any = partial(survey.score_entries, launch)
+        self.survey: Any = partial(survey.survey, launch)
+        self.subtract_planes: Any = partial(survey.subtract_planes, launch)
+        self.sort_cells: Any = partial(sweep.sort_cells, launch)
+        self.fit_thresholds: Any = partial(sweep.fit_thresholds, launch)
         self.scatter_pairs: Any = partial(sweep.scatter_pairs, launch)
         self.fit_pyramids: Any = partial(search.fit_pyramids, launch)
         self.search_tiles: Any = partial(search.search_tiles, launch)

@@ -10,7 +10,7 @@ constexpr int64 NO_KEY = INT64_GREATEST / 2;
 
 __device__ inline double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
 
-// A row of an axis table. See ../tiling.py.
+// A row of an axis table. See ../tables/tiling.py.
 struct Axis {
     int64 weights, signal, start, count, paired;
     int64 weight_stride, signal_stride, out_stride, weight_key, out_key;

@@ -1,4 +1,4 @@
-// The elementwise stages of the p-norm methods. See ../contours.py, which explains the constants.
+// The elementwise stages of the p-norm methods. See ../tables/contours.py, which explains the constants.
 
 #include "common.cuh"
 

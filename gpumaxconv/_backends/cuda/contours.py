@@ -1,11 +1,11 @@
-"""The elementwise stages of the p-norm methods on the GPU. See ../contours.py."""
+"""The elementwise stages of the p-norm methods on the GPU. See ../tables/contours.py."""
 
 from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.contours import Contour, Rungs, blank_contour
 from gpumaxconv._backends.cuda.kernels import Launcher, struct
+from gpumaxconv._backends.tables.contours import Contour, Rungs, blank_contour
 from gpumaxconv._core.arrays import reduce
 from gpumaxconv._core.types import Array
 

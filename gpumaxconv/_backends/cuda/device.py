@@ -6,6 +6,7 @@ from gpumaxconv._backends.protocol import Costs
 
 LAUNCH_SECONDS, WAIT_SECONDS = 1.2e-5, 5e-5
 PAIR_INSTRUCTIONS = 2.4  # In the direct kernel's inner loop, for float32.
+_WARPS_PER_PROCESSOR = 16
 _LANES = 64  # Per multiprocessor, for a maximum. Some cards add and multiply in twice as many.
 
 
@@ -18,6 +19,11 @@ class Device(NamedTuple):
     def pair_seconds(self, dtype: Any, indices: bool = False) -> float:
         wide = 0 if dtype.itemsize == 4 else 2 * self.float64_slowdown if dtype.kind == "f" else 6
         return (PAIR_INSTRUCTIONS + wide) * self.instruction_seconds * (3 if indices else 1)
+
+    @property
+    def resident_warps(self) -> int:
+        """Enough to fill the device."""
+        return _WARPS_PER_PROCESSOR * self.processors
 
     @property
     def step_seconds(self) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from gpumaxconv._backends.cuda import kernels, small_kernels
 from gpumaxconv._backends.cuda.device import Device
 from gpumaxconv._backends.cuda.kernels import MOST_BLOCKS, MOST_SPLITS, Launcher, instance, struct
-from gpumaxconv._backends.tiling import (
+from gpumaxconv._backends.tables.tiling import (
     COUNT,
     OUT_STRIDE,
     SIGNAL,

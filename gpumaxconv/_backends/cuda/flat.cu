@@ -1,4 +1,4 @@
-// The two passes of a flat filter. See ../shifts.py.
+// The two passes of a flat filter. See ../tables/shifts.py.
 
 #include "common.cuh"
 

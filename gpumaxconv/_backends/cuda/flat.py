@@ -1,4 +1,4 @@
-"""Flat filters on the GPU, a pass per step over tables that stay in its cache. See ../shifts.py."""
+"""Flat filters on the GPU, a pass per step over tables that stay in its cache. See ../tables/shifts.py."""
 
 import math
 from typing import Any
@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cuda.kernels import Launcher, instance
-from gpumaxconv._backends.shifts import FlatFilter, choose_tile, filter_in_passes, table_shape, window_sources
+from gpumaxconv._backends.tables.shifts import (
+    FlatFilter,
+    choose_tile,
+    filter_in_passes,
+    table_shape,
+    window_sources,
+)
 from gpumaxconv._core.config import current
 from gpumaxconv._core.frame import contiguous_strides
 from gpumaxconv._core.types import Array, Box, Shape

@@ -17,6 +17,7 @@ from gpumaxconv._core.types import Array
 OPTIONS = ("--std=c++17", "--fmad=false")
 # A launch does at most this many pairs. The host waits between launches, and sees Ctrl-C there.
 PAIRS_PER_LAUNCH = 1 << 35
+WARP = 32
 MOST_BLOCKS = (1 << 31) - 1
 MOST_SPLITS = 65535
 STENCIL_SIDES = 3, 4, 5
@@ -41,8 +42,13 @@ KERNELS = {
         name: _instances(name, _TYPES, _FLAG, _FLAG) for name in ("direct", "points", "small_items", "search")
     },
     "stencil": _instances("stencil", ("float", "double"), _FLAG, STENCIL_SIDES),
-    "sweep": ["count_pairs", *_instances("scatter_pairs", _TYPES, _FLAG, _FLAG)],
-    "planes": _instances("fit_nodes", _TYPES),
+    "survey": [*_instances("score_entries", _TYPES, _FLAG), "survey", "subtract_planes"],
+    "sweep": [
+        *_instances("sort_cells", _TYPES),
+        "fit_thresholds",
+        *_instances("scatter_pairs", _TYPES, _FLAG, _FLAG),
+    ],
+    "planes": [*_instances("fit_nodes", _TYPES), *_instances("tile_maxima", _TYPES)],
     "flat": [
         *_instances("load_table", _PIXEL_TYPES.values()),
         *_instances("fold_shifts", _PIXEL_TYPES.values()),
@@ -104,7 +110,7 @@ class Launcher:
         self(name, (-(-threads // 128),), (128,), *arguments)
 
     def upload(self, *tables: Array) -> list[Array]:
-        """Small int64 tables, in one transfer."""
+        """Small int64 tables, in one transfer. Floats can go as a view of their bits."""
         packed = self.xp.asarray(
             np.concatenate([np.ravel(table) for table in tables]).astype(np.int64, copy=False)
         )

@@ -1,4 +1,4 @@
-// Fill in one upper level of a pyramid, a node per thread. See ../pyramid.py.
+// Fill in one upper level of a pyramid, a node per thread. See ../tables/pyramid.py.
 
 #include "common.cuh"
 #include "pyramid.cuh"
@@ -33,10 +33,12 @@ struct Children {
 
 // `levels` and `bases` start at the children's level.
 template <typename T>
-__global__ void fit_nodes(T* top, double* height, double* slopes, int64 upper, const Level* levels,
-                          const int64* bases, int rank, int side, const double* limits, int64 nodes) {
+__global__ void fit_nodes(Tables<T> tables, const Level* levels, const int64* bases, int rank, int side,
+                          const double* limits, bool is_level, int64 nodes, int64 items) {
     int64 number = int64(blockIdx.x) * blockDim.x + threadIdx.x;
-    if (number >= nodes) return;
+    if (number >= items * nodes) return;
+    const auto [top, height, slopes, upper, length] = tables.of_item(number / nodes, rank);
+    limits += number / nodes * LIMITS;
     Children children = {levels + rank, levels, rank, side, bases[side]};
     int64 node = bases[2 + side];
     for (int axis = rank - 1; axis >= 0; --axis) {
@@ -49,15 +51,16 @@ __global__ void fit_nodes(T* top, double* height, double* slopes, int64 upper, c
 
     const int count = children.count();
     T greatest = top[node];
-    double real = 0, mean = 0;
+    double real = 0, mean = 0, highest = -infinity();
     for (int child = 0; child < count; ++child) {
         const int64 at = children.node(child);
         if (!(height[at] > -infinity())) continue;
-        greatest = larger(greatest, top[at]);
+        greatest = larger(greatest, top[at]), highest = larger(highest, height[at]);
         real += 1, mean += height[at];
     }
     if (real == 0) return;
-    top[node] = greatest;
+    top[node] = greatest, height[node] = highest;
+    if (is_level) return;
     mean /= real;
 
     for (int axis = 0; axis < rank; ++axis) {
@@ -69,7 +72,8 @@ __global__ void fit_nodes(T* top, double* height, double* slopes, int64 upper, c
             x += distance, xx += distance * distance, xy += distance * (height[at] - mean);
             if (children.reach(axis) > 0) inherited += slopes[axis * upper + at];
         }
-        const double scatter = xx - x * x / real, fitted = scatter > 0.25 ? xy / scatter : inherited / real;
+        const double scatter = xx - x * x / real;
+        const double fitted = scatter > LEAST_SCATTER ? xy / scatter : inherited / real;
         // Any slope gives a true bound, but a wild one would outgrow the slack. NaN fails too.
         slopes[axis * upper + node] =
             fabs(fitted) * children.own[axis].width <= limits[MAGNITUDE] ? fitted : 0;
@@ -90,4 +94,16 @@ __global__ void fit_nodes(T* top, double* height, double* slopes, int64 upper, c
     const bool keeps_slopes = flat - sloped > SLOPE_GAIN * larger(flat - mean, 0.0);
     height[node] = keeps_slopes ? sloped : flat;
     for (int axis = 0; axis < rank && !keeps_slopes; ++axis) slopes[axis * upper + node] = 0;
+}
+
+// For each of the signal's entries, the greatest value at the `offsets` of a tile that starts there.
+template <typename T>
+__global__ void tile_maxima(Tables<T> signal, T* maxima, int64 stride, const int64* offsets, int count, int64 items) {
+    const int64 number = int64(blockIdx.x) * blockDim.x + threadIdx.x;
+    const int64 item = number / signal.length, entry = number % signal.length;
+    if (item >= items || entry < signal.upper) return;
+    const T* top = signal.top + item * signal.length;
+    T greatest = top[entry];
+    for (int k = 0; k < count; ++k) greatest = larger(greatest, top[smaller(entry + offsets[k], signal.length - 1)]);
+    maxima[item * stride + entry - signal.upper] = greatest;
 }

@@ -1,4 +1,4 @@
-// The pruned search: a warp walks one tile of outputs down the weights' pyramid. See ../pyramid.py.
+// The pruned search: a warp walks one tile of outputs down the weights' pyramid. See ../tables/pyramid.py.
 //
 // A lane plays two parts for each of its two slots. It owns that output of the tile, and it watches that
 // child of the current node.
@@ -20,6 +20,7 @@ template <typename T> struct Outputs {
     T* values;
     int64* keys;
     const double* ceilings;  // Or null.
+    int64 size, tiles;       // Of one item.
 };
 
 template <typename T, bool PLUS, bool KEYS> struct Walk : Tile<T, PLUS, KEYS> {
@@ -27,7 +28,16 @@ template <typename T, bool PLUS, bool KEYS> struct Walk : Tile<T, PLUS, KEYS> {
     using Base::Base, Base::geometry, Base::weights, Base::signal, Base::state, Base::best, Base::valid,
         Base::slot;
     uint64 pending[HALVES];  // Bit l: this slot's child of the current node of level l may still be entered.
-    int64 steps, tests;
+    int64 steps, tests, reported;
+
+    // Add the new steps to the group's, and return those. Many of its tiles are at work at once, so each
+    // must learn of the others' steps as it goes, or together they would take many times the allowance.
+    __device__ int64 report(int64* tally) {
+        int64 taken = steps - reported;
+        if (threadIdx.x == 0) taken += atomicAdd(reinterpret_cast<uint64*>(tally + STEPS), uint64(taken));
+        reported = steps;
+        return __shfl_sync(ALL_LANES, taken, 0);
+    }
 
     // Returns the offset of each slot's output.
     __device__ void place(int64 number, int64 (&out_at)[HALVES]) {
@@ -119,14 +129,15 @@ template <typename T, bool PLUS, bool KEYS> struct Walk : Tile<T, PLUS, KEYS> {
         return count && (KEYS || ballot(gains));
     }
 
-    __device__ void descend(const T* maxima, double ceiling, double allowance) {
+    __device__ void descend(const T* maxima, double ceiling, int64* tally, double allowance) {
         int level = geometry.root;
         int64 fitted_at = -STALE_STEPS;
         uint64 tested = 0;  // Bit l: that level's pending children have passed the current floor.
         bool changed = true, stale = false;
         EACH(h) pending[h] = 1ULL << level;
-        steps = tests = 0, this->floor = -infinity();
-        while (steps <= allowance) {
+        steps = tests = reported = 0, this->floor = -infinity();
+        for (;;) {
+            if ((steps == 0 || steps - reported >= REPORT_STEPS) && report(tally) > allowance) return;
             if (changed) {
                 this->raise_bar(), changed = false;
                 // No floor can lie under an output that has no pair yet.
@@ -180,28 +191,30 @@ __device__ inline int64 group_of(const Groups& groups, int64 turn) {
 
 template <typename T, bool PLUS, bool KEYS>
 __global__ void __launch_bounds__(WARP, 1)
-    search(Tables<T> weights, Tables<T> signal, const T* maxima, Geometry geometry, Rules rules,
-           Groups groups, Outputs<T> out) {
+    search(Tables<T> weights, Tables<T> signal, const T* maxima, int64 maxima_stride, Geometry geometry,
+           Rules rules, Groups groups, Outputs<T> out) {
     __shared__ TileState state;
-    Walk<T, PLUS, KEYS> walk(weights, signal, geometry, rules, state);
     for (int64 turn; (turn = next_turn(groups)) >= 0;) {
         const int64 group = group_of(groups, turn), number = groups.tiles[turn];
-        int64* tally = groups.tally + 2 * group;
-        const int64 taken = __shfl_sync(ALL_LANES, int64(*static_cast<volatile int64*>(tally + STEPS)), 0);
-        int64 out_at[HALVES];
-        walk.place(number, out_at);
+        const int64 item = number / out.tiles, rank = geometry.rank;
+        Walk<T, PLUS, KEYS> walk(weights.of_item(item, rank), signal.of_item(item, rank), geometry,
+                                 rules.of_item(item, rank), state);
+        int64 out_at[HALVES], *tally = groups.tally + 2 * group;
+        walk.place(number - item * out.tiles, out_at);
         EACH(h) {
+            out_at[h] += item * out.size;
             walk.best[h] = {Semiring<T, PLUS>::nothing(), NO_KEY};
             if (walk.valid[h]) walk.best[h] = {out.values[out_at[h]], KEYS ? out.keys[out_at[h]] : 0};
         }
-        walk.descend(maxima - signal.upper, out.ceilings ? out.ceilings[number] : infinity(),
-                     groups.allowances[group] - taken);
+        const double ceiling = out.ceilings ? out.ceilings[number] : infinity();
+        walk.descend(maxima + item * maxima_stride - signal.upper, ceiling, tally, groups.allowances[group]);
+        walk.report(tally);
         EACH(h) {
             if (walk.valid[h]) out.values[out_at[h]] = walk.best[h].value;
             if (walk.valid[h] && KEYS) out.keys[out_at[h]] = walk.best[h].key;
         }
         if (threadIdx.x) continue;
-        add_to(tally + STEPS, walk.steps), add_to(tally + TESTS, walk.tests);
+        add_to(tally + TESTS, walk.tests);
         add_to(groups.tally + 2 * groups.count + 1, walk.steps);
     }
 }

@@ -1,16 +1,10 @@
-// A tile of the pruned search, and the two tests of a node against it. Its twin is cpu/search_bounds.py.
+// A tile of the pruned search, and the two tests of a node against it. Its twin is cpu/search/bounds.py.
 
 constexpr int HALVES = SLOTS / WARP;
 constexpr int MAX_RANK = 64;
 constexpr int KEPT_LEVELS = 4;  // Deeper pyramids share rows of priorities, which only changes the order.
 
 #define EACH(h) _Pragma("unroll") for (int h = 0; h < HALVES; ++h)
-
-template <typename T> struct Tables {
-    const T* top;
-    const double *height, *slopes;
-    int64 upper;
-};
 
 struct Geometry {
     const Axis* axes;
@@ -27,6 +21,10 @@ struct Geometry {
 struct Rules {
     const double *limits, *tilt;
     double atol, rtol, tiny, largest;
+
+    __device__ Rules of_item(int64 item, int64 rank) const {
+        return {limits + item * LIMITS, tilt + item * (rank + 1), atol, rtol, tiny, largest};
+    }
 };
 
 // The tile along one axis, the current node's position, and the slope of the tile's floor.
@@ -54,9 +52,9 @@ template <typename T> __device__ inline T greatest_value() { return T(infinity()
 template <> __device__ inline int64 greatest_value() { return INT64_GREATEST; }
 
 template <typename T, bool PLUS, bool KEYS> struct Tile {
-    const Tables<T>&weights, &signal;
+    const Tables<T> weights, signal;  // These and the rules are one item's.
     const Geometry& geometry;
-    const Rules& rules;
+    const Rules rules;
     TileState& state;
     Best<T, KEYS> best[HALVES];
     bool valid[HALVES];

@@ -1,4 +1,4 @@
-// Convolution with one sparse factor: a block per run of a row of outputs. See ../shifts.py.
+// Convolution with one sparse factor: a block per run of a row of outputs. See ../tables/shifts.py.
 
 #include "common.cuh"
 

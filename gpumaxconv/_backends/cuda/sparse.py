@@ -1,4 +1,4 @@
-"""Convolution with sparse factors on the GPU, a launch each. See ../shifts.py."""
+"""Convolution with sparse factors on the GPU, a launch each. See ../tables/shifts.py."""
 
 import itertools
 import math
@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from gpumaxconv._backends.cuda.kernels import Launcher, instance
-from gpumaxconv._backends.shifts import Entries
+from gpumaxconv._backends.tables.shifts import Entries
 from gpumaxconv._core.types import Array
 
 

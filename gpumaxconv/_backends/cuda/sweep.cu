@@ -1,93 +1,206 @@
-// The threshold sweep. See ../cells.py. Pairs of cells are numbered with the weights' cell running fastest.
+// The threshold sweep. See ../tables/cells.py.
 
 #include "common.cuh"
 #include "warp.cuh"
 
+constexpr int CODE_SHIFT = 46, BUCKETS = 1536, BUCKETS_BELOW_TYPICAL = 1024, FITTING_ROUNDS = 8;
+constexpr double MISS_AIM = 0.1, MISS_TOLERANCE = 0.25, STEEPEST_POWER = 30.0, FEW_PAIRS = 2.0;
+constexpr int SORTING_THREADS = 128;
+constexpr int STRIDE_SHIFT = 2;  // A count strides by a quarter of the way that it has come.
+constexpr double LEAST_GAP = 1e-300;
+
 template <typename T> struct Cells {
-    const double* scores;
-    const T* values;
-    const int* spots;
-    const int64 *filled, *diagonals;
-    int64 count, size;
+    double* scores;
+    T* values;
+    int* spots;
+    int64 *keys, *filled;
+    int64 size;  // Of one cell.
 };
 
-// An axis of the cells. A spot's position along it is `bits` of the spot's bits.
 struct CellAxis {
-    int64 diagonals, side, bits;
+    int64 length, side, cells, out_stride, key_stride;
 };
 
-// How many of the first `most` sorted scores exceed `least`.
-__device__ inline int above(const double* scores, int most, double least) {
-    int low = 0;
-    while (low < most) {
-        const int middle = (low + most) / 2;
-        if (scores[middle] > least) low = middle + 1;
-        else most = middle;
+// One operand's cells within its tables. `strides` are followed by the base.
+struct CellGrid {
+    const CellAxis* axes;
+    const int64* strides;
+    int64 rank, cells, table_length, first_key;
+};
+
+struct Member {
+    double score;
+    int64 at, spot, key;
+};
+
+__device__ inline Member find_member(const CellGrid& grid, const double* scores, int64 cell, int number) {
+    Member member = {-infinity(), grid.strides[grid.rank], 0, grid.first_key};
+    for (int axis = grid.rank - 1; axis >= 0; --axis) {
+        const CellAxis own = grid.axes[axis];
+        const int64 within = number & (own.side - 1), position = cell % own.cells * own.side + within;
+        if (position >= own.length) return member;
+        member.at += position * grid.strides[axis];
+        member.spot += within * own.out_stride, member.key += position * own.key_stride;
+        number >>= __ffsll(own.side) - 1, cell /= own.cells;
     }
-    return low;
+    member.score = scores[member.at];
+    return member;
 }
 
-// A thread per pair of cells.
-__global__ void count_pairs(Cells<char> weights, Cells<char> signal, const double* thresholds, int64* counts,
-                            double* tops) {
-    const int64 number = int64(blockIdx.x) * blockDim.x + threadIdx.x;
-    if (number >= weights.count * signal.count) return;
-    const int64 i = number % weights.count, j = number / weights.count;
-    const int64 diagonal = weights.diagonals[i] + signal.diagonals[j];
-    const double threshold = thresholds[diagonal];
-    const double *first = weights.scores + i * weights.size, *second = signal.scores + j * signal.size;
-    const int own = weights.filled[i];
-    int partners = signal.filled[j];
-    if (threshold == infinity() || own == 0 || partners == 0) return;
-    raise_to(tops + diagonal, first[0] + second[0]);
-    int64 found = threshold == -infinity() ? int64(own) * partners : 0;
-    partners = found ? 0 : above(second, partners, threshold - first[0]);
-    for (int k = 0; partners && k < own;) {
-        const int rows = smaller(1 + (k >> 3), own - k);  // Strides grow, since an estimate will do.
-        if (second[partners - 1] > threshold - first[k]) found += int64(rows) * partners, k += rows;
-        else partners -= 1 + (partners >> 3);
+__device__ inline int64 code_of(double gap) { return __double_as_longlong(fabs(gap)) >> CODE_SHIFT; }
+
+// A block per cell of an item. The order within a bucket is left to chance.
+template <typename T>
+__global__ void __launch_bounds__(SORTING_THREADS, 1)
+    sort_cells(const T* top, const double* height, CellGrid grid, Cells<T> cells) {
+    __shared__ int starts[BUCKETS];
+    __shared__ double greatest;
+    __shared__ int64 codes, gaps;
+    const int64 item = blockIdx.x / grid.cells, cell = blockIdx.x % grid.cells;
+    top += item * grid.table_length, height += item * grid.table_length;
+    for (int bucket = threadIdx.x; bucket < BUCKETS; bucket += SORTING_THREADS) starts[bucket] = 0;
+    if (threadIdx.x == 0) greatest = -infinity(), codes = gaps = 0;
+    __syncthreads();
+    double own = -infinity();
+    for (int k = threadIdx.x; k < cells.size; k += SORTING_THREADS) own = larger(own, find_member(grid, height, cell, k).score);
+    raise_to(&greatest, own);
+    __syncthreads();
+
+    // The mean of some gaps' codes is that of a typical gap, whatever outliers there are.
+    const double sampled = find_member(grid, height, cell, threadIdx.x * (cells.size / SORTING_THREADS | 1) % cells.size).score;
+    if (sampled > -infinity() && sampled < greatest) add_to(&codes, code_of(greatest - sampled)), add_to(&gaps, 1);
+    __syncthreads();
+    const int64 first_code = larger(codes / larger(gaps, 1LL) - BUCKETS_BELOW_TYPICAL, 0LL);
+    const auto bucket_of = [&](double score) {
+        return smaller(larger(code_of(greatest - score) - first_code, 0LL), BUCKETS - 1LL);
+    };
+    for (int k = threadIdx.x; k < cells.size; k += SORTING_THREADS) {
+        const double score = find_member(grid, height, cell, k).score;
+        if (score > -infinity()) atomicAdd(starts + bucket_of(score), 1);
     }
-    add_to(counts + diagonal, found);
+    __syncthreads();
+    if (threadIdx.x == 0) {
+        int before = 0;
+        for (int bucket = 0; bucket < BUCKETS; ++bucket) {
+            const int count = starts[bucket];
+            starts[bucket] = before, before += count;
+        }
+        cells.filled[blockIdx.x] = before;
+    }
+    __syncthreads();
+    for (int k = threadIdx.x; k < cells.size; k += SORTING_THREADS) {
+        const Member member = find_member(grid, height, cell, k);
+        if (member.score == -infinity()) continue;
+        const int64 bucket = bucket_of(member.score), place = blockIdx.x * cells.size + atomicAdd(starts + bucket, 1);
+        const double least_gap = bucket ? __longlong_as_double((first_code + bucket) << CODE_SHIFT) : 0;
+        cells.scores[place] = greatest - least_gap;
+        cells.values[place] = top[member.at], cells.spots[place] = member.spot;
+        if (cells.keys) cells.keys[place] = member.key;
+    }
 }
 
-// A warp per pair of cells, and blockIdx.y shares out its weights. A first launch raises the values. With
-// KEYS, a second one lowers the key wherever a pair equals the final value.
+// From a `Cut`.
+struct Diagonals {
+    const int64 *weights, *signal, *partners, *weight_origins, *signal_origins;
+    int64 weight_cells, signal_cells, count;
+};
+
+struct Cell {
+    const double* scores;
+    int filled;
+
+    // How many of the sorted scores exceed `least`.
+    __device__ int above(double least) const {
+        int low = 0, high = filled;
+        while (low < high) {
+            const int middle = (low + high) / 2;
+            if (scores[middle] > least) low = middle + 1;
+            else high = middle;
+        }
+        return low;
+    }
+    __device__ double at_depth(double depth) const { return scores[smaller(1 + int(depth * filled), filled - 1)]; }
+};
+
+template <typename T> __device__ inline Cell cell_of(const Cells<T>& cells, int64 number) {
+    return {cells.scores + number * cells.size, int(cells.filled[number])};
+}
+
+// Walk the staircase of pairs above the threshold in growing strides, since an estimate will do.
+__device__ inline double count_above(Cell first, Cell second, double threshold) {
+    double found = 0;
+    for (int row = 0, partners = second.above(threshold - first.scores[0]); partners && row < first.filled;) {
+        const int rows = smaller(1 + (row >> STRIDE_SHIFT), first.filled - row);
+        if (second.scores[partners - 1] > threshold - first.scores[row]) found += double(rows) * partners, row += rows;
+        else partners -= 1 + (partners >> STRIDE_SHIFT);
+    }
+    return found;
+}
+
+// A warp per diagonal of an item, which is blockIdx.y. Its twin is in cpu/search/sweep.py.
+__global__ void __launch_bounds__(WARP, 1)
+    fit_thresholds(Cells<char> weights, Cells<char> signal, Diagonals diagonals, const double* wanted_pairs, double* thresholds) {
+    const int64 item = blockIdx.y, diagonal = blockIdx.x;
+    const auto for_own_pairs = [&](auto visit) {
+        for (int64 own = threadIdx.x; own < diagonals.weight_cells; own += WARP) {
+            const int64 rest = diagonal - diagonals.weights[own], partner = rest < 0 ? -1 : diagonals.partners[rest];
+            if (partner < 0) continue;
+            const Cell first = cell_of(weights, item * diagonals.weight_cells + own);
+            const Cell second = cell_of(signal, item * diagonals.signal_cells + partner);
+            if (first.filled && second.filled) visit(first, second);
+        }
+    };
+    double* threshold = thresholds + item * diagonals.count + diagonal;
+    const double wanted = wanted_pairs[diagonal];
+    double real = 0, pairs = 0, top = -infinity(), mean_top = 0, typical = 0;
+    for_own_pairs([&](Cell first, Cell second) {
+        const double best = first.scores[0] + second.scores[0];
+        real += double(first.filled) * second.filled, pairs += 1, top = larger(top, best), mean_top += best;
+    });
+    real = warp_total(real), pairs = warp_total(pairs), top = warp_greatest(top);
+    if (wanted == 0 || real <= FEW_PAIRS * wanted) {
+        if (threadIdx.x == 0) *threshold = wanted == 0 ? infinity() : -infinity();
+        return;
+    }
+    const double depth = sqrt(wanted / real / 2);
+    for_own_pairs([&](Cell first, Cell second) { typical += first.at_depth(depth) + second.at_depth(depth); });
+    typical = warp_total(typical) / pairs;
+    const double fall = larger(warp_total(mean_top) / pairs - typical, LEAST_GAP);
+    double gap = fall / 2 < top - typical && top - typical < 3 * fall ? top - typical : fall;
+    double low = 0, high = infinity(), last_gap = 0, last_miss = 0;
+    for (int round = 0; round < FITTING_ROUNDS; ++round) {
+        double found = 0;
+        for_own_pairs([&](Cell first, Cell second) { found += count_above(first, second, top - gap); });
+        const double miss = log((warp_total(found) + 1) / wanted) - MISS_AIM;
+        if (miss >= MISS_TOLERANCE) high = gap;
+        else low = gap;
+        if (fabs(miss) < MISS_TOLERANCE) break;
+        const double power = last_gap ? (miss - last_miss) / log(gap / last_gap) : 2 + 2 * fabs(miss);
+        last_gap = gap, last_miss = miss;
+        gap *= exp(-miss / (power > 1 ? smaller(power, STEEPEST_POWER) : 2));
+        if (!(low < gap && gap < high)) gap = high < infinity() ? (low + high) / 2 : 2 * low;
+    }
+    if (threadIdx.x == 0) *threshold = top - low;
+}
+
+// A warp per pair of cells. blockIdx.y shares out its weights, and blockIdx.z is the item. A first launch
+// raises the values. With KEYS, a second one lowers the key wherever a pair equals the final value.
 template <typename T, bool PLUS, bool KEYS>
 __global__ void __launch_bounds__(WARP, 1)
-    scatter_pairs(Cells<T> weights, Cells<T> signal, const double* thresholds, const Axis* axes,
-                  const CellAxis* cell, int rank, T* out, int64* keys) {
-    __shared__ int64 corner[64], weight_corner[64];
-    const int64 i = blockIdx.x % weights.count, j = blockIdx.x / weights.count;
-    const int64 diagonal = weights.diagonals[i] + signal.diagonals[j];
-    const double threshold = thresholds[diagonal];
-    if (threshold == infinity()) return;
-    for (int64 axis = rank - 1, both = diagonal, own = weights.diagonals[i]; axis >= 0 && threadIdx.x == 0;
-         --axis) {
-        corner[axis] = both % cell[axis].diagonals * cell[axis].side - axes[axis].start;
-        weight_corner[axis] = own % cell[axis].diagonals * cell[axis].side - axes[axis].weights + 1;
-        both /= cell[axis].diagonals, own /= cell[axis].diagonals;
-    }
-    __syncwarp();
-
-    const int64 first = i * weights.size, second = j * signal.size;
-    for (int k = blockIdx.y; k < weights.filled[i]; k += gridDim.y) {
-        const double least = threshold - weights.scores[first + k];
-        if (!(signal.scores[second] > least)) return;
-        for (int l = threadIdx.x; l < signal.filled[j] && signal.scores[second + l] > least; l += WARP) {
-            int own = weights.spots[first + k], spot = own + signal.spots[second + l];
-            int64 at = 0, key = 0;
-            bool inside = true;
-            for (int axis = rank - 1; axis >= 0; --axis) {
-                const int bits = cell[axis].bits, mask = (1 << bits) - 1;
-                const int64 position = corner[axis] + (spot & mask);
-                inside = inside && 0 <= position && position < axes[axis].count;
-                at += position * axes[axis].out_stride;
-                key += (weight_corner[axis] + (own & mask)) * axes[axis].weight_key;
-                spot >>= bits, own >>= bits;
-            }
-            if (!inside) continue;
-            const T value = Semiring<T, PLUS>::pair(weights.values[first + k], signal.values[second + l]);
-            if (KEYS && value == out[at]) atomicMin(keys + at, key);
+    scatter_pairs(Cells<T> weights, Cells<T> signal, Diagonals diagonals, const double* thresholds, T* out, int64* keys, int64 outputs) {
+    const int64 item = blockIdx.z, i = blockIdx.x % diagonals.weight_cells, j = blockIdx.x / diagonals.weight_cells;
+    const double threshold = thresholds[item * diagonals.count + diagonals.weights[i] + diagonals.signal[j]];
+    const int64 own = item * diagonals.weight_cells + i, partner = item * diagonals.signal_cells + j;
+    const Cell first = cell_of(weights, own), second = cell_of(signal, partner);
+    const int64 origin = item * outputs + diagonals.weight_origins[i] + diagonals.signal_origins[j];
+    for (int row = blockIdx.y; row < first.filled && second.filled; row += gridDim.y) {
+        const double least = threshold - first.scores[row];
+        if (!(second.scores[0] > least)) return;
+        const int64 weight = own * weights.size + row;
+        for (int k = threadIdx.x; k < second.filled && second.scores[k] > least; k += WARP) {
+            const int64 entry = partner * signal.size + k, at = origin + weights.spots[weight] + signal.spots[entry];
+            const T value = Semiring<T, PLUS>::pair(weights.values[weight], signal.values[entry]);
+            if (KEYS && value == out[at]) atomicMin(keys + at, weights.keys[weight]);
             if (!KEYS && value > out[at]) raise_to(out + at, value);
         }
     }

@@ -1,4 +1,4 @@
-// The Viterbi recursion. See ../trellis.py.
+// The Viterbi recursion. See ../tables/trellis.py.
 //
 // The line of states has no margins here: each state takes only the moves that start on it.
 

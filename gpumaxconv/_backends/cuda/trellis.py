@@ -1,4 +1,4 @@
-"""The Viterbi recursion on the GPU. See ../trellis.py."""
+"""The Viterbi recursion on the GPU. See ../tables/trellis.py."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from gpumaxconv._backends.cuda.device import LAUNCH_SECONDS
 from gpumaxconv._backends.cuda.kernels import Launcher, struct
-from gpumaxconv._backends.trellis import Moves, Stretch
+from gpumaxconv._backends.tables.trellis import Moves, Stretch
 from gpumaxconv._core.types import Array
 
 THREADS, WARP = 256, 32  # As in trellis.cu.

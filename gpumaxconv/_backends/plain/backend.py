@@ -34,6 +34,7 @@ class HostBackend:
     xp: Any = np
     is_remote = False
     block_entries = 1 << 20
+    search_entries = 1 << 17  # Their tables stay in the cache.
     longest_transform = UNLIMITED
     free_memory = staticmethod(free_memory)
 
@@ -72,7 +73,8 @@ class PlainBackend(HostBackend, InTurn):
     logarithms = staticmethod(trellis.logarithms)
     prepare_moves = staticmethod(trellis.prepare_moves)
     filter_bytes = staticmethod(shifts.filter_bytes)
-    steps_per_pair = count_pairs = scatter_pairs = fit_pyramids = search_tiles = staticmethod(_needs_numba)
+    steps_per_pair = score_entries = survey = subtract_planes = staticmethod(_needs_numba)
+    sort_cells = fit_thresholds = scatter_pairs = fit_pyramids = search_tiles = staticmethod(_needs_numba)
     transform = powers = project = settle = exact_at = staticmethod(_needs_numba)
 
     def __init__(self) -> None:

@@ -1,4 +1,4 @@
-"""Flat and sparse operands in plain NumPy. See ../shifts.py."""
+"""Flat and sparse operands in plain NumPy. See ../tables/shifts.py."""
 
 import itertools
 import math
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.shifts import (
+from gpumaxconv._backends.tables.shifts import (
     Entries,
     FlatFilter,
     choose_tile,

@@ -1,8 +1,8 @@
-"""The Viterbi recursion in plain NumPy. See ../trellis.py."""
+"""The Viterbi recursion in plain NumPy. See ../tables/trellis.py."""
 
 import numpy as np
 
-from gpumaxconv._backends.trellis import Moves, Stretch
+from gpumaxconv._backends.tables.trellis import Moves, Stretch
 from gpumaxconv._core.types import Array
 
 

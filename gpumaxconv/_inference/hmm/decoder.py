@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.trellis import Stretch
+from gpumaxconv._backends.tables.trellis import Stretch
 from gpumaxconv._core.arrays import reduce, to_host
 from gpumaxconv._core.options import Method
 from gpumaxconv._core.progress import progress

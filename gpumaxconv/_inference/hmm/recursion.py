@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.trellis import Stretch, make_moves
+from gpumaxconv._backends.tables.trellis import Stretch, make_moves
 from gpumaxconv._core.frame import Frame, make_frame
 from gpumaxconv._core.options import Method
 from gpumaxconv._core.problem import Objective, Problem, internal_call

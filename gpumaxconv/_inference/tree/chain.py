@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.shifts import Entries, overlap
+from gpumaxconv._backends.tables.shifts import Entries, overlap
 from gpumaxconv._core.arrays import reduce, to_host
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.progress import progress

@@ -9,7 +9,7 @@ import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from gpumaxconv._backends.contours import EPS
+from gpumaxconv._backends.tables.contours import EPS
 from gpumaxconv._core.arrays import first_greatest, reduce, to_host
 from gpumaxconv._core.frame import Frame, box_shape, whole
 from gpumaxconv._core.types import Array, Box

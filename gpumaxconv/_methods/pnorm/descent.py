@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.contours import DONE, PENDING, Rungs
 from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.tables.contours import DONE, PENDING, Rungs
 from gpumaxconv._core.arrays import first_greatest, reduce, to_host
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.types import Array

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.contours import EPS
 from gpumaxconv._backends.protocol import Backend, Costs
+from gpumaxconv._backends.tables.contours import EPS
 from gpumaxconv._core.arrays import reduce
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.options import Approximation, Piecewise, PNorm

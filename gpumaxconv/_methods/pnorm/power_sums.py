@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.contours import EPS, NOISE_MARGIN
 from gpumaxconv._backends.protocol import Backend, Transform
+from gpumaxconv._backends.tables.contours import EPS, NOISE_MARGIN
 from gpumaxconv._core.arrays import reduce
 from gpumaxconv._core.config import current
+from gpumaxconv._core.encoding import scores
 from gpumaxconv._core.frame import Frame, contiguous_strides
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._methods.pnorm.crops import Crop, crop_at, no_crop, profiles
-from gpumaxconv._methods.search.scores import scores
 
 LEAST_CROPPED = 1 << 13  # Padded entries. Tests lower it.
 _LARGEST_CROP = 0.7  # As a share of the whole. A larger one would not repay its new buffers and plans.
@@ -55,7 +55,7 @@ class Scaled(NamedTuple):
 
 
 def scaled_logs(rows: Array, plus: bool, xp: Any, unit: Array | None = None) -> Scaled:
-    logs = scores(rows, plus, xp)
+    logs = scores(rows, plus)
     if unit is not None:
         logs /= unit
     top = reduce("max", logs, 1)[:, None]

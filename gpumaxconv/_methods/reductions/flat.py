@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.shifts import FILL, FlatFilter, Margin, Step
+from gpumaxconv._backends.tables.shifts import FILL, FlatFilter, Margin, Step
 from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.frame import Frame

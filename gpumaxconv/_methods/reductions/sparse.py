@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.shifts import Entries, overlap
+from gpumaxconv._backends.tables.shifts import Entries, overlap
 from gpumaxconv._core.arrays import along, to_host
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.problem import Call, Problem, Result

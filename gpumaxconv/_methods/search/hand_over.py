@@ -11,14 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.pyramid import STEPS, Groups, Layout, Search
-from gpumaxconv._backends.tiling import COUNT, SIGNAL, START, WEIGHTS
+from gpumaxconv._backends.tables.pyramid import STEPS, Groups, Layout, Search
+from gpumaxconv._backends.tables.tiling import COUNT, SIGNAL, START, WEIGHTS
 from gpumaxconv._core.arrays import along, to_host
 from gpumaxconv._core.frame import boxes
 from gpumaxconv._core.types import Array, Box
 
-_REGIONS, _LEAST_TILES, _MOST_TILES = 32, 32, 4096
+_REGIONS = 32
+_LEAST_TILES, _MOST_TILES = 32, 4096  # In a region.
+_ELONGATION = 4  # Regions are this many times as long on the axis along which their tiles follow each other.
 _TRIAL_STRIDE, _MOST_TRIALS = 61, 256
+_TRIAL_ALLOWANCE = 1.5  # Of `direct`'s steps, so that an easy tile can make up for a hard one.
+_LIKELY_TRIAL_SHARE = 0.05  # Of `direct`'s steps, that a trial is expected to take.
 # Every tile may take this many steps besides, so that those with few pairs are not handed over for nothing.
 _FREE_STEPS = 800.0
 # A trial that takes longer counts as failed, or one tile could hold a device for seconds.
@@ -50,7 +54,8 @@ def _regions(layout: Layout) -> _Regions:
     step, most = list(grid), min(max(math.prod(grid) // _REGIONS, _LEAST_TILES), _MOST_TILES)
     order = sorted(range(len(grid)), key=lambda k: -tile[k] if tile[k] > 1 else -math.inf)  # Phases first.
     while math.prod(step) > most:
-        axis = max(range(len(step)), key=lambda k: step[k] / (4 if k == order[-1] else 1) * (step[k] > 1))
+        lengths = [length / _ELONGATION if k == order[-1] else length for k, length in enumerate(step)]
+        axis = max((k for k in range(len(step)) if step[k] > 1), key=lengths.__getitem__)
         step[axis] = -(-step[axis] // 2)
     numbers, cuts = np.arange(math.prod(grid)).reshape(grid), list(boxes(grid, tuple(step)))
     parts = [_winding(numbers[box].transpose(order)) for box in cuts]
@@ -67,46 +72,73 @@ def _pairs_per_tile(layout: Layout) -> Array:
     return pairs.reshape(-1)
 
 
-def _passes_trial(search: Search, maxima: Array, regions: _Regions, steps: Array, backend: Backend) -> Array:
-    """Per region. One without a trial tile of its own goes by the next."""
+class _Schedule(NamedTuple):
+    """For one item."""
+
+    allowances: Array  # [region]: the steps that `direct` would take.
+    trial_tiles: Array
+    trial_steps: Array  # The same for each of those.
+    trial_spans: Array  # [2, region]: the range of the trials that judge it. With none, it goes by the next.
+
+
+@lru_cache(maxsize=4)
+def _schedule(layout: Layout, steps_per_pair: float) -> _Schedule:
+    regions = _regions(layout)
+    steps, ends = regions.pairs * steps_per_pair + _FREE_STEPS, np.cumsum(regions.sizes)
+    starts = ends - regions.sizes
     stride = max(_TRIAL_STRIDE, len(steps) // _MOST_TRIALS) | 1
     chosen = np.arange(min(stride, len(steps)) // 2, len(steps), stride)
-    fair = np.minimum(steps[chosen], _LONGEST_TRIAL)
+    first = np.minimum(np.searchsorted(chosen, starts), len(chosen) - 1)
+    stop = np.maximum(np.searchsorted(chosen, ends), first + 1)
+    trial_steps = np.minimum(steps[chosen], _LONGEST_TRIAL)
+    return _Schedule(
+        np.add.reduceat(steps, starts), regions.tiles[chosen], trial_steps, np.array([first, stop])
+    )
+
+
+def _of_every_item(tiles: Array, search: Search) -> Array:
+    return (tiles + search.layout.tile_count * np.arange(search.items)[:, None]).reshape(-1)
+
+
+def _passes_trial(search: Search, schedule: _Schedule, backend: Backend) -> Array:
+    """[item, region]"""
+    tiles, fair = _of_every_item(schedule.trial_tiles, search), schedule.trial_steps
+    allowances = np.tile(_TRIAL_ALLOWANCE * fair, search.items)
     groups = Groups(
-        regions.tiles[chosen], np.arange(1, len(chosen) + 1), 1.5 * fair, 0.05 * float(fair.sum())
+        tiles, np.arange(1, len(tiles) + 1), allowances, _LIKELY_TRIAL_SHARE * float(allowances.sum())
     )
-    taken = to_host(backend.search_tiles(search, maxima, groups))[:, STEPS]
-    excess = np.concatenate([[0], np.cumsum(taken - _FREE_STEPS - _PAYS_BELOW * (fair - _FREE_STEPS))])
-    ends = np.cumsum(regions.sizes)
-    first = np.minimum(np.searchsorted(chosen, ends - regions.sizes), len(chosen) - 1)
-    return excess[np.maximum(np.searchsorted(chosen, ends), first + 1)] < excess[first]
+    taken = to_host(backend.search_tiles(search, groups))[:, STEPS].reshape(search.items, -1)
+    worthwhile = _FREE_STEPS + _PAYS_BELOW * (fair - _FREE_STEPS)
+    excess = np.zeros((search.items, len(fair) + 1))
+    np.cumsum(taken - worthwhile, axis=1, out=excess[:, 1:])
+    first, stop = schedule.trial_spans
+    return excess[:, stop] < excess[:, first]
 
 
-def search_regions(search: Search, backend: Backend, may_hand_over: bool) -> list[Box]:
-    """Complete the search's result, but for the boxes of outputs that are returned."""
-    layout, maxima = search.layout, backend.fit_pyramids(search)
-    regions, rate = (
-        _regions(layout),
-        backend.steps_per_pair(maxima.dtype, search.objective.indices, len(layout.axes)),
-    )
-    steps, ends = regions.pairs * rate + _FREE_STEPS, np.cumsum(regions.sizes)
-    allowances = np.add.reduceat(steps, ends - regions.sizes)
+def _outputs_of(box: Box, layout: Layout) -> Box:
+    axes = zip(box, layout.tile, layout.frame.shape, strict=True)
+    return tuple(slice(part.start * side, min(part.stop * side, count)) for part, side, count in axes)
+
+
+def search_regions(search: Search, backend: Backend, may_hand_over: bool) -> list[tuple[int, Box]]:
+    """Complete the search's result, but for the items' boxes of outputs that are returned."""
+    layout, regions = search.layout, _regions(search.layout)
+    rate = backend.steps_per_pair(search.weights.top.dtype, search.objective.indices, len(layout.axes))
+    schedule = _schedule(layout, rate)
+    tiles, sizes = _of_every_item(regions.tiles, search), np.tile(regions.sizes, search.items)
+    allowances = np.tile(schedule.allowances, search.items)
     if not may_hand_over:
         backend.search_tiles(
-            search, maxima, Groups(regions.tiles, ends, allowances + np.inf, float(steps.sum()))
+            search, Groups(tiles, np.cumsum(sizes), allowances + np.inf, float(allowances.sum()))
         )
         return []
-    done = _passes_trial(search, maxima, regions, steps, backend)
-    if done.any():
-        tiles, allowances = regions.tiles[np.repeat(done, regions.sizes)], allowances[done]
-        groups = Groups(tiles, np.cumsum(regions.sizes[done]), allowances, float(allowances.sum()))
-        done[done.copy()] = to_host(backend.search_tiles(search, maxima, groups))[:, STEPS] <= allowances
-    counts = layout.axes[:, COUNT].tolist()
-    return [
-        tuple(
-            slice(part.start * n, min(part.stop * n, count))
-            for part, n, count in zip(box, layout.tile, counts, strict=True)
+    is_tried = _passes_trial(search, schedule, backend).reshape(-1)
+    is_done = is_tried.copy()
+    if is_tried.any():
+        allowances = allowances[is_tried]
+        groups = Groups(
+            tiles[np.repeat(is_tried, sizes)], np.cumsum(sizes[is_tried]), allowances, float(allowances.sum())
         )
-        for box, is_done in zip(regions.boxes, done.tolist(), strict=True)
-        if not is_done
-    ]
+        is_done[is_tried] = to_host(backend.search_tiles(search, groups))[:, STEPS] <= allowances
+    left = (divmod(number, len(regions.boxes)) for number in np.flatnonzero(~is_done).tolist())
+    return [(item, _outputs_of(regions.boxes[region], layout)) for item, region in left]

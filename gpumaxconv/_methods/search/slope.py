@@ -1,64 +1,41 @@
 """Take a slope that both operands share out of their scores. All pairs of an output gain alike from it."""
 
-import math
-from typing import Any
-
 import numpy as np
 
-from gpumaxconv._core.arrays import along, reduce
+from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.tables.probes import AXIS_SUMS, COUNT, SUM, SUMS_PER_AXIS
+from gpumaxconv._backends.tables.pyramid import Layout, Tables
+from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.types import Array
 
 
-def _marginals(array: Array) -> list[Array]:
-    axes = range(array.ndim)
-    return [
-        reduce("sum", array, tuple(k for k in axes if k != axis)) if array.ndim > 1 else array
-        for axis in axes
-    ]
+def remove_slope(
+    sides: tuple[Tables, Tables], layout: Layout, is_sloped: Array, backend: Backend
+) -> tuple[Array, Array, Array]:
+    """From the items that are sloped, in place. What is left may be a millionth of the slope's range, so only
+    a fit to every entry will do.
 
-
-def _moments(scores: Array, xp: Any) -> tuple[Array, list[tuple[Array, Array, Array]]]:
-    """The mean score, and per axis the mean position and the terms of the least-squares slope."""
-    if xp is np and scores.min() > -math.inf:
-        counts, count = [scores.size / length for length in scores.shape], scores.size
-    else:
-        real = scores > -math.inf
-        scores, counts, count = (
-            xp.where(real, scores, 0.0),
-            _marginals(real),
-            xp.maximum(reduce("sum", real), 1),
-        )
-    mean, found = reduce("sum", scores) / count, []
-    for sums, weight in zip(_marginals(scores), counts, strict=True):
-        distance = xp.arange(len(sums), dtype="float64")
-        centre = reduce("sum", weight * distance) / count
-        distance -= centre
-        found.append(
-            (
-                centre,
-                reduce("sum", (sums - weight * mean) * distance),
-                reduce("sum", weight * distance * distance),
-            )
-        )
-    return mean, found
-
-
-def remove_slope(both: list[Array], xp: Any) -> tuple[Array, Array]:
-    """In place. Returns the slope per axis followed by the offset, and the most that they amount to.
-
-    What is left may be a millionth of the slope's range, so only a fit to every entry will do.
+    Returns, per item, the slopes followed by the offset, the most that they amount to, and the magnitude
+    that remains.
     """
-    (a_mean, a_axes), (b_mean, b_axes) = (_moments(scores, xp) for scores in both)
-    slopes = [(a[1] + b[1]) / xp.maximum(a[2] + b[2], 1.0) for a, b in zip(a_axes, b_axes, strict=True)]
-    offset = size = 0.0
-    for scores, mean, axes in (both[0], a_mean, a_axes), (both[1], b_mean, b_axes):
-        own = mean - sum(slope * axis[0] for slope, axis in zip(slopes, axes, strict=True))
-        offset, size = offset + own, size + xp.abs(own)
-        for axis, (slope, length) in enumerate(zip(slopes, scores.shape, strict=True)):
-            line = xp.arange(length, dtype="float64")
-            line *= slope
-            if axis == 0:
-                line += own
-            scores -= along(line, axis, scores.ndim)
-            size = size + xp.abs(slope) * length
-    return xp.stack([*slopes, offset]), size
+    no_planes = np.zeros((len(is_sloped), len(layout.axes) + 1))
+    shapes = np.array([store.shape for store in layout.stores])[:, None]
+    parts = [backend.subtract_planes(*side, no_planes)[0] for side in zip(sides, layout.stores, strict=True)]
+    sums = np.array([to_host(own.sum(axis=1)) for own in parts])  # [side, item, sum]
+    counts, totals = np.maximum(sums[..., COUNT, None], 1), sums[..., SUM, None]
+    sum_x, sum_xx, sum_xs = (sums[..., AXIS_SUMS + k :: SUMS_PER_AXIS] for k in range(SUMS_PER_AXIS))
+    covariance = (sum_xs - sum_x * totals / counts).sum(axis=0)
+    scatter = (sum_xx - sum_x * sum_x / counts).sum(axis=0)
+    slopes = np.where(is_sloped[:, None], covariance / np.maximum(scatter, 1), 0.0)
+    centres = sum_x / counts + shapes / 2
+    offsets = np.where(
+        is_sloped[:, None], totals / counts - (slopes * centres).sum(axis=2, keepdims=True), 0.0
+    )
+
+    weights_left, signal_left = (
+        backend.subtract_planes(tables, store, np.hstack([slopes, offset]))[1]
+        for tables, store, offset in zip(sides, layout.stores, offsets, strict=True)
+    )
+    removed = abs(offsets).sum(axis=(0, 2)) + (abs(slopes) * shapes).sum(axis=(0, 2))
+    tilt = np.hstack([slopes, offsets.sum(axis=0)])
+    return backend.take(tilt), backend.take(removed), weights_left + signal_left

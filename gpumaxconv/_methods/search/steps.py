@@ -8,33 +8,50 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._core.arrays import reduce, to_host
+from gpumaxconv._backends.tables.probes import FINEST_STEP, Probes
+from gpumaxconv._backends.tables.pyramid import Tables
+from gpumaxconv._core.arrays import namespace, reduce, to_host
 from gpumaxconv._core.types import Array
-from gpumaxconv._methods.search.survey import FINEST_STEP, sampled
+
+_LARGEST_SAMPLED = 2.0**40  # In finest steps, it still fits int64 with room to spare.
 
 
-def _whole_step(both: list[Array], xp: Any) -> Array:
-    return xp.where(
-        reduce("all", xp.floor(both[0]) == both[0]) & reduce("all", xp.floor(both[1]) == both[1]), 1.0, 0.0
-    )
+def whole_steps(sides: tuple[Tables, Tables]) -> Array:
+    """Per item, 1 if every score is a whole number, and else 0."""
+    xp = namespace(sides[0].height)
+    weights, signal = (reduce("all", xp.floor(side.height) == side.height, 1) for side in sides)
+    return (weights & signal).astype("float64")
 
 
-def common_step(
-    both: list[Array], magnitude: Array, dtype: Any, phases: int, may_wait: bool, xp: Any
-) -> Array:
-    """A sample suggests the step, and every entry is checked against it. 0 if there is none."""
-    step, origins = 0.0, []
-    if may_wait:
-        for sample in to_host(sampled(both, phases, xp)):
-            real = sample[abs(sample) < 2.0**40]
-            origins.append(float(real[0]) if len(real) else 0.0)
-            units = ((real - origins[-1]) / FINEST_STEP).astype(np.int64)
-            step = math.gcd(round(step / FINEST_STEP), int(np.gcd.reduce(units))) * FINEST_STEP
-    if step in (0, 1):
-        return _whole_step(both, xp)
+def _suggested_steps(samples: Array) -> tuple[Array, Array]:
+    """From [side, item, sample]: each item's step, and a score of each side, all in finest steps."""
+    is_usable = abs(samples) < _LARGEST_SAMPLED
+    units = np.where(is_usable, samples / FINEST_STEP, 0).astype(np.int64)
+    origins = np.take_along_axis(units, is_usable.argmax(axis=2)[..., None], 2)
+    return np.gcd.reduce(np.where(is_usable, units - origins, 0), axis=(0, 2)), origins[..., 0]
+
+
+def common_steps(sides: tuple[Tables, Tables], probes: Probes, magnitudes: Array, dtype: Any) -> Array:
+    """Per item, or 0 if there is none. A sample suggests it, and every entry is checked against that."""
+    xp, one = namespace(magnitudes), round(1 / FINEST_STEP)
+    samples = [
+        side.height.take(xp.asarray(places.ravel()), 1)
+        for side, places in zip(sides, probes.places, strict=True)
+    ]
+    steps, origins = _suggested_steps(to_host(xp.stack(samples)))
+    if np.isin(steps, (0, one)).all():
+        return whole_steps(sides)
+    steps = np.where(steps == 0, one, steps)
     # The check must be exact, and so must every sum, or a rounded one could fall between two steps.
-    unit = min(math.gcd(*(round(x / FINEST_STEP) for x in (step, 1, *origins))) * FINEST_STEP, 1.0)
-    holds = magnitude < unit * 2.0 ** (np.finfo(dtype).nmant - 1 if dtype.kind == "f" else 51)
-    for scores, origin in zip(both, origins, strict=True):
-        holds = holds & reduce("all", xp.floor((scores - origin) / step) * step + origin == scores)
-    return xp.where(holds, step, _whole_step(both, xp))
+    last_bits = np.gcd(np.gcd(steps, one), np.gcd(*origins)) * FINEST_STEP
+    digits = np.finfo(dtype if dtype.kind == "f" else np.float64).nmant - 1
+    holds = magnitudes < xp.asarray(last_bits * math.ldexp(1, digits))
+    step = xp.asarray(steps[:, None] * FINEST_STEP)
+    for side, origin in zip(sides, xp.asarray(origins[..., None] * FINEST_STEP), strict=True):
+        on_grid = side.height - origin
+        on_grid /= step
+        xp.floor(on_grid, out=on_grid)
+        on_grid *= step
+        on_grid += origin
+        holds &= reduce("all", on_grid == side.height, 1)
+    return xp.where(holds, step[:, 0], whole_steps(sides))

@@ -1,201 +1,110 @@
 """A threshold sweep, which settles most outputs of noise-like or sparse input before the search.
 
 Both operands are cut into cells, each sorted by score. The cell pairs whose positions add up to one
-*diagonal* all land in one footprint of outputs. Each diagonal scatters its few best pairs per output,
-those above some threshold, so an output that ends up above every threshold around it is final.
+*diagonal* all land in one box of outputs. Each diagonal scatters its few best pairs per output, those above
+some threshold, so an output that ends up above every threshold around it is final.
 """
 
 import math
-from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.cells import Cells, Sweep, footprint_shape
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.pyramid import Layout, without_phases
-from gpumaxconv._backends.tiling import COUNT, START
-from gpumaxconv._core.arrays import reduce
-from gpumaxconv._core.frame import contiguous_strides
-from gpumaxconv._core.problem import Problem, Result
+from gpumaxconv._backends.tables.cells import CELL_AXIS, CellGrid, Cut, Sweep
+from gpumaxconv._backends.tables.pyramid import Layout, Tables, without_phases
+from gpumaxconv._backends.tables.tiling import COUNT, START
+from gpumaxconv._core.arrays import on_axis
+from gpumaxconv._core.frame import Frame, contiguous_strides
+from gpumaxconv._core.problem import Objective, Result, blank_result
 from gpumaxconv._core.types import Array, Shape
-from gpumaxconv._methods.search.scores import EPS
 
 LEAST_WEIGHTS = 4096  # Tests lower it.
+MOST_OUTPUTS = 1 << 31  # A spot is an int32.
 # If pairs land at random, they miss exp(-this) of the outputs. A tensor has more border, where fewer land.
 _VECTOR_PAIRS_PER_OUTPUT, _TENSOR_PAIRS_PER_OUTPUT = 12.0, 18.0
-_CELLS = 32, 64, 256  # Of the weights, by rank.
-_LEAST_CELL, _LARGEST_CELL = 512, 1 << 15
-_HOST_SLAB = 1 << 15
-_ROUNDS, _RUNGS = 8, 96
 _BORDER_FACTOR = 2.0  # A tensor's outermost diagonals take this many times more.
-_EMPTY = -float(np.finfo(np.float64).max)
+# More cells keep a diagonal's outputs in the cache, but make more pairs of cells. This many, by rank:
+_WEIGHT_CELLS = 32, 64, 256
+_LEAST_WEIGHT_CELLS = 8
+_LEAST_CELL, _LARGEST_CELL = 512, 1 << 15
 
 
 @lru_cache(maxsize=16)
 def cell_shape(weights: Shape, signal: Shape, phases: int) -> Shape:
     lengths = without_phases(tuple(map(min, weights, signal)), phases)
-    size = min(
-        max(math.prod(weights) // _CELLS[min(len(weights) - phases, 3) - 1], _LEAST_CELL), _LARGEST_CELL
-    )
-    size = min(size, math.prod(without_phases(weights, phases)) // 8)
+    wanted_cells = _WEIGHT_CELLS[min(len(weights) - phases, len(_WEIGHT_CELLS)) - 1]
+    size = min(max(math.prod(weights) // wanted_cells, _LEAST_CELL), _LARGEST_CELL)
+    size = min(size, math.prod(without_phases(weights, phases)) // _LEAST_WEIGHT_CELLS)
     cell = [1] * len(weights)
     while 2 * math.prod(cell) <= size:
-        cell[max(range(phases, len(cell)), key=lambda k: (lengths[k] / cell[k], k))] *= 2
+        cell[max(range(phases, len(cell)), key=lambda axis: (lengths[axis] / cell[axis], axis))] *= 2
     return tuple(cell)
 
 
-def cell_grid(shape: Shape, cell: Shape) -> Shape:
+def cell_counts(shape: Shape, cell: Shape) -> Shape:
     return tuple(-(-length // side) for length, side in zip(shape, cell, strict=True))
 
 
-def diagonal_grid(shapes: Sequence[Shape], cell: Shape) -> Shape:
-    return tuple(m + n - 1 for m, n in zip(*(cell_grid(shape, cell) for shape in shapes), strict=True))
+def _dot_with_positions(shape: Shape, strides: Any) -> Array:
+    """For each position of a shape, in C order."""
+    return np.ravel(sum(map(np.multiply, np.indices(shape, sparse=True), strides)))
 
 
-def _by_cell(array: Array, cell: Shape, fill: Any, xp: Any) -> Array:
-    grid, rank = cell_grid(array.shape, cell), len(cell)
-    if (shape := tuple(count * side for count, side in zip(grid, cell, strict=True))) != array.shape:
-        padded = xp.full(shape, fill, array.dtype)
-        padded[tuple(map(slice, array.shape))] = array
-        array = padded
-    split = array.reshape([n for pair in zip(grid, cell, strict=True) for n in pair])
-    return split.transpose([*range(0, 2 * rank, 2), *range(1, 2 * rank, 2)]).reshape(-1, math.prod(cell))
+def reached_frame(frame: Frame, cell: Shape) -> Frame:
+    """With the window grown to hold every output of the diagonals that reach it."""
+    start, shape = [], []
+    for axis, side in enumerate(cell):
+        first, last = _diagonal_range(frame, cell, axis)
+        stop = min((last + 2) * side - 1, frame.a_shape[axis] + frame.b_shape[axis] - 1)
+        start.append(first * side)
+        shape.append(stop - first * side)
+    return frame._replace(start=tuple(start), shape=tuple(shape))
 
 
-def cell_numbers(shape: Shape, outer: Shape) -> Array:
-    """The flat number of each position of a shape, within a larger one."""
-    return np.ravel(sum(map(np.multiply, np.indices(shape, sparse=True), contiguous_strides(outer))))
+def _diagonal_range(frame: Frame, cell: Shape, axis: int) -> tuple[int, int]:
+    """The first and the last that reach the window."""
+    start, side = frame.start[axis], cell[axis]
+    return max((start - side + 1) // side, 0), (start + frame.shape[axis] - 1) // side
 
 
-@lru_cache(maxsize=4)
-def _diagonal_numbers(shape: Shape, cell: Shape, grid: Shape) -> Array:
-    return cell_numbers(cell_grid(shape, cell), grid)
+@lru_cache(maxsize=8)
+def make_cut(frame: Frame, weights_are_b: bool, cell: Shape) -> Cut:
+    shapes = (frame.b_shape, frame.a_shape) if weights_are_b else (frame.a_shape, frame.b_shape)
+    counts = [cell_counts(shape, cell) for shape in shapes]
+    in_window = np.zeros(np.add(*counts) - 1, bool)
+    ranges = (_diagonal_range(frame, cell, axis) for axis in range(len(cell)))
+    in_window[tuple(slice(first, last + 1) for first, last in ranges)] = True
+    reached = reached_frame(frame, cell)
+    out_strides = contiguous_strides(reached.shape)
+    key_strides = np.multiply(frame.index_strides, -1 if weights_are_b else 1)
+
+    def grid(shape: Shape, cells: Shape, first_output: int) -> CellGrid:
+        return CellGrid(
+            axes=np.array(list(zip(shape, cell, cells, out_strides, key_strides, strict=True)), CELL_AXIS),
+            diagonals=_dot_with_positions(cells, contiguous_strides(in_window.shape)),
+            origins=_dot_with_positions(cells, np.multiply(cell, out_strides)) - first_output,
+            first_key=int(key_strides @ np.subtract(1, shape)),
+        )
+
+    weights = grid(shapes[0], counts[0], int(np.dot(reached.start, out_strides)))
+    signal = grid(shapes[1], counts[1], 0)
+    partners = np.full(in_window.size, -1)
+    partners[signal.diagonals] = np.arange(len(signal.diagonals))
+    return Cut(weights, signal, cell, in_window, partners, reached)
 
 
-@lru_cache(maxsize=2)
-def _spots(cell: Shape) -> Array:
-    return cell_numbers(cell, footprint_shape(cell)).astype(np.int32)
-
-
-def _sort_cells(values: Array, scores: Array, spots: Array, out: Cells, xp: Any) -> None:
-    size, options = scores.shape[1], {"mode": "clip"} if xp is np else {}
-    # A position rides in its score's last bits, so that a plain sort, which is vectorised, will do.
-    keys = xp.maximum(scores, _EMPTY, out=out.scores)
-    out.filled[...] = size if xp is np and keys.min() > _EMPTY else reduce("sum", keys > _EMPTY, 1)
-    xp.negative(keys, out=keys)
-    bits = keys.view("int64")
-    bits &= -size
-    bits |= xp.arange(size)
-    keys.sort()
-    members = bits & (size - 1)
-    xp.negative(keys, out=keys)
-    spots.take(members, out=out.spots, **options)
-    members += xp.arange(0, keys.size, size)[:, None]
-    values.reshape(-1).take(members, out=out.values, **options)
-
-
-def _sorted_cells(
-    operands: Sequence[Array], both: Sequence[Array], cell: Shape, grid: Shape, backend: Backend
-) -> list[Cells]:
-    """On the host a slab of cells at a time: it stays in the cache, and Ctrl-C gets in between."""
-    xp, found, tasks = backend.xp, [], []
-    spots = xp.asarray(_spots(cell))
-    for operand, scores in zip(operands, both, strict=True):
-        values, keys = _by_cell(operand, cell, 0, xp), _by_cell(scores, cell, -math.inf, xp)
-        columns = [xp.empty(keys.shape, dtype) for dtype in ("float64", values.dtype, "int32")]
-        diagonals = xp.asarray(_diagonal_numbers(operand.shape, cell, grid))
-        found.append(Cells._make([*columns, xp.empty(len(keys), "int64"), diagonals]))
-        step = max(1, _HOST_SLAB // math.prod(cell)) if xp is np else len(keys)
-        for first in range(0, len(keys), step):
-            part = slice(first, first + step)
-            out = Cells._make(column[part] for column in found[-1])
-            tasks.append(partial(_sort_cells, values[part], keys[part], spots, out, xp))
-    backend.concurrently(tasks, operands[1].size * 2e-8)
-    return found
-
-
-def in_window(sweep: Sweep) -> Array:
-    """On the host: whether each diagonal reaches an output that is asked for."""
-    starts, counts, cell = sweep.axes[:, START], sweep.axes[:, COUNT], np.array(sweep.cell)
-    first, last = np.maximum((starts - cell + 1) // cell, 0), (starts + counts - 1) // cell
-    inside = np.zeros(sweep.diagonal_grid, bool)
-    inside[tuple(map(slice, first, last + 1))] = True
-    return inside
-
-
-def _wanted_pairs(sweep: Sweep) -> Array:
-    """Per diagonal, on the host. 0 outside the window."""
-    size, inside = math.prod(sweep.cell), in_window(sweep)
-    if size == max(sweep.cell):
-        return inside.reshape(-1) * (size * _VECTOR_PAIRS_PER_OUTPUT)
-    wanted = inside * (size * _TENSOR_PAIRS_PER_OUTPUT)
-    for axis in np.flatnonzero(np.greater(sweep.cell, 1)).tolist():
-        wanted[(slice(None),) * axis + ([0, -1],)] *= _BORDER_FACTOR
+def _wanted_pairs(cut: Cut) -> Array:
+    """Per diagonal, and 0 outside the window."""
+    size = math.prod(cut.cell)
+    if size == max(cut.cell):
+        return np.where(cut.in_window, size * _VECTOR_PAIRS_PER_OUTPUT, 0.0).reshape(-1)
+    wanted = np.where(cut.in_window, size * _TENSOR_PAIRS_PER_OUTPUT, 0.0)
+    for axis, side in enumerate(cut.cell):
+        if side > 1:
+            wanted[on_axis(axis, [0, -1])] *= _BORDER_FACTOR
     return wanted.reshape(-1)
-
-
-def _mean_scores(cells: Cells, ranks: Array, xp: Any) -> Array:
-    """At each of these ranks, over the cells that have entries."""
-    filled = cells.filled[:, None]
-    if xp is np and filled.min() > ranks[-1]:
-        return cells.scores.take(ranks, 1).sum(axis=0) / len(filled)
-    scores = xp.take_along_axis(cells.scores, xp.maximum(xp.minimum(ranks, filled - 1), 0), 1)
-    return reduce("sum", xp.where(filled > 0, scores, 0.0), 0) / xp.maximum(reduce("sum", filled > 0), 1)
-
-
-@lru_cache(maxsize=4)
-def _rank_ladder(size: int) -> Array:
-    ranks = np.concatenate([[0], size ** (np.arange(_RUNGS) / (_RUNGS - 1))])
-    return np.minimum(ranks.astype(np.int64), size - 1)
-
-
-def _first_gaps(sweep: Sweep, share: Array, tops: Array, xp: Any) -> Array:
-    """Below each diagonal's top, for this share of its pairs, if its cells are like the average ones.
-
-    Half of the pairs above a threshold lie within the same rank of both cells.
-    """
-    size = math.prod(sweep.cell)
-    ladder = xp.asarray(_rank_ladder(size))
-    means = _mean_scores(sweep.weights, ladder, xp) + _mean_scores(sweep.signal, ladder, xp)
-    filled = xp.sqrt(1.0 * sweep.weights.filled.max() * sweep.signal.filled.max())
-    rung = (
-        xp.log(xp.maximum(filled * xp.sqrt(share / 2), 1.0)) * ((_RUNGS - 1) / math.log(max(size, 2))) + 1.5
-    )
-    typical = means.take(xp.minimum(rung, _RUNGS).astype("int64"))
-    # Where the level varies from cell to cell, only the fall from the top is typical.
-    fall = xp.maximum(means[0] - typical, 1e-300)
-    return xp.where((tops - typical > fall / 2) & (tops - typical < 3 * fall), tops - typical, fall)
-
-
-def _thresholds(sweep: Sweep, backend: Backend) -> Array:
-    """Per diagonal, a score with about the wanted number of pairs above it, or inf outside the window.
-
-    All diagonals are fitted together. A device takes every round, since asking it would mean waiting.
-    """
-    xp = backend.xp
-    wanted = xp.asarray(_wanted_pairs(sweep))
-    thresholds = xp.where(wanted > 0, -math.inf, math.inf)
-    real, tops = backend.count_pairs(sweep, thresholds)
-    unsettled = is_crowded = real > 2 * wanted
-    gap = _first_gaps(sweep, wanted / xp.maximum(real, 1), tops, xp)
-    low, high, last_gap, last_miss = xp.zeros(len(tops)), xp.full(len(tops), math.inf), None, None
-    for _ in range(_ROUNDS):
-        if xp is np and not unsettled.any():
-            break
-        counts, _ = backend.count_pairs(sweep, xp.where(unsettled, tops - gap, math.inf))
-        miss = xp.log((counts + 1) / wanted)
-        # The best threshold so far is the lowest that lets through no more than a few too many.
-        low = xp.where(unsettled & (miss < 0.35), gap, low)
-        unsettled = unsettled & (xp.abs(miss - 0.1) >= 0.25)
-        high = xp.where(miss > 0, gap, high)
-        # The count grows as some power of the gap: the square for scores with a hard upper edge, else more.
-        power = 2 + 2 * xp.abs(miss) if last_gap is None else (miss - last_miss) / xp.log(gap / last_gap)
-        last_gap, last_miss = gap, miss
-        gap = gap * xp.exp((0.1 - miss) / xp.where(power > 1, xp.minimum(power, 30.0), 2.0))
-        gap = xp.where((low < gap) & (gap < high), gap, xp.where(high < math.inf, (low + high) / 2, 2 * low))
-    return xp.where(is_crowded, tops - low, thresholds)
 
 
 @lru_cache(maxsize=4)
@@ -203,42 +112,46 @@ def _reaching_diagonals(layout: Layout, cell: Shape, grid: Shape) -> list[Array]
     """Per axis, [diagonal, tile]."""
     found = []
     for row, tile, side, count in zip(layout.axes.tolist(), layout.tile, cell, grid, strict=True):
-        corners = row[START] + np.arange(0, row[COUNT], tile)
-        first, last = (corners - side + 1) // side, (corners + tile - 1) // side
+        stop = row[START] + row[COUNT]
+        corners = np.arange(row[START], stop, tile)
+        first, last = (corners - side + 1) // side, (np.minimum(corners + tile, stop) - 1) // side
         reached = np.minimum(first + np.arange((last - first).max() + 1)[:, None], last)
         found.append(np.clip(reached, 0, count - 1))
     return found
 
 
-def _tile_ceilings(thresholds: Array, layout: Layout, cell: Shape, xp: Any) -> Array:
-    """The highest threshold of the diagonals that reach each tile."""
-    thresholds = xp.where(thresholds < math.inf, thresholds, -math.inf)
-    for axis, reached in enumerate(_reaching_diagonals(layout, cell, thresholds.shape)):
-        thresholds = thresholds.take(xp.asarray(reached), axis).max(axis=axis)
-    return thresholds
+def _tile_ceilings(thresholds: Array, layout: Layout, cut: Cut, xp: Any) -> Array:
+    """[item, *tiles]: the highest threshold of the diagonals that reach each."""
+    ceilings = thresholds.reshape(-1, *cut.in_window.shape)
+    for axis, reached in enumerate(_reaching_diagonals(layout, cut.cell, cut.in_window.shape), 1):
+        ceilings = ceilings.take(xp.asarray(reached), axis).max(axis=axis)
+    return xp.ascontiguousarray(ceilings)
+
+
+def scatter(
+    sweep: Sweep, thresholds: Array, frame: Frame, objective: Objective, result: Result, backend: Backend
+) -> None:
+    """Into a blank [item, *outputs] result. The kernels check no bounds, so they get room for every pair."""
+    reached = sweep.cut.frame
+    if reached.shape == frame.shape:
+        backend.scatter_pairs(sweep, thresholds, result)
+        return
+    grown = blank_result(backend.xp, (sweep.items, *reached.shape), result.values.dtype, objective)
+    backend.scatter_pairs(sweep, thresholds, grown)
+    corner = np.subtract(frame.start, reached.start).tolist()
+    window = (slice(first, first + count) for first, count in zip(corner, frame.shape, strict=True))
+    result.assign(grown.view((slice(None), *window)))
 
 
 def sweep(
-    problem: Problem,
-    operands: Sequence[Array],
-    both: Sequence[Array],
-    layout: Layout,
-    phases: int,
-    magnitude: Array,
-    result: Result,
-    backend: Backend,
+    sides: tuple[Tables, Tables], layout: Layout, objective: Objective, result: Result, backend: Backend
 ) -> Array:
-    """Improve `result`. Returns, per tile, a score that no pair left out exceeds."""
-    shapes = [operand.shape for operand in operands]
-    cell = cell_shape(shapes[0], shapes[1], phases)
-    grid = diagonal_grid(shapes, cell)
-    weights, signal = _sorted_cells(operands, both, cell, grid, backend)
-    tables = Sweep(weights, signal, layout.axes, cell, grid, problem.objective.plus, problem.nothing)
-    with np.errstate(all="ignore"):
-        thresholds = _thresholds(tables, backend)
-    backend.scatter_pairs(tables, thresholds, result)
-    # The positions in the scores' last bits have moved them a little.
-    error = 2 * (math.prod(cell) + 2) * EPS * magnitude + 1e-300
-    return backend.xp.ascontiguousarray(
-        _tile_ceilings(thresholds.reshape(grid), layout, cell, backend.xp) + error
-    )
+    """Improve a blank `result`. Returns, per item and tile, a score that no pair left out exceeds."""
+    cell = cell_shape(layout.stores[0].shape, layout.stores[1].shape, layout.phases)
+    cut = make_cut(layout.frame, layout.weights_are_b, cell)
+    weights = backend.sort_cells(sides[0], layout.stores[0], cut.weights, objective.indices)
+    signal = backend.sort_cells(sides[1], layout.stores[1], cut.signal, False)
+    tables = Sweep(cut, weights, signal, objective.plus)
+    thresholds = backend.fit_thresholds(tables, _wanted_pairs(cut))
+    scatter(tables, thresholds, layout.frame, objective, result, backend)
+    return _tile_ceilings(thresholds, layout, cut, backend.xp)

@@ -86,6 +86,20 @@ def _chooser(symbol: str) -> Any:
 larger, smaller = _chooser(">"), _chooser("<")
 
 
+def _reinterpreter(source: Any, target: Any) -> Any:
+    @intrinsic
+    def reinterpret(_: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            return builder.bitcast(args[0], context.get_value_type(target))
+
+        return target(source), emit
+
+    return reinterpret
+
+
+bits_of, float_of = _reinterpreter(types.float64, types.int64), _reinterpreter(types.int64, types.float64)
+
+
 @intrinsic
 def copy(_: Any, target: Any, source: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
@@ -115,5 +129,4 @@ def _bit_counter(operation: Callable[..., Any]) -> Any:
 
 
 lowest_bit = _bit_counter(lambda builder, bits: builder.cttz(bits, cgutils.false_bit))
-highest_bit = _bit_counter(lambda builder, bits: builder.sub(I64(63), builder.ctlz(bits, cgutils.false_bit)))
 count_bits = _bit_counter(lambda builder, bits: builder.ctpop(bits))

@@ -1,5 +1,6 @@
 """Tiles: eight SIMD vectors that a kernel holds in registers and treats as one value.
 
+A *part* is as many rows of a tile of 64 as fill eight registers with float64, which leaves room to work.
 Tiles take the arithmetic and comparison operators, with each other or with scalars.
 """
 
@@ -19,6 +20,7 @@ from gpumaxconv._backends.cpu.llvm.scalars import I32, I64, choice, comparison, 
 ROWS = 8
 LANES = 8  # Of the tiles that `load` gives, so that a mask fits in one int64.
 SLOTS = ROWS * LANES
+_PACKED_LANES = 32
 
 
 def _register_bytes() -> int:
@@ -30,19 +32,25 @@ def _register_bytes() -> int:
 
 
 REGISTER_BYTES = _register_bytes()
+_PART_ROWS = REGISTER_BYTES // 8
+PART = _PART_ROWS * LANES
+PART_BITS = -1 if PART == SLOTS else (1 << PART) - 1
 
 
 class Tile(types.Type):
-    def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
-        super().__init__(f"Tile({dtype}, {lanes})")
+    def __init__(self, dtype: Any, lanes: int, rows: int = ROWS) -> None:
+        self.dtype, self.lanes, self.rows = dtype, lanes, rows
+        super().__init__(f"Tile({dtype}, {lanes}, {rows})")
+
+    def of(self, dtype: Any) -> "Tile":
+        return Tile(dtype, self.lanes, self.rows)
 
 
 @register_model(Tile)
 class _TileModel(models.PrimitiveModel):
     def __init__(self, manager: Any, tile: Tile) -> None:
         row = ir.VectorType(manager.lookup(tile.dtype).get_value_type(), tile.lanes)
-        super().__init__(manager, tile, ir.ArrayType(row, ROWS))
+        super().__init__(manager, tile, ir.ArrayType(row, tile.rows))
 
 
 def splat(builder: Any, scalar: Any, lanes: int) -> Any:
@@ -53,8 +61,8 @@ def splat(builder: Any, scalar: Any, lanes: int) -> Any:
 def rows_of(context: Any, builder: Any, value: Any, kind: Any, tile: Tile) -> list[Any]:
     """The rows of a tile, or of a scalar spread over one like `tile`."""
     if isinstance(kind, Tile):
-        return [builder.extract_value(value, row) for row in range(ROWS)]
-    return [splat(builder, context.cast(builder, value, kind, tile.dtype), tile.lanes)] * ROWS
+        return [builder.extract_value(value, row) for row in range(kind.rows)]
+    return [splat(builder, context.cast(builder, value, kind, tile.dtype), tile.lanes)] * tile.rows
 
 
 def _arithmetic(name: str) -> Callable[..., Any]:
@@ -84,7 +92,7 @@ def _define(
     def typing(_: Any) -> Any:
         def typer(x: Any, y: Any) -> Any:
             tile = _first_tile(x, y)
-            return Tile(types.boolean, tile.lanes) if tile and gives_mask else tile
+            return tile.of(types.boolean) if tile and gives_mask else tile
 
         return typer
 
@@ -133,10 +141,10 @@ def _row_addresses(context: Any, builder: Any, kinds: Any, args: Any, tile: Tile
     """`args` are an array, an offset, and either the distance between rows or a table of their offsets."""
     data = builder.gep(data_of(context, builder, args[0], kinds[0]), [args[1]])
     if isinstance(kinds[2], types.Integer):
-        offsets = [builder.mul(args[2], I64(row)) for row in range(ROWS)]
+        offsets = [builder.mul(args[2], I64(row)) for row in range(tile.rows)]
     else:
         table = data_of(context, builder, args[2], kinds[2])
-        offsets = [builder.load(builder.gep(table, [I64(row * LANES)])) for row in range(ROWS)]
+        offsets = [builder.load(builder.gep(table, [I64(row * LANES)])) for row in range(tile.rows)]
     return [row_address(builder, data, offset, context.get_value_type(tile).element) for offset in offsets]
 
 
@@ -152,6 +160,32 @@ def _loader(tile: Tile, array: Any, rows: Any) -> Any:
 def load(_: Any, array: Any, offset: Any, rows: Any) -> Any:
     """64 values. `rows` is the distance between rows, or 64 offsets of which each eighth starts a row."""
     return _loader(Tile(array.dtype, LANES), array, rows)
+
+
+@intrinsic
+def load_part(_: Any, array: Any, offset: Any, rows: Any) -> Any:
+    """Like `load`, but of PART values."""
+    return _loader(Tile(array.dtype, LANES, _PART_ROWS), array, rows)
+
+
+@intrinsic
+def load_row(_: Any, array: Any, offset: Any) -> Any:
+    tile = Tile(array.dtype, LANES, 1)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        data = data_of(context, builder, args[0], array)
+        address = row_address(builder, data, args[1], context.get_value_type(tile).element)
+        return cgutils.pack_array(builder, [builder.load(address, align=1)])
+
+    return tile(array, types.int64), emit
+
+
+@intrinsic
+def filled_like(_: Any, model: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, rows_of(context, builder, args[1], value, model))
+
+    return model(model, value), emit
 
 
 @intrinsic
@@ -256,10 +290,15 @@ def to_bits(_: Any, mask: Any) -> Any:
     """Bit i of the int64 is lane i of the mask."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        # As one long vector, which AVX2 packs in fewer instructions than it would row by row.
+        rows = rows_of(context, builder, args[0], mask, mask)
+        while len(rows) > 1 and rows[0].type.count < _PACKED_LANES:
+            both = ir.VectorType(I32, 2 * rows[0].type.count)(list(range(2 * rows[0].type.count)))
+            rows = [builder.shuffle_vector(*pair, both) for pair in zip(rows[::2], rows[1::2], strict=True)]
         result = I64(0)
-        for number, row in enumerate(rows_of(context, builder, args[0], mask, mask)):
-            byte = builder.zext(builder.bitcast(row, ir.IntType(LANES)), I64)
-            result = builder.or_(result, builder.shl(byte, I64(number * LANES)))
+        for number, row in enumerate(rows):
+            bits = builder.zext(builder.bitcast(row, ir.IntType(row.type.count)), I64)
+            result = builder.or_(result, builder.shl(bits, I64(number * row.type.count)))
         return result
 
     return types.int64(mask), emit
@@ -276,16 +315,6 @@ def any_nan(_: Any, tile: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(tile), emit
-
-
-@intrinsic
-def to_mask(_: Any, bits: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        parts = [builder.trunc(builder.lshr(args[0], I64(r * LANES)), ir.IntType(LANES)) for r in range(ROWS)]
-        row_type = ir.VectorType(ir.IntType(1), LANES)
-        return cgutils.pack_array(builder, [builder.bitcast(part, row_type) for part in parts])
-
-    return Tile(types.boolean, LANES)(types.int64), emit
 
 
 @intrinsic
@@ -306,7 +335,7 @@ def to_float64(_: Any, tile: Any) -> Any:
         convert = builder.fpext if is_float(row) else builder.sitofp
         return convert(row, ir.VectorType(ir.DoubleType(), tile.lanes))
 
-    return _map_rows(tile, Tile(types.float64, tile.lanes), operation)
+    return _map_rows(tile, tile.of(types.float64), operation)
 
 
 @intrinsic
@@ -320,7 +349,7 @@ def to_int64(_: Any, tile: Any) -> Any:
             builder.fptosi(row, ir.VectorType(I32, tile.lanes)), ir.VectorType(I64, tile.lanes)
         )
 
-    return _map_rows(tile, Tile(types.int64, tile.lanes), operation)
+    return _map_rows(tile, tile.of(types.int64), operation)
 
 
 @intrinsic

@@ -10,6 +10,7 @@ entries from (M + I) * w on. Each node and window holds two bounds:
   the centre and a slope per axis. This one is far tighter on smooth data, and needs slack for rounding.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -17,8 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.tiling import COUNT, SIGNAL, START, WEIGHT_KEY, WEIGHTS, axis_rows
-from gpumaxconv._core.frame import Frame, contiguous_strides
+from gpumaxconv._backends.tables.tiling import COUNT, SIGNAL, START, WEIGHT_KEY, WEIGHTS, axis_rows
+from gpumaxconv._core.encoding import nothing
+from gpumaxconv._core.frame import Frame, box_shape, contiguous_strides
 from gpumaxconv._core.problem import Objective, Result
 from gpumaxconv._core.types import Array, Box, Shape
 
@@ -44,29 +46,55 @@ LEVEL = np.dtype(
     ]
 )
 # Entries of Search.limits.
-SLACK, MAGNITUDE, QUANTUM = range(3)
+SLACK, MAGNITUDE, QUANTUM, LIMITS = range(4)
 # A search's work is counted in steps of the direct kernel: one weight against one tile.
 ENTRY_STEPS, LEAF_STEPS, NODE_STEPS, FLOOR_STEPS = 2, 32, 60, 90
 # A node keeps a sloped plane only if its centre comes down this share of the way from the top to the
 # mean. Slopes fitted to noise would loosen every bound that they enter.
 SLOPE_GAIN = 0.25
+_LEAST_LEVELS = 3  # Entries, leaves and a root.
+LEAST_SCATTER = 0.25  # Children whose squared distances sum to less all lie at one position.
 
 
-class Store(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Store:
     """One side's flat tables: the upper levels first, then the entries."""
 
     upper: int
     entries: Shape  # With padding.
     padded_box: Box  # Where the real entries go.
-    source_box: Box  # Where they come from.
+    is_reversed: bool
 
-    @property
+    @cached_property
     def size(self) -> int:
-        # A tile's lanes may read past the last entry.
-        return self.upper + math.prod(self.entries) + SLOTS
+        """In whole tiles, with one to spare, since a tile's lanes may read past the last entry."""
+        return (-(-(self.upper + math.prod(self.entries)) // SLOTS) + 1) * SLOTS
 
-    def entries_of(self, table: Array) -> Array:
-        return table[self.upper : self.size - SLOTS].reshape(self.entries)[self.padded_box]
+    @cached_property
+    def shape(self) -> Shape:
+        """The operand's."""
+        return box_shape(self.padded_box)
+
+    @cached_property
+    def strides(self) -> Array:
+        """An operand's entry is at `base` plus the dot product of these with its position."""
+        return np.multiply(contiguous_strides(self.entries), -1 if self.is_reversed else 1)
+
+    @cached_property
+    def base(self) -> int:
+        corner = [part.stop - 1 if self.is_reversed else part.start for part in self.padded_box]
+        return self.upper + int(np.dot(corner, contiguous_strides(self.entries)))
+
+    @cached_property
+    def grid(self) -> Array:
+        """For the kernels: the shape and then its size, and the strides and then the base."""
+        return np.array([[*self.shape, math.prod(self.shape)], [*self.strides, self.base]])
+
+    def operands(self, table: Array, batch: Shape) -> Array:
+        """A view of an [item, entry] table, shaped like a batch of operands."""
+        entries = table[:, self.upper : self.upper + math.prod(self.entries)].reshape(*batch, *self.entries)
+        order = slice(None, None, -1 if self.is_reversed else 1)
+        return entries[(..., *self.padded_box)][(..., *[order] * len(self.entries))]
 
 
 class Slots(NamedTuple):
@@ -81,6 +109,9 @@ class Slots(NamedTuple):
 
 @dataclass(frozen=True, eq=False)  # Hashed by identity, so that what is derived from one can be cached.
 class Layout:
+    frame: Frame  # One item's.
+    weights_are_b: bool
+    phases: int
     axes: Array  # As in tiling.py.
     levels: Array
     slots: Slots
@@ -96,6 +127,10 @@ class Layout:
         return tuple((-(-self.axes[:, COUNT] // self.levels[1, :, FAN])).tolist())
 
     @cached_property
+    def tile_count(self) -> int:
+        return math.prod(self.tile_grid)
+
+    @cached_property
     def tile_doublings(self) -> list[int]:
         """Distances in the signal's table by which a maximum doubles its reach until it covers a tile."""
         axes = zip(self.levels[0, :, STRIDE + SIGNAL_SIDE].tolist(), self.tile, strict=True)
@@ -106,12 +141,14 @@ class Layout:
 
 
 class Tables(NamedTuple):
-    top: Array
+    top: Array  # [item, node]
     height: Array
-    slopes: Array  # [axis, node], for the upper levels.
+    slopes: Array  # [item, axis, node], for the upper levels.
 
 
 class Search(NamedTuple):
+    """Of a batch of items that share a layout. Every array has a first axis of items."""
+
     layout: Layout
     weights: Tables
     signal: Tables
@@ -120,16 +157,34 @@ class Search(NamedTuple):
     ceilings: Array  # Per tile: no pair that is still unseen scores more than this. It may be empty.
     result: Result  # True pairs or "no pair". Indices are keys: -WEIGHT_KEY times reversed positions.
     objective: Objective
-    nothing: Any
+    is_level: bool  # Whether all planes are left flat.
+
+    @property
+    def items(self) -> int:
+        return len(self.limits)
+
+    @property
+    def nothing(self) -> Any:
+        return nothing(self.weights.top.dtype, self.objective.plus)
+
+    @property
+    def maxima(self) -> tuple[Array, int]:
+        """For each signal entry, the greatest value under a tile that starts there; and the items' stride.
+
+        They take the place of the entries' scores, which nothing reads once the planes are fitted.
+        """
+        top, height, _ = self.signal
+        scores = height.reshape(-1)[self.layout.stores[SIGNAL_SIDE].upper :]
+        return scores.view(top.dtype), height.shape[1] * height.itemsize // top.itemsize
 
 
 class Groups(NamedTuple):
     """Tiles to search, on the host. A group is left unfinished once its steps exceed its allowance."""
 
-    tiles: Array  # Numbered in C order, group after group.
+    tiles: Array  # Numbered in C order, item after item. A group's are of one item.
     ends: Array
     allowances: Array  # float64, and infinite where there is no limit.
-    direct_steps: float  # Of all these tiles.
+    direct_steps: float  # That all these tiles would take there, or fewer if they are likely to be quick.
 
 
 # Columns of the tally that a search keeps per group. Tests are of a bound, or of a pair.
@@ -174,54 +229,67 @@ def _slot_table(fan: list[int], strides: list[Shape], child_width: Array, key_st
     return Slots(used, least_key, weight_offsets, signal_offsets, places)
 
 
+def most_entries(weights: Shape, signal: Shape, tile: list[int]) -> int:
+    """In both stores. The weights are padded to whole leaves, and the signal to whole windows."""
+    padded_weights = math.prod(length + side - 1 for length, side in zip(weights, tile, strict=True))
+    return padded_weights + math.prod(
+        length + 4 * (side - 1) for length, side in zip(signal, tile, strict=True)
+    )
+
+
+def _level_table(axes: Array, fan_out: int, phases: int, low: Array, high: Array) -> Array:
+    """All but the strides. The signal's real entries lie from `low` to `high`, in the windows' positions."""
+    lengths = tuple(axes[:, WEIGHTS].tolist())
+    fans = [[1] * len(axes), tile_shape(lengths, tuple(axes[:, COUNT].tolist()), fan_out, phases)]
+    widths = [np.array(fan) for fan in fans]
+    while len(fans) < _LEAST_LEVELS or (widths[-1] < lengths).any():
+        fans.append(_choose_fan(widths[-1].tolist(), [without_phases(lengths, phases), lengths], fan_out))
+        widths.append(widths[-1] * fans[-1])
+    width = np.array(widths)
+    levels = np.zeros((len(fans), len(axes), LEVEL_FIELDS), np.int64)
+    levels[..., FAN], levels[..., WIDTH] = fans, width
+    levels[..., EXTENT + WEIGHT_SIDE] = -(-axes[:, WEIGHTS] // width)
+    window_length = 2 * width - 1
+    first_window = np.maximum(0, -((window_length - 1 - low) // width))
+    levels[..., FIRST + SIGNAL_SIDE] = first_window
+    levels[..., EXTENT + SIGNAL_SIDE] = (high - 1) // width + 1 - first_window
+    return levels
+
+
+def _lay_out_side(levels: Array, bases: Array, side: int, low: Array, high: Array) -> Store:
+    """Fill in its strides and bases, from the top level down."""
+    size = upper = 0
+    for level in reversed(range(len(levels) - 1)):
+        # A level holds all children of the level above, so that a search needs no bounds checks.
+        parents = levels[level + 1]
+        fan, extent = parents[:, FAN], parents[:, EXTENT + side]
+        if side == SIGNAL_SIDE:
+            extent = np.where(fan > 1, extent + 1, extent)  # A window reaches into the next one's children.
+        origin, shape = parents[:, FIRST + side] * fan, tuple((extent * fan).tolist())
+        levels[level, :, STRIDE + side] = contiguous_strides(shape)
+        bases[level, side] = size - origin @ levels[level, :, STRIDE + side]
+        upper, size = size, size + math.prod(shape) + LANES
+    padded_box = tuple(map(slice, (low - origin).tolist(), (high - origin).tolist()))
+    return Store(upper, shape, padded_box, is_reversed=side == WEIGHT_SIDE)
+
+
 @lru_cache(maxsize=16)
 def make_layout(frame: Frame, weights_are_b: bool, fan_out: int, phases: int = 0) -> Layout:
-    """The layout for a frame without batch axes."""
+    """For a frame without batch axes, in which every entry reaches some output."""
     axes = np.array(axis_rows(frame, weights_are_b), np.int64)
-    lengths, counts = axes[:, WEIGHTS], axes[:, COUNT]
-    shift = axes[:, START] - lengths + 1  # From a window's position to the signal's own.
-    low, high = np.maximum(0, -shift), np.minimum(counts + lengths - 1, axes[:, SIGNAL] - shift)
-
-    fans, widths = [[1] * len(axes)], [np.ones(len(axes), np.int64)]
-    fans.append(tile_shape(tuple(lengths), tuple(counts), fan_out, phases))
-    widths.append(np.array(fans[-1]))
-    while len(fans) < 3 or (widths[-1] < lengths).any():
-        fans.append(
-            _choose_fan(
-                widths[-1].tolist(), [without_phases(tuple(lengths), phases), tuple(lengths)], fan_out
-            )
-        )
-        widths.append(widths[-1] * fans[-1])
-
-    levels = np.zeros((len(fans), len(axes), LEVEL_FIELDS), np.int64)
-    levels[..., FAN], levels[..., WIDTH] = fans, widths
-    width = levels[..., WIDTH]
-    levels[..., EXTENT + WEIGHT_SIDE] = -(-lengths // width)
-    levels[..., FIRST + SIGNAL_SIDE] = np.maximum(0, -((2 * width - 2 - low) // width))
-    levels[..., EXTENT + SIGNAL_SIDE] = (high - 1) // width + 1 - levels[..., FIRST + SIGNAL_SIDE]
-
-    bases, stores = np.zeros((len(fans), 2), np.int64), []
-    for side, first_real, stop_real in (WEIGHT_SIDE, 0 * low, lengths), (SIGNAL_SIDE, low, high):
-        size = upper = 0
-        # A level holds all children of the level above, so that a search needs no bounds checks.
-        for level in range(len(fans) - 2, -1, -1):
-            parents, fan = levels[level + 1], levels[level + 1, :, FAN]
-            origin = parents[:, FIRST + side] * fan
-            shape = tuple(((parents[:, EXTENT + side] + side * (fan > 1)) * fan).tolist())
-            levels[level, :, STRIDE + side] = contiguous_strides(shape)
-            bases[level, side] = size - origin @ levels[level, :, STRIDE + side]
-            upper, size = size, size + math.prod(shape) + LANES
-        padded = tuple(map(slice, (first_real - origin).tolist(), (stop_real - origin).tolist()))
-        source = tuple(map(slice, (first_real + side * shift).tolist(), (stop_real + side * shift).tolist()))
-        stores.append(Store(upper, shape, padded, source))
-
+    low = axes[:, WEIGHTS] - 1 - axes[:, START]
+    high = low + axes[:, SIGNAL]
+    levels = _level_table(axes, fan_out, phases, low, high)
+    bases = np.zeros((len(levels), 2), np.int64)
+    weights = _lay_out_side(levels, bases, WEIGHT_SIDE, np.zeros_like(low), axes[:, WEIGHTS])
+    signal = _lay_out_side(levels, bases, SIGNAL_SIDE, low, high)
     tables = []
-    for level in range(1, len(fans)):
-        strides = [tuple(levels[level - 1, :, STRIDE + side]) for side in (WEIGHT_SIDE, SIGNAL_SIDE)]
-        tables.append(_slot_table(fans[level], strides, widths[level - 1], -axes[:, WEIGHT_KEY]))
+    for below, level in itertools.pairwise(levels):
+        strides = [tuple(below[:, STRIDE + side]) for side in (WEIGHT_SIDE, SIGNAL_SIDE)]
+        tables.append(_slot_table(level[:, FAN].tolist(), strides, below[:, WIDTH], -axes[:, WEIGHT_KEY]))
     # Entries have no children, so level 0 only keeps its place.
     slots = Slots._make(np.array(column, np.int64) for column in zip(tables[0], *tables, strict=True))
-    return Layout(axes, levels, slots, bases, (stores[0], stores[1]))
+    return Layout(frame, weights_are_b, phases, axes, levels, slots, bases, (weights, signal))
 
 
 def safe_tolerances(objective: Objective, dtype: np.dtype[Any]) -> tuple[float, float]:

@@ -1,7 +1,5 @@
 """A tile's way through the weights' pyramid: where it is, and which node or leaf comes next."""
 
-from typing import Any
-
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper
@@ -9,21 +7,21 @@ from gpumaxconv._backends.cpu.llvm.scalars import (
     at,
     count_bits,
     divide,
-    highest_bit,
+    larger,
     lowest_bit,
     parts,
     record,
     smaller,
 )
-from gpumaxconv._backends.cpu.llvm.tiles import LANES, SLOTS, greatest, load, to_bits, to_mask, where
-from gpumaxconv._backends.cpu.search_bounds import Children
-from gpumaxconv._backends.cpu.search_state import PROBE_COUNT, PROBES, Walk
+from gpumaxconv._backends.cpu.llvm.tiles import LANES, PART, SLOTS, load_part, to_bits
+from gpumaxconv._backends.cpu.search.bounds import Children
+from gpumaxconv._backends.cpu.search.state import PROBE_COUNT, PROBES, Walk
 
 
 @helper
 def place_tile(number: int, walk: Walk) -> tuple[int, int]:
     """The tile's offset in the result, and its real slots."""
-    out_at, valid = 0, load(walk.used, SLOTS, LANES) > 0
+    out_at, valid = 0, walk.used[1]
     for axis in range(walk.rank - 1, -1, -1):
         row, spot = record(walk.axes, axis), record(walk.spots, axis)
         width = record(walk.levels, walk.rank + axis).width
@@ -32,11 +30,12 @@ def place_tile(number: int, walk: Walk) -> tuple[int, int]:
         spot.moved = place - (spot.corner >> lowest_bit(width))
         spot.corner, spot.reach = place * width, (extent - 1) / 2
         spot.centre = spot.corner + spot.reach
-        valid = valid & (load(walk.tile_places, axis * SLOTS, LANES) < extent)
+        for first in range(0, SLOTS if extent < width else 0, PART):
+            valid &= ~(to_bits(load_part(walk.tile_places, axis * SLOTS + first, LANES) >= extent) << first)
         out_at += spot.corner * row.out_stride
     for k in range(PROBE_COUNT * walk.rank):
         walk.seeds[k] = walk.winners[k]
-    return out_at, to_bits(valid)
+    return out_at, valid
 
 
 @helper
@@ -50,9 +49,18 @@ def forget_winners(walk: Walk) -> None:
 def enter_seed(number: int, walk: Walk) -> None:
     """The last tile's winning leaves come first, and then those that meet the same signal as they did."""
     is_shifted = number >= PROBE_COUNT
-    seed = at(walk.seeds, (number - is_shifted * PROBE_COUNT) * walk.rank)
+    seed = at(walk.seeds, (number - PROBE_COUNT if is_shifted else number) * walk.rank)
     for axis in range(walk.rank):
-        walk.positions[walk.rank + axis] = seed[axis] - is_shifted * record(walk.spots, axis).moved
+        shift = record(walk.spots, axis).moved if is_shifted else 0
+        walk.positions[walk.rank + axis] = seed[axis] - shift
+
+
+@helper
+def was_seeded(leaf: int, seeds: int, walk: Walk) -> bool:
+    found = False
+    for earlier in range(seeds):
+        found |= leaf == walk.seed_nodes[earlier]
+    return found
 
 
 @helper
@@ -78,7 +86,7 @@ def children_of(level: int, walk: Walk) -> Children:
             child + (record(walk.spots, axis).corner >> lowest_bit(below.width))
         ) * below.signal_stride
         key -= child * below.width * record(walk.axes, axis).weight_key
-    return Children(weight_at, signal_at, key, level * SLOTS)
+    return Children(weight_at, signal_at, np.float64(key), level * SLOTS)
 
 
 @helper
@@ -98,12 +106,17 @@ def find_leaf(walk: Walk) -> tuple[int, int]:
 @helper
 def enter_best_child(level: int, walk: Walk) -> None:
     """The pending child with the highest plane, and then the lowest key, becomes its level's current node."""
-    pending = walk.pending[level]
-    promise: Any = where(to_mask(pending), load(walk.priorities, level * SLOTS, LANES), -np.inf)
-    leaders = to_bits(promise == greatest(promise)) & pending
-    leaders = leaders if leaders else pending
-    slot = lowest_bit(leaders) if record(walk.axes, 0).weight_key < 0 else highest_bit(leaders)
-    walk.pending[level] = pending ^ (1 << slot)
+    priorities, prefers_last = at(walk.priorities, level * SLOTS), record(walk.axes, 0).weight_key >= 0
+    others = walk.pending[level]
+    slot = lowest_bit(others)
+    highest = priorities[slot]
+    while others:
+        other = lowest_bit(others)
+        others &= others - 1
+        is_better = (priorities[other] > highest) | (prefers_last & (priorities[other] == highest))
+        slot = other if is_better else slot
+        highest = larger(highest, priorities[other])
+    walk.pending[level] ^= 1 << slot
     position = at(walk.positions, level * walk.rank)
     for axis in range(walk.rank):
         fan = record(walk.levels, level * walk.rank + axis).fan

@@ -1,0 +1,272 @@
+"""Fit each diagonal's threshold, and scatter the pairs above it. See ../../tables/cells.py."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.cpu.jit import helper, kernel
+from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, smaller
+from gpumaxconv._backends.cpu.pool import WORTH_THREADS_SECONDS, run_ranges, run_tasks
+from gpumaxconv._backends.tables.cells import (
+    FEW_PAIRS,
+    FITTING_ROUNDS,
+    MISS_AIM,
+    MISS_TOLERANCE,
+    STEEPEST_POWER,
+    Cells,
+    Sweep,
+)
+from gpumaxconv._core.machine import worker_count
+from gpumaxconv._core.problem import Result
+from gpumaxconv._core.types import Array
+
+_STAIR_SECONDS, _OUTPUT_SECONDS = 2e-9, 2e-8
+_GALLOP_START, _GALLOP_GROWTH = 16, 4
+_STRIDE_SHIFT = 2  # A count strides by a quarter of the way that it has come, since an estimate will do.
+_BANDS_PER_WORKER = 8
+_BAND_OUTPUTS = 1 << 19  # Ctrl-C is seen between two bands.
+_LEAST_GAP = 1e-300
+
+
+class _Diagonals(NamedTuple):
+    """From a `Cut`."""
+
+    weights: Array
+    partners: Array
+    weight_origins: Array
+    signal_origins: Array
+
+
+class _Cell(NamedTuple):
+    scores: Any
+    filled: int
+
+
+@helper
+def _cell(cells: Cells, number: int) -> _Cell:
+    return _Cell(at(cells.scores, number * cells.scores.shape[1]), at(cells.filled, number)[0])
+
+
+@helper
+def _list_pairs(weights: Cells, signal: Cells, diagonals: _Diagonals, number: int, pairs: Any) -> int:
+    """The two cells of each pair on an item's diagonal, if both have entries. Returns their count."""
+    item, diagonal = divide(number, len(diagonals.partners))
+    count = 0
+    for own in range(len(diagonals.weights)):
+        rest = diagonal - at(diagonals.weights, own)[0]
+        if rest >= 0 and at(diagonals.partners, rest)[0] >= 0:
+            first = item * len(diagonals.weights) + own
+            second = item * len(diagonals.signal_origins) + at(diagonals.partners, rest)[0]
+            pairs[2 * count], pairs[2 * count + 1] = first, second
+            count += at(weights.filled, first)[0] * at(signal.filled, second)[0] > 0
+    return count
+
+
+@helper
+def _above(cell: _Cell, least: float) -> int:
+    """How many of the sorted scores exceed `least`. It is usually few, so it gallops."""
+    if not cell.scores[0] > least:
+        return 0
+    low, high = 0, _GALLOP_START
+    while high < cell.filled and cell.scores[high] > least:
+        low, high = high, _GALLOP_GROWTH * high
+    high = smaller(high, cell.filled)
+    while low < high:
+        middle = (low + high) >> 1
+        is_above = cell.scores[middle] > least
+        low = middle + 1 if is_above else low
+        high = high if is_above else middle
+    return low
+
+
+@helper
+def _count_above(first: _Cell, second: _Cell, threshold: float) -> int:
+    """Walk the staircase of pairs above the threshold, in growing strides."""
+    found, row, partners = 0, 0, _above(second, threshold - first.scores[0])
+    while partners and row < first.filled:
+        is_above = second.scores[partners - 1] > threshold - first.scores[row]
+        rows = smaller(1 + (row >> _STRIDE_SHIFT), first.filled - row) if is_above else 0
+        found += rows * partners
+        row += rows
+        partners -= 0 if is_above else 1 + (partners >> _STRIDE_SHIFT)
+    return found
+
+
+@helper
+def _first_gap(weights: Cells, signal: Cells, pairs: Any, count: int, top: float, share: float) -> float:
+    """Below the top, for this share of the pairs. Half of those lie within the same rank of both cells."""
+    depth, mean_top, typical = math.sqrt(share / 2), 0.0, 0.0
+    for k in range(count):
+        first, second = _cell(weights, pairs[2 * k]), _cell(signal, pairs[2 * k + 1])
+        mean_top += first.scores[0] + second.scores[0]
+        typical += first.scores[smaller(1 + int(depth * first.filled), first.filled - 1)]
+        typical += second.scores[smaller(1 + int(depth * second.filled), second.filled - 1)]
+    fall, gap = larger((mean_top - typical) / count, _LEAST_GAP), top - typical / count
+    # Where the level varies from cell to cell, only the fall from the top is typical.
+    return gap if fall / 2 < gap < 3 * fall else fall
+
+
+@helper
+def _fit_threshold(weights: Cells, signal: Cells, pairs: Any, count: int, wanted: float) -> float:
+    real, top = 0.0, -np.inf
+    for k in range(count):
+        first, second = _cell(weights, pairs[2 * k]), _cell(signal, pairs[2 * k + 1])
+        real += first.filled * second.filled
+        top = larger(top, first.scores[0] + second.scores[0])
+    if real <= FEW_PAIRS * wanted:
+        return -np.inf
+    gap = _first_gap(weights, signal, pairs, count, top, wanted / real)
+    low, high, last_gap, last_miss = 0.0, np.inf, 0.0, 0.0
+    for _ in range(FITTING_ROUNDS):
+        found = 1
+        for k in range(count):
+            found += _count_above(_cell(weights, pairs[2 * k]), _cell(signal, pairs[2 * k + 1]), top - gap)
+        miss = math.log(found / wanted) - MISS_AIM
+        if miss >= MISS_TOLERANCE:
+            high = gap
+        else:
+            low = gap
+            if miss > -MISS_TOLERANCE:
+                break
+        # The count grows as some power of the gap: the square for scores with a hard upper edge, else more.
+        power = (miss - last_miss) / math.log(gap / last_gap) if last_gap else 2 + 2 * abs(miss)
+        last_gap, last_miss = gap, miss
+        gap *= math.exp(-miss / (smaller(power, STEEPEST_POWER) if power > 1 else 2.0))
+        if not low < gap < high:
+            gap = (low + high) / 2 if high < np.inf else 2 * low
+    return top - low
+
+
+@kernel
+def _fit_thresholds(
+    weights: Cells,
+    signal: Cells,
+    diagonals: _Diagonals,
+    wanted: Array,
+    thresholds: Array,
+    pairs: Array,
+    share: Any,
+) -> None:
+    for number in range(share[0], share[1]):
+        own, threshold = at(wanted, divide(number, len(wanted))[1])[0], np.inf
+        if own > 0:
+            count = _list_pairs(weights, signal, diagonals, number, at(pairs, 0))
+            threshold = _fit_threshold(weights, signal, at(pairs, 0), count, own)
+        at(thresholds, number)[0] = threshold
+
+
+@helper
+def _scatter_cells(
+    weights: Cells, signal: Cells, pair: Any, threshold: float, plus: bool, out: Any, keys: Any
+) -> None:
+    """`out` and `keys` point to the output where the cells' corners meet."""
+    first, second = _cell(weights, pair[0]), _cell(signal, pair[1])
+    own_at, partners_at = pair[0] * weights.scores.shape[1], pair[1] * signal.scores.shape[1]
+    values, spots = at(signal.values, partners_at), at(signal.spots, partners_at)
+    partners = _above(second, threshold - first.scores[0])
+    for row in range(first.filled):
+        least = threshold - first.scores[row]
+        while partners and not second.scores[partners - 1] > least:
+            partners -= 1
+        if partners == 0:
+            return
+        weight, spot = at(weights.values, own_at)[row], np.int64(at(weights.spots, own_at)[row])
+        targets = at(out, spot)
+        if keys is not None:
+            key, target_keys = at(weights.keys, own_at)[row], at(keys, spot)
+            for k in range(partners):
+                value, to = weight + values[k] if plus else weight * values[k], np.int64(spots[k])
+                old, old_key = targets[to], target_keys[to]
+                wins = (value > old) | ((value == old) & (key < old_key))
+                target_keys[to] = old_key ^ (
+                    (old_key ^ key) & -np.int64(wins)
+                )  # A branch would be mispredicted.
+                targets[to] = larger(old, value)
+        elif plus:
+            for k in range(partners):
+                to = np.int64(spots[k])
+                targets[to] = larger(targets[to], weight + values[k])
+        else:
+            for k in range(partners):
+                to = np.int64(spots[k])
+                targets[to] = larger(targets[to], weight * values[k])
+
+
+@kernel
+def _scatter_diagonals(
+    weights: Cells,
+    signal: Cells,
+    diagonals: _Diagonals,
+    thresholds: Array,
+    plus: bool,
+    out: Array,
+    keys: Array | None,
+    pairs: Array,
+    numbers: Array,
+) -> None:
+    for turn in range(len(numbers)):
+        number = at(numbers, turn)[0]
+        threshold, item = at(thresholds, number)[0], divide(number, len(diagonals.partners))[0]
+        if threshold == np.inf:
+            continue
+        for k in range(_list_pairs(weights, signal, diagonals, number, at(pairs, 0))):
+            pair = at(pairs, 2 * k)
+            origin = item * out.shape[1]
+            origin += at(diagonals.weight_origins, pair[0] - item * len(diagonals.weight_origins))[0]
+            origin += at(diagonals.signal_origins, pair[1] - item * len(diagonals.signal_origins))[0]
+            if keys is None:
+                _scatter_cells(weights, signal, pair, threshold, plus, at(out, origin), None)
+            else:
+                _scatter_cells(weights, signal, pair, threshold, plus, at(out, origin), at(keys, origin))
+
+
+def _tables(sweep: Sweep) -> tuple[Cells, Cells, _Diagonals]:
+    cut = sweep.cut
+    diagonals = _Diagonals(cut.weights.diagonals, cut.partners, cut.weights.origins, cut.signal.origins)
+    return sweep.weights, sweep.signal, diagonals
+
+
+def _room_for_pairs(sweep: Sweep) -> Array:
+    return np.empty(2 * len(sweep.cut.weights.diagonals) + 2, np.int64)
+
+
+def fit_thresholds(sweep: Sweep, wanted: Array) -> Array:
+    thresholds, tables = np.empty((sweep.items, len(wanted))), _tables(sweep)
+
+    def task(first: int, stop: int) -> None:
+        _fit_thresholds(*tables, wanted, thresholds, _room_for_pairs(sweep), (first, stop))
+
+    stairs = (
+        len(sweep.weights.filled) * len(sweep.cut.signal.diagonals) * math.sqrt(math.prod(sweep.cut.cell))
+    )
+    run_ranges(task, thresholds.size, stairs * _STAIR_SECONDS)
+    return thresholds
+
+
+def _turns(sweep: Sweep, outputs: int) -> list[list[Array]]:
+    """Lists of diagonals. Those of one turn reach different outputs, and so can run together."""
+    numbers = np.arange(sweep.items * sweep.cut.partners.size).reshape(-1, *sweep.cut.in_window.shape)
+    if outputs * _OUTPUT_SECONDS <= WORTH_THREADS_SECONDS:
+        return [[numbers.reshape(-1)]]
+    if sweep.items >= worker_count() and outputs <= sweep.items * _BAND_OUTPUTS:
+        return [list(numbers.reshape(sweep.items, -1))]
+    # A diagonal's outputs overlap its neighbours', so even bands go first, and then odd ones.
+    axis = 1 + int(np.argmax(numbers.shape[1:]))
+    wanted = max(
+        min(_BANDS_PER_WORKER * worker_count(), outputs >> 13), 2 * worker_count(), outputs // _BAND_OUTPUTS
+    )
+    bands = [band.ravel() for band in np.array_split(numbers, min(wanted, numbers.shape[axis]), axis)]
+    return [bands[::2], bands[1::2]]
+
+
+def scatter_pairs(sweep: Sweep, thresholds: Array, result: Result) -> None:
+    values = result.values.reshape(sweep.items, -1)
+    keys = None if result.extra is None else result.extra.reshape(values.shape)
+    arguments = *_tables(sweep), thresholds, sweep.plus, values, keys
+    for bands in _turns(sweep, values.size):
+
+        def task(number: int, _: Array, bands: list[Array] = bands) -> None:
+            _scatter_diagonals(*arguments, _room_for_pairs(sweep), bands[number])
+
+        run_tasks(task, len(bands), values.size * _OUTPUT_SECONDS, "sweep")

@@ -1,0 +1,94 @@
+"""All that comes before the walk down the pyramids: tables, survey, slope and sweep, for a batch of items."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.tables.pyramid import (
+    LIMITS,
+    MAGNITUDE,
+    QUANTUM,
+    SLACK,
+    Layout,
+    Search,
+    Store,
+    Tables,
+)
+from gpumaxconv._core.arrays import to_host
+from gpumaxconv._core.encoding import nothing
+from gpumaxconv._core.problem import Objective, Result
+from gpumaxconv._core.types import Array, Shape
+from gpumaxconv._methods.search import sweep
+from gpumaxconv._methods.search.scores import LARGEST_MAGNITUDE, slack
+from gpumaxconv._methods.search.slope import remove_slope
+from gpumaxconv._methods.search.steps import common_steps, whole_steps
+from gpumaxconv._methods.search.survey import Survey, judge, make_probes
+
+_LOADING_SECONDS = 4e-9  # Per entry, on one CPU core.
+
+
+def _load(operand: Array, batch: Shape, store: Store, plus: bool, backend: Backend) -> tuple[Tables, Array]:
+    """With each item's magnitude."""
+    xp, items = backend.xp, math.prod(batch)
+    top = xp.full((items, store.size), nothing(operand.dtype, plus), operand.dtype)
+    store.operands(top, batch)[...] = operand
+    tables = Tables(
+        top, xp.empty(top.shape, "float64"), xp.zeros((items, len(store.shape), store.upper), "float64")
+    )
+    return tables, backend.score_entries(tables, plus)
+
+
+def _survey(sides: tuple[Tables, Tables], layout: Layout, magnitudes: Array, backend: Backend) -> Survey:
+    findings = to_host(backend.survey(sides, make_probes(layout), magnitudes))
+    if findings[:, -1].max() >= math.log2(LARGEST_MAGNITUDE):  # Moments and thresholds could overflow.
+        return Survey(np.zeros(len(findings), bool))
+    return judge(findings[:, :-1], layout)
+
+
+def _repays_sweep(found: Survey, layout: Layout, backend: Backend) -> bool:
+    least = sweep.LEAST_WEIGHTS if found.is_even else max(sweep.LEAST_WEIGHTS, backend.costs.uneven_sweep)
+    full_size = math.prod(a + b for a, b in zip(layout.frame.a_shape, layout.frame.b_shape, strict=True))
+    return found.is_noisy and math.prod(layout.stores[0].shape) >= least and full_size < sweep.MOST_OUTPUTS
+
+
+def prepare(
+    operands: tuple[Array, Array],
+    batch: Shape,
+    layout: Layout,
+    objective: Objective,
+    result: Result,
+    backend: Backend,
+) -> Search:
+    """The weights and the signal broadcast to the batch's shape. `result` is blank, as [item, *outputs]."""
+    xp, dtype, items = backend.xp, operands[0].dtype, math.prod(batch)
+    loading = [
+        partial(_load, operand, batch, store, objective.plus, backend)
+        for operand, store in zip(operands, layout.stores, strict=True)
+    ]
+    seconds = items * sum(store.size for store in layout.stores) * _LOADING_SECONDS
+    (weights, weight_sizes), (signal, signal_sizes) = backend.concurrently(loading, seconds)
+    sides = weights, signal
+    original = remaining = weight_sizes + signal_sizes
+    found = _survey(sides, layout, original, backend) if objective.may_wait else Survey(np.zeros(items, bool))
+
+    limits = xp.zeros((items, LIMITS), "float64")
+    if objective.plus and found.is_stepped:
+        limits[:, QUANTUM] = common_steps(sides, make_probes(layout), original, dtype)
+    elif objective.plus and not objective.may_wait:
+        limits[:, QUANTUM] = whole_steps(sides)
+    tilt = xp.zeros((items, len(layout.axes) + 1), "float64")
+    if found.is_sloped.any():
+        tilt, removed, remaining = remove_slope(sides, layout, found.is_sloped, backend)
+        original = original + removed
+    limits[:, SLACK] = slack(objective, dtype, layout, original, remaining, xp)
+    limits[:, MAGNITUDE] = remaining
+
+    is_swept = _repays_sweep(found, layout, backend)
+    ceilings = sweep.sweep(sides, layout, objective, result, backend) if is_swept else xp.empty(0, "float64")
+    search = Search(
+        layout, weights, signal, limits, tilt, ceilings, result, objective, is_swept and found.is_level
+    )
+    backend.fit_pyramids(search)
+    return search
