@@ -61,7 +61,9 @@ def maxdeconvolve(
         c, b = c.reshape(frame.a_shape), b.reshape(frame.b_shape)
         if isinstance(method, PNorm):
             p, is_remote = float(method.p), destination.device is not None
-            placement = place(is_remote, lambda backend: backend.costs.fft_entry * c.size, 16 * c.size)
+            placement = place(
+                "deconvolution", is_remote, lambda backend: backend.costs.fft_entry * c.size, 16 * c.size
+            )
             a = run_on(placement, lambda backend: divide_spectra(c, b, frame, ring, p, backend))
         else:
             a = greatest_solution(c, b, frame, ring, method, destination)

@@ -1,4 +1,4 @@
-"""What a method may ask of a back end. Beyond this it uses `xp`, the NumPy-like namespace."""
+"""What a method may ask of a back end: a protocol for each family of kernels, and `xp` for array code."""
 
 from collections.abc import Callable, Iterator, Sequence
 from enum import Enum
@@ -49,7 +49,9 @@ class Transform(Protocol):
         """That box of each row's tensor. It uses up `spectra`."""
 
 
-class Backend(Protocol):
+class Arrays(Protocol):
+    """What every family has."""
+
     name: str
     xp: Any
     is_remote: bool  # Whether its memory is apart from the host's.
@@ -58,7 +60,10 @@ class Backend(Protocol):
     costs: Costs
     longest_transform: int
 
-    # Arrays and tasks
+    def has_compiled(self, family: str) -> bool:
+        """Whether a first call of this family of kernels would be spared a long compilation."""
+
+    def note_compiled(self, family: str) -> None: ...
 
     def take(self, array: Array, dtype: Any = None) -> Array:
         """A host or device array as one of this back end's. It may convert to `dtype` on the way."""
@@ -77,7 +82,9 @@ class Backend(Protocol):
     def ahead(self, tasks: Sequence[Callable[[], object]]) -> Iterator[int]:
         """Each task's number once it is done, in order. Later ones may run while the caller works."""
 
-    # Every pair
+
+class DirectKernels(Arrays, Protocol):
+    """Every pair."""
 
     def direct_seconds(self, frame: Frame, dtype: Any, indices: bool, density: float = 1.0) -> float:
         """`density` is the share of the operands' entries that are real."""
@@ -86,7 +93,9 @@ class Backend(Protocol):
 
     def direct(self, problem: Problem) -> Result: ...
 
-    # Flat and sparse operands. See shifts.py.
+
+class ShiftKernels(Arrays, Protocol):
+    """Flat and sparse operands. See tables/shifts.py."""
 
     def filter_bytes(self, shape: Shape, span: Shape, itemsize: int) -> int: ...
 
@@ -96,7 +105,9 @@ class Backend(Protocol):
     def fold_sparse(self, source: Array, states: Array, entries: Entries, plus: bool) -> None:
         """Convolve with each factor in turn. After factor f, the total is in states[f % len(states)]."""
 
-    # The pruned search. See cells.py and pyramid.py.
+
+class SearchKernels(Arrays, Protocol):
+    """The pruned search. See tables/cells.py and tables/pyramid.py."""
 
     def search_seconds(self, item: Frame, indices: bool, pattern: Pattern) -> float: ...
 
@@ -104,7 +115,7 @@ class Backend(Protocol):
         """The search's steps that take as long as one pair does in `direct`."""
 
     def score_entries(self, tables: Tables, plus: bool) -> Array:
-        """Fill in the heights from the tops. Returns each item's magnitude: its largest real score in size."""
+        """Fill in the heights from the tops. Returns the greatest size of each item's real scores."""
 
     def survey(self, sides: tuple[Tables, Tables], probes: Probes, magnitudes: Array) -> Array:
         """[item, finding]. See probes.py."""
@@ -118,7 +129,7 @@ class Backend(Protocol):
     def sort_cells(self, tables: Tables, store: Store, grid: CellGrid, with_keys: bool) -> Cells: ...
 
     def fit_thresholds(self, sweep: Sweep, wanted: Array) -> Array:
-        """[item, diagonal]: a score with about the wanted number of pairs above it, or inf where that is 0."""
+        """[item, diagonal]: a score with about the wanted number of pairs above it; inf for none."""
 
     def scatter_pairs(self, sweep: Sweep, thresholds: Array, result: Result) -> None:
         """Improve the outputs of the cut's frame by exactly the pairs above their diagonal's threshold."""
@@ -129,7 +140,9 @@ class Backend(Protocol):
     def search_tiles(self, search: Search, groups: Groups) -> Array:
         """Improve the search's result. Returns each group's tally."""
 
-    # The p-norm methods. See contours.py.
+
+class PnormKernels(Arrays, Protocol):
+    """The p-norm methods. See tables/contours.py."""
 
     def transform(self, padded: Shape, least_length: int) -> Transform:
         """Its period is at least `padded` on each axis, or at least `least_length` if it is flattened."""
@@ -150,7 +163,9 @@ class Backend(Protocol):
     def exact_at(self, a: Array, b: Array, item: Frame, outputs: Array) -> Array:
         """Max-plus values of (1 or items, n) float64 operands at flat outputs of the batch; -inf at -1."""
 
-    # Viterbi. See trellis.py.
+
+class TrellisKernels(Arrays, Protocol):
+    """Viterbi. See tables/trellis.py."""
 
     def logarithms(self, values: Array, out: Array) -> None:
         """Of valid probabilities, into float64 `out`, whose items are each contiguous."""
@@ -163,3 +178,7 @@ class Backend(Protocol):
 
     def backtrack(self, moves: Any, stretch: Stretch, path: Array, following: Array) -> None:
         """Fill (items, steps) `path` with the best states before `following`, or before the end at -1."""
+
+
+class Backend(DirectKernels, ShiftKernels, SearchKernels, PnormKernels, TrellisKernels, Protocol):
+    """For the planners, and for methods that mix families."""

@@ -38,7 +38,6 @@ class History:
     statuses: dict[int | None, GpuStatus] = field(default_factory=dict)  # By device; None if there is none.
     warned: set[str] = field(default_factory=set)
     forgone: float = 0.0
-    gpu_has_worked: bool = False
 
 
 history = History()

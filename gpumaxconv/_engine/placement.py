@@ -15,7 +15,8 @@ CLEAR_WIN = 2.0  # Host arrays go to the GPU only if it is predicted to be this 
 CALL_SECONDS = 1e-3
 SECONDS_PER_BYTE = 2e-10  # From and to pageable host memory.
 START_SECONDS = 1.5  # Importing CuPy, making a context, and the self-test.
-COMPILE_SECONDS = 1.0
+# For a family of kernels that is not cached yet, with CuPy's own. This one is NVRTC's time for a search.
+COMPILE_SECONDS = 8.0
 
 
 class Placement(NamedTuple):
@@ -23,6 +24,7 @@ class Placement(NamedTuple):
     reason: str
     fallback: Backend | None = None  # It takes over if the GPU runs out of memory.
     forgone: float = 0.0  # The seconds that a GPU might have saved, had it been ready.
+    family: str = ""  # Of the kernels that the work compiles.
 
 
 def transfer_seconds(size: int) -> float:
@@ -35,8 +37,9 @@ def _warn_once(topic: str, message: str) -> None:
         warn(f"gpumaxconv is using the CPU: {message}", RuntimeWarning)
 
 
-def place(on_device: bool, seconds: Callable[[Backend], float], transfer_bytes: int) -> Placement:
-    """`seconds` predicts the work's time on a back end, without reading the data."""
+def _place(
+    family: str, on_device: bool, seconds: Callable[[Backend], float], transfer_bytes: int
+) -> Placement:
     setting, history = current().backend, selection.history
     if setting == "cupy":
         return Placement(selection.require_gpu(), "the configuration asks for it")
@@ -49,9 +52,8 @@ def place(on_device: bool, seconds: Callable[[Backend], float], transfer_bytes: 
     if cpu_seconds < CLEAR_WIN * (transfer + CALL_SECONDS):
         return Placement(host, "the job would not repay a transfer to a GPU")
     # Jobs too small to repay the start add up, so that a long run of them still reaches the GPU.
-    if not selection.gpu_is_probed() and history.forgone + cpu_seconds < CLEAR_WIN * (
-        START_SECONDS + COMPILE_SECONDS
-    ):
+    at_stake = history.forgone + cpu_seconds
+    if not selection.gpu_is_probed() and at_stake < CLEAR_WIN * START_SECONDS:
         return Placement(host, "the job would not repay starting a GPU", forgone=cpu_seconds - transfer)
     status = selection.gpu_status()
     if status.backend is None:
@@ -62,22 +64,29 @@ def place(on_device: bool, seconds: Callable[[Backend], float], transfer_bytes: 
     times = f"about {gpu_seconds:.1g} s with transfers, against {cpu_seconds:.1g} s on the CPU"
     if cpu_seconds < CLEAR_WIN * gpu_seconds:
         return Placement(host, f"the GPU would be no clear win: {times}")
-    if not history.gpu_has_worked and history.forgone + cpu_seconds < CLEAR_WIN * (
-        gpu_seconds + COMPILE_SECONDS
-    ):
+    if not status.backend.has_compiled(family) and at_stake < CLEAR_WIN * (gpu_seconds + COMPILE_SECONDS):
         return Placement(
             host, "the job would not repay compiling for the GPU", forgone=cpu_seconds - gpu_seconds
         )
     return Placement(status.backend, f"the GPU should take {times}", fallback=host)
 
 
+def place(
+    family: str, on_device: bool, seconds: Callable[[Backend], float], transfer_bytes: int
+) -> Placement:
+    """`seconds` predicts the work's time on a back end, without reading the data."""
+    placement = _place(family, on_device, seconds, transfer_bytes)
+    return placement._replace(family=family) if placement.backend.is_remote else placement
+
+
 def run_on(placement: Placement, work: Callable[[Backend], T]) -> T:
     selection.history.forgone += placement.forgone
-    if placement.backend.name != "cupy":
+    if not placement.backend.is_remote:
         return work(placement.backend)
-    selection.history.gpu_has_worked = True
     try:
-        return work(placement.backend)
+        result = work(placement.backend)
+        placement.backend.note_compiled(placement.family)
+        return result
     except Exception as error:
         if not selection.is_out_of_memory(error):
             raise

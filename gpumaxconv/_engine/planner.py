@@ -43,6 +43,14 @@ def transfer_bytes(call: Call) -> int:
     return (call.a.size + call.b.size + results * call.frame.size) * call.encoding.dtype.itemsize
 
 
+def _family(call: Call) -> str:
+    """Calls of one family compile the same kernels."""
+    method = call.method if isinstance(call.method, str) else "pnorm"
+    operation = "plus" if call.objective.plus else "times"
+    wanted = "indices" if call.objective.indices else "values"
+    return f"{method}-{call.encoding.dtype.char}-{operation}-{wanted}"
+
+
 def choose_place(call: Call) -> tuple[Call, Placement]:
     """The call comes back widened if a GPU would flush its subnormal float32 numbers to zero."""
 
@@ -51,7 +59,7 @@ def choose_place(call: Call) -> tuple[Call, Placement]:
         lacks_the_search = call.method == "pruned" and solver.name != "pruned"
         return math.inf if lacks_the_search else solver.seconds
 
-    placement = place(call.on_device, seconds, transfer_bytes(call))
+    placement = place(_family(call), call.on_device, seconds, transfer_bytes(call))
     is_sent = placement.backend.is_remote and not call.on_device
     is_float32 = call.encoding.dtype == FLOAT32 and call.encoding.result_dtype == FLOAT32
     if not (is_sent and is_float32 and may_be_subnormal([call.a, call.b], call.objective.plus)):

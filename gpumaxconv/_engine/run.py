@@ -76,7 +76,7 @@ def _run_blocks(call: Call, backend: Backend, plan: Plan, blocks: Blocks, out: A
     with progress(frame.size, plan.solver.name) as advance:
         for box in boxes(frame.shape, blocks.outputs):
             block = _decode(call, solve_box(call, blocks, box, solve), box)
-            if xp is np:
+            if not on_device(result.values):
                 block = Result(*(to_host(array) for array in block if array is not None))
             result.view(box).assign(block)
             advance(block.values.size)
@@ -104,7 +104,7 @@ def follow(call: Call, backend: Backend, plan: Plan, out: Array | None = None) -
 def execute(call: Call, backend: Backend, out: Array | None = None) -> Result:
     """Plan the call, and `follow` that plan. A small call with no budget needs only a solver."""
     entries = call.a.size + call.b.size + call.frame.size
-    is_small = entries * _MOST_ENTRY_BYTES <= memory.ALWAYS_FREE and backend.xp is np
+    is_small = entries * _MOST_ENTRY_BYTES <= memory.ALWAYS_FREE and not backend.is_remote
     if is_small and out is None and current().max_memory is None:
         return _decode(call, choose(call, backend).run(call.load(backend.take)))
     return follow(call, backend, make_plan(call, backend, into_file=out is not None), out)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.protocol import Backend, Costs
+from gpumaxconv._backends.protocol import Costs, ShiftKernels
 from gpumaxconv._backends.tables.shifts import FILL, NO_MARGIN, FlatFilter, Margin, Step
 from gpumaxconv._core.types import Array, Shape
 
@@ -155,14 +155,14 @@ def plan_passes(job: FlatFilter) -> tuple[FlatFilter, ...]:
     return tuple(passes)
 
 
-def passes_bytes(passes: tuple[FlatFilter, ...], itemsize: int, backend: Backend) -> int:
+def passes_bytes(passes: tuple[FlatFilter, ...], itemsize: int, backend: ShiftKernels) -> int:
     tables = max(backend.filter_bytes(job.out_shape, job.span, itemsize) for job in passes)
     intermediates = sorted(math.prod(job.out_shape) for job in passes[:-1])[-2:]
     return tables + itemsize * sum(intermediates)
 
 
 def run_passes(
-    passes: tuple[FlatFilter, ...], image: Array, fill: Any, backend: Backend
+    passes: tuple[FlatFilter, ...], image: Array, fill: Any, backend: ShiftKernels
 ) -> tuple[Array, Any]:
     """A new array, whose axes may be merged, and whether a NaN was read, as `filter_flat` says it."""
     xp, has_nan = backend.xp, None

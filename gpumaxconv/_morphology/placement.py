@@ -73,7 +73,7 @@ def choose_place(operation: Operation, sources: Sequence[Array], dtype: np.dtype
             _seconds(element, largest.shape, dtype.itemsize, backend) for element in operation.elements
         )
 
-    placement = place(on_device(largest), seconds, 2 * largest.size * largest.itemsize)
+    placement = place("morphology", on_device(largest), seconds, 2 * largest.size * largest.itemsize)
     is_sent = placement.backend.is_remote and not on_device(largest)
     if is_sent and _would_flush(operation, sources, dtype):
         return Placement(selection.cpu(), FLUSHING)

@@ -28,20 +28,20 @@ pytestmark = pytest.mark.usefixtures("emulated")
 @pytest.mark.parametrize(
     ("card", "expected"), [(SERVER_CARD, "cupy"), (CONSUMER_CARD, "cupy"), (TINY_CARD, "numpy")]
 )
-def test_auto_sends_only_jobs_that_repay_it(card, expected):
+def test_auto_sends_only_jobs_that_repay_it(card, expected, monkeypatch):
     large = np.random.default_rng(0).random(1 << 20)
     with emulated_card(card), gmc.config_context(backend="auto", workers=2):
         assert "compiling" in gmc.explain(large, large).reason or card is TINY_CARD
-        selection.history.gpu_has_worked = True
+        monkeypatch.setattr("gpumaxconv._engine.placement.COMPILE_SECONDS", 0)
         assert gmc.explain(A, B).backend == "numpy"
         assert gmc.explain(large, B[:3]).backend == "numpy"
         assert gmc.explain(large, large).backend == expected
 
 
-def test_slow_float64_counts():
+def test_slow_float64_counts(monkeypatch):
     doubles = np.random.default_rng(0).random(1 << 18)
     with emulated_card(CONSUMER_CARD), gmc.config_context(backend="auto", workers=32):
-        selection.history.gpu_has_worked = True
+        monkeypatch.setattr("gpumaxconv._engine.placement.COMPILE_SECONDS", 0)
         chosen = [gmc.explain(x, x, method="direct").backend for x in (doubles, doubles.astype("float32"))]
     assert chosen == ["numpy", "cupy"]
 
@@ -167,3 +167,13 @@ def test_work_goes_to_pytorchs_stream(emulated, monkeypatch):
     assert intake.take_in({"a": Tensor(emulated.asarray(A))})[1].device == 0
     assert_identical(gmc.maxconvolve(Tensor(emulated.asarray(A)), B).array.get(), oracle.maxconvolve(A, B))
     assert (machine.streams, machine.stream) == ({77}, 0)
+
+
+def test_a_later_process_knows_which_kernels_are_cached(monkeypatch, tmp_path):
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
+    large = np.random.default_rng(0).random(1 << 20)
+    with emulated_card(SERVER_CARD), gmc.config_context(backend="cupy"):
+        gmc.maxconvolve(A, B)
+    with emulated_card(SERVER_CARD), gmc.config_context(backend="auto", workers=2):
+        assert gmc.explain(large, large).backend == "cupy"
+        assert "compiling" in gmc.explain(large, large, semiring="max-plus").reason

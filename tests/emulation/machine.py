@@ -64,6 +64,8 @@ class OutOfMemoryError(MemoryError):
 
 
 class Device:
+    compute_capability = "emulated"
+
     def __init__(self, device=None):
         self.id = machine.device_id if device is None else device
         self.attributes = machine.attributes

@@ -1,9 +1,11 @@
 """A module that stands in for `cupy`. It has only the names that gpumaxconv uses."""
 
+import os
 import sys
 import time
 from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
+from unittest import mock
 
 import numpy as np
 
@@ -143,7 +145,9 @@ def installed(module):
     selection.forget_gpu()
     machine.reset()
     try:
-        yield module
+        # What the planner notes about this device must not reach the real CuPy's cache.
+        with mock.patch.dict(os.environ, CUPY_CACHE_DIR=os.getenv("CUPY_CACHE_DIR", os.devnull)):
+            yield module
     finally:
         sys.modules.pop("cupy", None)
         if previous is not missing:

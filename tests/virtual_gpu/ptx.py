@@ -1,4 +1,4 @@
-"""A module of PTX, and one of its kernels as a C library. A register becomes a local, and a label a `goto`."""
+"""A kernel of a PTX module as a C library. A register becomes a local, and a label a `goto`."""
 
 import re
 from typing import NamedTuple
@@ -6,7 +6,8 @@ from typing import NamedTuple
 from tests.virtual_gpu.instructions import SYNCHRONISING, Instruction, UnknownInstruction, bits, c_type
 
 _FUNCTION = re.compile(
-    r"^(?:\.\w+ )*\.(entry|func)\s*(?:\((?P<result>[^)]*)\))?\s*(?P<name>[\w$]+)\s*(?:\((?P<parameters>[^)]*)\))?"
+    r"^(?:\.\w+ )*\.(entry|func)\s*(?:\((?P<result>[^)]*)\))?\s*"
+    r"(?P<name>[\w$]+)\s*(?:\((?P<parameters>[^)]*)\))?"
     r"(?P<directives>[^{;]*)\{",
     re.MULTILINE,
 )

@@ -4,6 +4,7 @@ import hashlib
 import importlib.util
 import os
 import subprocess
+import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -71,4 +72,10 @@ def library(key, make_source, *flags, sanitize=SANITIZE):
 def sanitizer_environment():
     libraries = [run("gcc", f"-print-file-name={name}").strip() for name in ("libasan.so", "libstdc++.so")]
     options = "detect_leaks=0:allocator_may_return_null=1:malloc_context_size=0:detect_odr_violation=0"
-    return {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": options}
+    # The sanitizer takes over `dlopen`, and NVRTC would no longer look beside itself for its other half.
+    folders = [
+        *map(str, Path(sysconfig.get_path("purelib")).glob("nvidia/*/lib")),
+        os.getenv("LD_LIBRARY_PATH"),
+    ]
+    search_path = os.pathsep.join(filter(None, folders))
+    return {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": options, "LD_LIBRARY_PATH": search_path}

@@ -1,4 +1,4 @@
-"""How long the CPU's kernels take. Measured on two AVX-512 cores; only the ratios matter."""
+"""How long the CPU's kernels take. Only the ratios matter."""
 
 import math
 from typing import Any
@@ -21,20 +21,22 @@ COSTS = Costs(
     sequences=64,
     trellis_pairs=3e7,
 )
-# Fitted to random shapes near the break-even point, against the direct kernel's STEP_SECONDS.
-# Tuples go by rank. Building the tables is mostly serial.
-_ENTRY_SECONDS = 2.5e-8
+# Fitted near the break-even point, on the scale of the direct kernel's STEP_SECONDS. Tuples go by rank.
+_ENTRY_SECONDS = 1.5e-8
 _CALL_SECONDS = {
-    Pattern.CLUSTERED: (2.8e-3, 3.5e-3, 4e-3, 4e-3),
-    Pattern.SCATTERED: (4e-3, 5e-3, 5e-3, 5e-3),
-    Pattern.SPARSE: (4e-3, 5e-3, 5e-3, 5e-3),
+    Pattern.CLUSTERED: (1.1e-3, 1.6e-3, 2e-3, 2e-3),
+    Pattern.SCATTERED: (1.9e-3, 2.5e-3, 2.5e-3, 2.5e-3),
+    Pattern.SPARSE: (1.9e-3, 2.5e-3, 2.5e-3, 2.5e-3),
 }
-# On one core, with 10,000 weights.
+# On one core, with `_USUAL_WEIGHTS` weights.
 _OUTPUT_SECONDS = {
-    Pattern.CLUSTERED: (0.8e-7, 1.8e-7, 4.5e-7, 5e-7),
-    Pattern.SCATTERED: (2e-7, 2.8e-7, 4e-7, 5.7e-7),
+    Pattern.CLUSTERED: (1.1e-7, 2.2e-7, 5.5e-7, 6e-7),
+    Pattern.SCATTERED: (2.2e-7, 2.8e-7, 3.6e-7, 5.7e-7),
     Pattern.SPARSE: (1.8e-7, 1.6e-7, 1.5e-7, 1.9e-7),
 }
+_USUAL_WEIGHTS = 1e4
+_DEPTH_POWER, _DEEPEST = 0.2, 1.6  # More weights make a deeper search.
+_SWEPT_WEIGHTS, _UNSWEPT_SLOWDOWN = 4096, 1.8  # Fewer leave noise without a sweep.
 _INDEX_SLOWDOWN = 1.7
 # The direct kernel skips most absent weights: its share of the usual time where 1 % are present, and
 # the power of their density that this follows.
@@ -54,14 +56,17 @@ def direct_seconds(frame: Frame, dtype: Any, indices: bool, density: float = 1.0
     return seconds * min(1.0, share * (max(density, 1e-3) / 0.01) ** power)
 
 
+def _slowdown(weights: int, pattern: Pattern) -> float:
+    if pattern is Pattern.CLUSTERED:
+        return float(min((weights / _USUAL_WEIGHTS) ** _DEPTH_POWER, _DEEPEST))
+    return _UNSWEPT_SLOWDOWN if pattern is Pattern.SCATTERED and weights < _SWEPT_WEIGHTS else 1.0
+
+
 def search_seconds(item: Frame, indices: bool, pattern: Pattern) -> float:
     row, sizes = _rank_row(item.shape), (math.prod(item.a_shape), math.prod(item.b_shape))
-    # More weights make a deeper search, but fewer leave noise without a sweep.
-    weights = min(sizes) / 1e4
-    depth = {Pattern.CLUSTERED: min(weights, 10) ** 0.2, Pattern.SCATTERED: 1.8 if weights < 0.41 else 1}.get(
-        pattern, 1
-    )
-    per_output = _OUTPUT_SECONDS[pattern][row] * depth * (_INDEX_SLOWDOWN if indices else 1) / worker_count()
+    per_output = _OUTPUT_SECONDS[pattern][row] * _slowdown(min(sizes), pattern) / worker_count()
+    if indices:
+        per_output *= _INDEX_SLOWDOWN
     return _CALL_SECONDS[pattern][row] + _ENTRY_SECONDS * sum(sizes) + per_output * item.size
 
 

@@ -1,4 +1,4 @@
-"""Flat filters on the CPU: each tile runs all its steps while its table is in the cache. See ../tables/shifts.py."""
+"""Flat filters: a tile runs all its steps while its table is in the cache. See ../tables/shifts.py."""
 
 import math
 from functools import lru_cache

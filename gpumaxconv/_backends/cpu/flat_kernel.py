@@ -1,4 +1,4 @@
-"""The flat filter's kernel. A table is flat, so that a shift on any axes is one offset. See ../tables/shifts.py."""
+"""The flat filter's kernel. In a flat table, any shift is one offset. See ../tables/shifts.py."""
 
 from typing import Any, NamedTuple
 

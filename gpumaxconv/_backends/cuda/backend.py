@@ -8,6 +8,7 @@ import numpy as np
 
 from gpumaxconv._backends import protocol
 from gpumaxconv._backends.cuda import contours, direct, extremes, flat, search, sparse, survey, sweep, trellis
+from gpumaxconv._backends.cuda.compiled import CompiledFamilies
 from gpumaxconv._backends.cuda.device import LAUNCH_SECONDS, WAIT_SECONDS
 from gpumaxconv._backends.cuda.fft import Vectors
 from gpumaxconv._backends.cuda.kernels import Launcher
@@ -35,6 +36,9 @@ class CupyBackend(InTurn):
         self.xp = cupy
         self._launch = launch = Launcher(cupy)
         self.costs = launch.device.costs
+        compiled = CompiledFamilies(cupy)
+        self.has_compiled: Any = compiled.has
+        self.note_compiled: Any = compiled.note
         self.extremes: Any = partial(extremes.extremes, launch)
         self.direct_bytes: Any = partial(direct.scratch_bytes, launch.device)
         self.direct: Any = partial(direct.direct, launch)

@@ -37,8 +37,9 @@ def fit_pyramids(launch: Launcher, search: Search) -> None:
         place = levels[level - 1 :], bases[level - 1 :], rank, np.int32(side)
         arguments = tables, *place, search.limits, search.is_level, nodes, search.items
         launch.over(instance("fit_nodes", dtype), search.items * nodes, *arguments)
-    arguments = _tables(search.signal), *search.maxima, offsets, np.int32(len(offsets)), search.items
-    launch.over(instance("tile_maxima", dtype), search.signal.top.size, *arguments)
+    window = offsets, np.int32(len(offsets))
+    name, entries = instance("tile_maxima", dtype), search.signal.top.size
+    launch.over(name, entries, _tables(search.signal), *search.maxima, *window, search.items)
 
 
 def search_tiles(launch: Launcher, search: Search, groups: Groups) -> Array:

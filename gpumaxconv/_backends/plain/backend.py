@@ -38,6 +38,12 @@ class HostBackend:
     longest_transform = UNLIMITED
     free_memory = staticmethod(free_memory)
 
+    def has_compiled(self, family: str) -> bool:
+        return True  # The host's kernels are priced where they are loaded, in `selection.cpu`.
+
+    def note_compiled(self, family: str) -> None:
+        """There is nothing to remember."""
+
     def take(self, array: Array, dtype: Any = None) -> Array:
         return array if type(array) is np.ndarray else to_host(array)
 

@@ -49,7 +49,7 @@ class _Decoder:
         """An array, runs of its steps, and the task that writes each run."""
         length = steps.stop - steps.start
         scores = self.backend.xp.empty((group.stop - group.start, length, self.model.states), "float64")
-        runs = _runs(length, scores.size) if self.backend.xp is np else [slice(0, length)]
+        runs = [slice(0, length)] if self.backend.is_remote else _runs(length, scores.size)
         own = [slice(steps.start + run.start, steps.start + run.stop) for run in runs]
         write = partial(self.model.write_scores, group, backend=self.backend)
         tasks = [partial(write, part, scores[:, run]) for part, run in zip(own, runs, strict=True)]
@@ -179,6 +179,6 @@ def decode(model: Model, method: Method, task: Callable[[Model, Method, Backend]
         )
 
     placement = place(
-        model.destination.device is not None, seconds, 8 * model.items * model.steps * model.states
+        "viterbi", model.destination.device is not None, seconds, 8 * model.items * model.steps * model.states
     )
     return model.destination.place(run_on(placement, lambda backend: task(model, method, backend)))

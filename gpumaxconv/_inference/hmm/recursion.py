@@ -51,7 +51,7 @@ class Recursion:
     def _step(self, scores: Array) -> Array:
         """Each row's message. An approximation's plan does not depend on the scores, so it is kept."""
         backend, frame = self._backend, step_frame(len(scores), self._grid, self._kernel.shape[1:])
-        objective = Objective(plus=True, may_wait=backend.xp is np)
+        objective = Objective(plus=True, may_wait=not backend.is_remote)
         problem = Problem(scores.reshape(frame.a_shape), self._kernel, frame, objective)
         call = internal_call(problem, self._method)
         if isinstance(self._method, str) or self._planned is None or self._planned[0] != frame:

@@ -55,7 +55,7 @@ class Balanced:
         }
         with progress(len(sizes), "tree") as advance:
             for stack, shape in enumerate(rounds.shapes):
-                require_room(sizes[stack], backend.xp is not np)
+                require_room(sizes[stack], backend.is_remote)
                 self._stacks[stack] = self._whole_stack(stack, shape, backend)
                 for used in [k for k in self._stacks if last_use.get(k) == stack and (last - k) % spacing]:
                     del self._stacks[used]

@@ -74,7 +74,7 @@ class Nodes:
     ) -> None:
         """`evidence` is what `marginals` will be given, if that is known."""
         self._factors, self._order, self._domain, self._method = factors, order, domain, method
-        placement = place(is_remote, self._seconds, 2 * factors.values.nbytes)
+        placement = place("tree", is_remote, self._seconds, 2 * factors.values.nbytes)
         self._was_sent = placement.backend.is_remote and not is_remote
         if self.would_flush(factors.values) or (evidence is not None and self.would_flush(evidence)):
             placement, self._was_sent = Placement(selection.cpu(), FLUSHING), False

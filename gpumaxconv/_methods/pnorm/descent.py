@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.protocol import PnormKernels
 from gpumaxconv._backends.tables.contours import DONE, PENDING, Rungs
 from gpumaxconv._core.arrays import first_greatest, reduce, to_host
 from gpumaxconv._core.frame import Frame
@@ -39,7 +39,7 @@ class Descent:
     """Estimates are as in `Rungs`."""
 
     def __init__(
-        self, logs: list[Array], item: Frame, unpaired: Array | None, backend: Backend, bounds: bool
+        self, logs: list[Array], item: Frame, unpaired: Array | None, backend: PnormKernels, bounds: bool
     ) -> None:
         xp, shape = backend.xp, (max(map(len, logs)), item.size)
         self._logs, self._item, self._backend = logs, item, backend

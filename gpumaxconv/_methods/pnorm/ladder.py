@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.protocol import Backend, Costs
+from gpumaxconv._backends.protocol import Costs, PnormKernels
 from gpumaxconv._backends.tables.contours import EPS
 from gpumaxconv._core.arrays import reduce
 from gpumaxconv._core.frame import Frame
@@ -104,7 +104,7 @@ def _descend(
     method: Approximation,
     logs: list[Array],
     item: Frame,
-    backend: Backend,
+    backend: PnormKernels,
     bounds: bool,
     may_wait: bool,
     kept: KeptSpectra | None,
@@ -159,10 +159,10 @@ def _scaled_operands(
     return [a.logs, b.logs], [a.top, b.top], 1.0 if unit is None else unit
 
 
-def approximate(problem: Problem, backend: Backend, method: Approximation) -> Result:
+def approximate(problem: Problem, backend: PnormKernels, method: Approximation) -> Result:
     """The operands are float64."""
     xp, frame, objective = backend.xp, problem.frame, problem.objective
-    may_wait, kept = objective.may_wait or xp is np, kept_for(problem.b)
+    may_wait, kept = objective.may_wait or not backend.is_remote, kept_for(problem.b)
     logs, tops, unit = _scaled_operands(problem, kept, xp)
     with np.errstate(over="ignore", under="ignore"):
         results = _descend(method, logs, frame.item, backend, objective.bounds, may_wait, kept)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.protocol import Backend, Transform
+from gpumaxconv._backends.protocol import PnormKernels, Transform
 from gpumaxconv._backends.tables.contours import EPS, NOISE_MARGIN
 from gpumaxconv._core.arrays import reduce
 from gpumaxconv._core.config import current
@@ -109,7 +109,7 @@ class _Convolver:
     """FFT convolutions of powers of the cropped operands. Exponent 0 stands for their supports."""
 
     def __init__(
-        self, logs: list[Array], item: Frame, crop: Crop, backend: Backend, kept: KeptSpectra | None
+        self, logs: list[Array], item: Frame, crop: Crop, backend: PnormKernels, kept: KeptSpectra | None
     ) -> None:
         self.crop, self._backend, frame = crop, backend, crop.frame
         # A crop follows the other operand, so it would seldom come again.
@@ -173,7 +173,7 @@ class PowerSums:
         self,
         logs: list[Array],
         item: Frame,
-        backend: Backend,
+        backend: PnormKernels,
         may_wait: bool = True,
         kept: KeptSpectra | None = None,
     ) -> None:

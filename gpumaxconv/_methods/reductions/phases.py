@@ -19,7 +19,7 @@ from gpumaxconv._methods.periods import find_periods
 from gpumaxconv._methods.search import pruned
 from gpumaxconv._methods.solver import Context, Solver
 
-LEAST_ADVANTAGE = 4  # Of an easy search over `direct`. Folding makes up to twice the outputs on each axis.
+LEAST_ADVANTAGE = 6  # Of an easy search over `direct`. Folding makes up to twice the outputs on each axis.
 
 
 def _folded_frame(frame: Frame, periods: Shape, shapes: list[Shape], skipped: Shape) -> Frame | None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.protocol import SearchKernels
 from gpumaxconv._backends.tables.pyramid import STEPS, Groups, Layout, Search
 from gpumaxconv._backends.tables.tiling import COUNT, SIGNAL, START, WEIGHTS
 from gpumaxconv._core.arrays import along, to_host
@@ -100,7 +100,7 @@ def _of_every_item(tiles: Array, search: Search) -> Array:
     return (tiles + search.layout.tile_count * np.arange(search.items)[:, None]).reshape(-1)
 
 
-def _passes_trial(search: Search, schedule: _Schedule, backend: Backend) -> Array:
+def _passes_trial(search: Search, schedule: _Schedule, backend: SearchKernels) -> Array:
     """[item, region]"""
     tiles, fair = _of_every_item(schedule.trial_tiles, search), schedule.trial_steps
     allowances = np.tile(_TRIAL_ALLOWANCE * fair, search.items)
@@ -120,7 +120,7 @@ def _outputs_of(box: Box, layout: Layout) -> Box:
     return tuple(slice(part.start * side, min(part.stop * side, count)) for part, side, count in axes)
 
 
-def search_regions(search: Search, backend: Backend, may_hand_over: bool) -> list[tuple[int, Box]]:
+def search_regions(search: Search, backend: SearchKernels, may_hand_over: bool) -> list[tuple[int, Box]]:
     """Complete the search's result, but for the items' boxes of outputs that are returned."""
     layout, regions = search.layout, _regions(search.layout)
     rate = backend.steps_per_pair(search.weights.top.dtype, search.objective.indices, len(layout.axes))

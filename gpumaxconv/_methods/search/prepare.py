@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.protocol import SearchKernels
 from gpumaxconv._backends.tables.pyramid import (
     LIMITS,
     MAGNITUDE,
@@ -29,7 +29,9 @@ from gpumaxconv._methods.search.survey import Survey, judge, make_probes
 _LOADING_SECONDS = 4e-9  # Per entry, on one CPU core.
 
 
-def _load(operand: Array, batch: Shape, store: Store, plus: bool, backend: Backend) -> tuple[Tables, Array]:
+def _load(
+    operand: Array, batch: Shape, store: Store, plus: bool, backend: SearchKernels
+) -> tuple[Tables, Array]:
     """With each item's magnitude."""
     xp, items = backend.xp, math.prod(batch)
     top = xp.full((items, store.size), nothing(operand.dtype, plus), operand.dtype)
@@ -40,14 +42,16 @@ def _load(operand: Array, batch: Shape, store: Store, plus: bool, backend: Backe
     return tables, backend.score_entries(tables, plus)
 
 
-def _survey(sides: tuple[Tables, Tables], layout: Layout, magnitudes: Array, backend: Backend) -> Survey:
+def _survey(
+    sides: tuple[Tables, Tables], layout: Layout, magnitudes: Array, backend: SearchKernels
+) -> Survey:
     findings = to_host(backend.survey(sides, make_probes(layout), magnitudes))
     if findings[:, -1].max() >= math.log2(LARGEST_MAGNITUDE):  # Moments and thresholds could overflow.
         return Survey(np.zeros(len(findings), bool))
     return judge(findings[:, :-1], layout)
 
 
-def _repays_sweep(found: Survey, layout: Layout, backend: Backend) -> bool:
+def _repays_sweep(found: Survey, layout: Layout, backend: SearchKernels) -> bool:
     least = sweep.LEAST_WEIGHTS if found.is_even else max(sweep.LEAST_WEIGHTS, backend.costs.uneven_sweep)
     full_size = math.prod(a + b for a, b in zip(layout.frame.a_shape, layout.frame.b_shape, strict=True))
     return found.is_noisy and math.prod(layout.stores[0].shape) >= least and full_size < sweep.MOST_OUTPUTS
@@ -59,7 +63,7 @@ def prepare(
     layout: Layout,
     objective: Objective,
     result: Result,
-    backend: Backend,
+    backend: SearchKernels,
 ) -> Search:
     """The weights and the signal broadcast to the batch's shape. `result` is blank, as [item, *outputs]."""
     xp, dtype, items = backend.xp, operands[0].dtype, math.prod(batch)

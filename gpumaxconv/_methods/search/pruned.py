@@ -1,4 +1,4 @@
-"""The search from end to end: arrange the items, search a group at a time, and hand the rest to `direct`."""
+"""The search from end to end: arrange the items, search them in groups, and hand the rest to `direct`."""
 
 import math
 from functools import lru_cache
@@ -47,7 +47,7 @@ class _Arrangement(NamedTuple):
 
 @lru_cache(maxsize=64)
 def _arrange(frame: Frame, phase_axes: Shape) -> _Arrangement:
-    """An item has the convolved axes that are longer than 1: phases first, and last one that can fill lanes."""
+    """An item has the convolved axes longer than 1: phases first, and last one that can fill lanes."""
     long = [axis for axis in frame.convolved_axes if max(frame.a_shape[axis], frame.b_shape[axis]) > 1]
     phases = [axis for axis in long if axis in phase_axes]
     axes = [axis for axis in long if axis not in phase_axes]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.protocol import SearchKernels
 from gpumaxconv._backends.tables.probes import AXIS_SUMS, COUNT, SUM, SUMS_PER_AXIS
 from gpumaxconv._backends.tables.pyramid import Layout, Tables
 from gpumaxconv._core.arrays import to_host
@@ -10,7 +10,7 @@ from gpumaxconv._core.types import Array
 
 
 def remove_slope(
-    sides: tuple[Tables, Tables], layout: Layout, is_sloped: Array, backend: Backend
+    sides: tuple[Tables, Tables], layout: Layout, is_sloped: Array, backend: SearchKernels
 ) -> tuple[Array, Array, Array]:
     """From the items that are sloped, in place. What is left may be a millionth of the slope's range, so only
     a fit to every entry will do.

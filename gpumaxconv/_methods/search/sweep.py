@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.protocol import SearchKernels
 from gpumaxconv._backends.tables.cells import CELL_AXIS, CellGrid, Cut, Sweep
 from gpumaxconv._backends.tables.pyramid import Layout, Tables, without_phases
 from gpumaxconv._backends.tables.tiling import COUNT, START
@@ -73,7 +73,7 @@ def _diagonal_range(frame: Frame, cell: Shape, axis: int) -> tuple[int, int]:
 def make_cut(frame: Frame, weights_are_b: bool, cell: Shape) -> Cut:
     shapes = (frame.b_shape, frame.a_shape) if weights_are_b else (frame.a_shape, frame.b_shape)
     counts = [cell_counts(shape, cell) for shape in shapes]
-    in_window = np.zeros(np.add(*counts) - 1, bool)
+    in_window = np.zeros([own + other - 1 for own, other in zip(*counts, strict=True)], bool)
     ranges = (_diagonal_range(frame, cell, axis) for axis in range(len(cell)))
     in_window[tuple(slice(first, last + 1) for first, last in ranges)] = True
     reached = reached_frame(frame, cell)
@@ -129,7 +129,12 @@ def _tile_ceilings(thresholds: Array, layout: Layout, cut: Cut, xp: Any) -> Arra
 
 
 def scatter(
-    sweep: Sweep, thresholds: Array, frame: Frame, objective: Objective, result: Result, backend: Backend
+    sweep: Sweep,
+    thresholds: Array,
+    frame: Frame,
+    objective: Objective,
+    result: Result,
+    backend: SearchKernels,
 ) -> None:
     """Into a blank [item, *outputs] result. The kernels check no bounds, so they get room for every pair."""
     reached = sweep.cut.frame
@@ -144,7 +149,7 @@ def scatter(
 
 
 def sweep(
-    sides: tuple[Tables, Tables], layout: Layout, objective: Objective, result: Result, backend: Backend
+    sides: tuple[Tables, Tables], layout: Layout, objective: Objective, result: Result, backend: SearchKernels
 ) -> Array:
     """Improve a blank `result`. Returns, per item and tile, a score that no pair left out exceeds."""
     cell = cell_shape(layout.stores[0].shape, layout.stores[1].shape, layout.phases)

@@ -103,7 +103,7 @@ def _sort_cells(
             starts[bucket], before = before, np.int32(before + own)
         for k in range(count):
             member = record(members, k)
-            bucket = np.int64(member.bucket)
+            bucket = member.bucket
             place = out_at + starts[bucket]
             starts[bucket] += 1
             least_gap = float_of((first_code + bucket) << CODE_SHIFT) if bucket else 0.0

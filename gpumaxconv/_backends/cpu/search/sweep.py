@@ -21,7 +21,7 @@ from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.problem import Result
 from gpumaxconv._core.types import Array
 
-_STAIR_SECONDS, _OUTPUT_SECONDS = 2e-9, 2e-8
+_STAIR_SECONDS, _PAIR_SECONDS, _OUTPUT_SECONDS = 2e-9, 2e-9, 2e-8
 _GALLOP_START, _GALLOP_GROWTH = 16, 4
 _STRIDE_SHIFT = 2  # A count strides by a quarter of the way that it has come, since an estimate will do.
 _BANDS_PER_WORKER = 8
@@ -244,10 +244,10 @@ def fit_thresholds(sweep: Sweep, wanted: Array) -> Array:
     return thresholds
 
 
-def _turns(sweep: Sweep, outputs: int) -> list[list[Array]]:
+def _turns(sweep: Sweep, outputs: int, seconds: float) -> list[list[Array]]:
     """Lists of diagonals. Those of one turn reach different outputs, and so can run together."""
     numbers = np.arange(sweep.items * sweep.cut.partners.size).reshape(-1, *sweep.cut.in_window.shape)
-    if outputs * _OUTPUT_SECONDS <= WORTH_THREADS_SECONDS:
+    if seconds <= WORTH_THREADS_SECONDS:
         return [[numbers.reshape(-1)]]
     if sweep.items >= worker_count() and outputs <= sweep.items * _BAND_OUTPUTS:
         return [list(numbers.reshape(sweep.items, -1))]
@@ -264,9 +264,11 @@ def scatter_pairs(sweep: Sweep, thresholds: Array, result: Result) -> None:
     values = result.values.reshape(sweep.items, -1)
     keys = None if result.extra is None else result.extra.reshape(values.shape)
     arguments = *_tables(sweep), thresholds, sweep.plus, values, keys
-    for bands in _turns(sweep, values.size):
+    all_pairs = int(sweep.weights.filled.sum()) * int(sweep.signal.filled.sum()) / sweep.items
+    seconds = min(values.size * _OUTPUT_SECONDS, all_pairs * _PAIR_SECONDS)
+    for bands in _turns(sweep, values.size, seconds):
 
         def task(number: int, _: Array, bands: list[Array] = bands) -> None:
             _scatter_diagonals(*arguments, _room_for_pairs(sweep), bands[number])
 
-        run_tasks(task, len(bands), values.size * _OUTPUT_SECONDS, "sweep")
+        run_tasks(task, len(bands), seconds, "sweep")

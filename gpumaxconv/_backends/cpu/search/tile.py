@@ -105,7 +105,7 @@ def _merge_row(
 @helper
 def evaluate(
     entries: int, children: Children, item: Item, walk: Walk, rules: Rules, keys: Any
-) -> tuple[int, int]:
+) -> tuple[Any, Any]:
     """Returns the slots whose value has risen, and those whose value or key may have changed.
 
     Keys are found in a second pass, and only for the rows that this leaf wins or ties somewhere.
