@@ -30,7 +30,8 @@ def _host_memory(array: np.ndarray[Any, Any]) -> _Memory:
     while isinstance(owner.base, np.ndarray):
         owner = owner.base
     file = getattr(owner, "filename", None) if isinstance(owner, np.memmap) else None
-    return _Memory(*np.lib.array_utils.byte_bounds(array), owner.flags.owndata, file)
+    first, stop = np.lib.array_utils.byte_bounds(array)
+    return _Memory(first, stop, is_private=owner.flags.owndata, file=file)
 
 
 def _device_memory(array: Any) -> _Memory:
@@ -78,7 +79,8 @@ def may_share_storage(first: Any, second: Any) -> bool:
             return True
     if any(isinstance(storage, _Memory) and storage.is_private for storage in (one, other)):
         return False
-    datasets = [storage.dataset for storage in (one, other) if isinstance(storage, _Record)]
-    if len(datasets) == 2 and all(dataset is not None for dataset in datasets):
-        return bool(datasets[0] == datasets[1])
+    if isinstance(one, _Record) and isinstance(other, _Record):
+        are_identified = one.dataset is not None and other.dataset is not None
+        if are_identified:
+            return bool(one.dataset == other.dataset)
     return not _are_different_files(one.file, other.file)

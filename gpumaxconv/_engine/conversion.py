@@ -34,8 +34,11 @@ def _objects(value: Any) -> list[Any]:
 def _check_integers_survived(value: Any, array: Array, name: str) -> None:
     """NumPy turns integers into floats beside a float, and beside one that int64 cannot hold."""
     floats = array.ravel()
-    large = np.flatnonzero((abs(floats) >= 2 ** (np.finfo(array.dtype).nmant + 1)) & np.isfinite(floats))
-    entries = _objects(value) if len(large) else []
+    exact_below = 2 ** (np.finfo(array.dtype).nmant + 1)
+    large = np.flatnonzero((abs(floats) >= exact_below) & np.isfinite(floats))
+    if not len(large):
+        return
+    entries = _objects(value)
     if entries and all(isinstance(entry, Integral) for entry in entries):
         raise OverflowError(f"{name} holds integers that do not fit in int64; pass them as floats")
     for index in large.tolist():
@@ -48,7 +51,8 @@ def _check_integers_survived(value: Any, array: Array, name: str) -> None:
 
 def is_list_of_integers(value: list[Any] | tuple[Any, ...]) -> bool:
     """Infinities do not count against it: a list has no other way to say "no pair"."""
-    entries = value if set(map(type, value)) <= {int, float} else _objects(value)
+    is_flat = set(map(type, value)) <= {int, float}
+    entries = value if is_flat else _objects(value)
     return all(entry in (math.inf, -math.inf) or isinstance(entry, int | Integral) for entry in entries)
 
 
@@ -58,12 +62,28 @@ def _from_table(table: Any, name: str) -> Array:
     if not dtypes or not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
         return np.asarray(table)
     dtype = np.result_type(*dtypes)
-    if any(hasattr(own, "na_value") for own in table.dtypes) and table.isna().to_numpy().any():
+    is_nullable = any(hasattr(own, "na_value") for own in table.dtypes)
+    if is_nullable and table.isna().to_numpy().any():
         return table.to_numpy("float64", na_value=np.nan)  # The check of the entries names the first.
     array = table.to_numpy(dtype)
     if dtype.kind == "f" and any(own.kind != "f" for own in dtypes):
         _check_integers_survived(table.astype(object), array, name)
     return array
+
+
+def _refuse_unreadable_rows(rows: list[Any] | tuple[Any, ...], name: str) -> None:
+    """NumPy would silently compute rows that are Dask arrays, and drop the masks of masked ones."""
+    one_of_each_type = {type(row): row for row in rows}
+    for row in one_of_each_type.values():
+        if not isinstance(row, int | float):
+            refuse_unreadable(row, f"a row of {name}")
+
+
+def _holds_huge_integers(objects: Array) -> bool:
+    """Whether all are numbers, and one is an integer beyond int64."""
+    if not all(isinstance(entry, Real) for entry in objects.flat):
+        return False
+    return any(isinstance(entry, int) and abs(entry) >= 1 << 63 for entry in objects.flat)
 
 
 def to_numpy(value: Any, name: str) -> Array:
@@ -76,10 +96,8 @@ def to_numpy(value: Any, name: str) -> Array:
             f"{name} is a palette image, so its colours' indices are used; pass {name}.convert('L') for greys"
         )
     is_list = isinstance(value, list | tuple)
-    # NumPy would silently compute rows that are Dask arrays, and drop the masks of masked ones.
-    for row in {type(row): row for row in value}.values() if is_list else ():
-        if not isinstance(row, int | float):
-            refuse_unreadable(row, f"a row of {name}")
+    if is_list:
+        _refuse_unreadable_rows(value, name)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -87,9 +105,6 @@ def to_numpy(value: Any, name: str) -> Array:
     if is_list and array.dtype.kind == "f":
         _check_integers_survived(value, array, name)
     written_out = is_list or isinstance(value, int)
-    are_numbers = (
-        written_out and array.dtype == object and all(isinstance(entry, Real) for entry in array.flat)
-    )
-    if are_numbers and any(isinstance(entry, int) and abs(entry) >= 1 << 63 for entry in array.flat):
+    if written_out and array.dtype == object and _holds_huge_integers(array):
         raise OverflowError(f"{name} holds integers that do not fit in int64; pass them as floats")
     return array

@@ -67,14 +67,26 @@ def _direct_or_search(
         return every_pair
     if room < math.inf and search.working_bytes(call.frame) > room:
         return every_pair
-    close = may_sample and every_pair.seconds < CLEAR_ADVANTAGE * search.seconds
-    if not close or not (found := sample_pattern(call, min(room, current().max_memory or room))):
+    is_close = every_pair.seconds < CLEAR_ADVANTAGE * search.seconds
+    if not (may_sample and is_close):
+        return search
+    found = sample_pattern(call, min(room, current().max_memory or room))
+    if found is None:
         return search
     reason = f"a sample shows pairs that are {found.pattern.value}"
     every_pair = direct(call, backend, reason, found.density)
     if found.pattern is Pattern.CROWDED:
         return every_pair
     return min(every_pair, _search(call, backend, reason, found.pattern), key=lambda solver: solver.seconds)
+
+
+def _reductions_to_try(call: Call, context: Context, may_sample: bool) -> Sequence[Any]:
+    if not may_sample:
+        return () if call.constant is None else (flat,)
+    is_brief = context.rival.seconds < _BRIEF * context.backend.costs.sample
+    if is_brief and context.is_plain():
+        return (phases,)
+    return REDUCTIONS
 
 
 def choose(call: Call, backend: Backend, may_sample: bool = True, room: float = math.inf) -> Solver:
@@ -85,9 +97,9 @@ def choose(call: Call, backend: Backend, may_sample: bool = True, room: float = 
         return direct(call, backend, "it was asked for")
     if call.method == "pruned":
         search = _search(call, backend, "it was asked for")
-        return (
-            search if search.seconds < math.inf else direct(call, backend, "a search needs Numba's compiler")
-        )
+        if search.seconds < math.inf:
+            return search
+        return direct(call, backend, "a search needs Numba's compiler")
     every_pair = direct(call, backend, "there are too few pairs per output for a search to pay")
     if every_pair.seconds < _SAMPLES_WORTH * backend.costs.sample and call.constant is None:
         return every_pair
@@ -95,13 +107,11 @@ def choose(call: Call, backend: Backend, may_sample: bool = True, room: float = 
     may_sample = may_sample and call.objective.may_wait and not (call.on_device and weights <= _FEW_WEIGHTS)
     best = _direct_or_search(call, backend, every_pair, may_sample, room)
     context = Context(call, backend, best)
-    reductions: Sequence[Any] = REDUCTIONS if may_sample else (flat,) * (call.constant is not None)
-    if may_sample and best.seconds < _BRIEF * backend.costs.sample and context.is_plain():
-        reductions = (phases,)
-    for reduction in reductions:
+    for reduction in _reductions_to_try(call, context, may_sample):
         proposal = reduction.propose(call, context)
         if proposal and (room == math.inf or proposal.working_bytes(call.frame) <= room):
             stalls = proposal.replaces_search and context.rival.name == "pruned"
-            if proposal.seconds < (every_pair if stalls else context.rival).seconds:
+            to_beat = every_pair if stalls else context.rival
+            if proposal.seconds < to_beat.seconds:
                 context.rival = proposal
     return context.rival

@@ -11,29 +11,44 @@ from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._methods.solver import Context
 
 LEAST_LENGTH = 32
-_LONGEST_LINE, _SINGLE_LINES, _MERGED_LINES = 8192, 2, 64
+# A line is a small part of a long axis, within these limits, so that looking stays cheap.
+_AXIS_PER_LINE = 32
+_USUAL_LINE = 512
+_LONGEST_LINE = 8192
+_SINGLE_LINES = 2  # Read as they are.
+_MERGED_LINES = 64  # Read as one, by their best.
+_LEAST_REPEATS = 4  # A period must fit into a line this often.
+_LONG_PERIOD = 100  # Above this, a longer line gets a second look.
+_AXIS_PER_LONGER_LINE = 16
+_NO_PAIR_LEVEL = -3.0  # Well below the real levels, which run from 0 to 1.
+_HUGE = 1e308  # Above any halved score, and finite, so that -inf less it is not NaN.
+_LEAST_RANGE = 1e-300  # Keeps a constant line from dividing by 0.
+_ROUNDING_VARIANCE = 1e-18  # An operand that varies less than this has no say.
+_NEAR_BEST = 0.2  # As a share of the way from the best lag's variance to the typical one.
 _ALIKE = 0.7  # Entries a period apart differ by less than this share of what nearer ones do.
 
 
 def _middle(length: int, count: int) -> slice:
-    return slice(first := max(length - count, 0) // 2, first + count)
+    first = max(length - count, 0) // 2
+    return slice(first, first + count)
 
 
 def _lines(operand: Array, axis: int, length: int, context: Context) -> Array:
     """[line, position]: stretches along the axis."""
     others = tuple(k for k in range(operand.ndim) if k != axis)
     stretch = operand.transpose((*others, axis))[..., _middle(operand.shape[axis], length)]
-    if not (wide := [n for n in stretch.shape[:-1] if n > 1]):
+    across = stretch.shape[:-1]
+    wide = [n for n in across if n > 1]
+    if not wide:
         return stretch.reshape(1, -1)
     # A lattice can miss any few lines, but not the best over many neighbours.
-    block = stretch[
-        tuple(_middle(n, math.ceil(_MERGED_LINES ** (1 / len(wide)))) for n in stretch.shape[:-1])
-    ]
+    block_side = math.ceil(_MERGED_LINES ** (1 / len(wide)))
+    block = stretch[tuple(_middle(n, block_side) for n in across)]
     rows = [reduce("min" if context.is_negated else "max", block, tuple(range(len(others))))]
-    rows += [
-        stretch[tuple((n * (k + 1) // (_SINGLE_LINES + 1) + k) % n for n in stretch.shape[:-1])]
-        for k in range(_SINGLE_LINES)
-    ]
+    for k in range(_SINGLE_LINES):
+        evenly_spaced = [n * (k + 1) // (_SINGLE_LINES + 1) for n in across]
+        staggered = tuple((place + k) % n for place, n in zip(evenly_spaced, across, strict=True))
+        rows.append(stretch[staggered])
     return namespace(operand).stack(rows)
 
 
@@ -46,40 +61,61 @@ def _levels(call: Call, axes: list[int], length: int, context: Context) -> Array
     for number, part in enumerate(parts):
         lines[number] = part
     halves = scores(lines, call.objective.plus).reshape(len(axes), 2, -1) / 2  # Ranges cannot overflow.
-    halves -= np.where(halves > -np.inf, halves, 1e308).min(axis=2, keepdims=True)
-    halves /= np.maximum(halves.max(axis=2, keepdims=True), 1e-300)
-    return np.maximum(halves, -3.0).reshape(len(axes), 2, -1, length)
+    halves -= np.where(halves > -np.inf, halves, _HUGE).min(axis=2, keepdims=True)
+    halves /= np.maximum(halves.max(axis=2, keepdims=True), _LEAST_RANGE)
+    return np.maximum(halves, _NO_PAIR_LEVEL).reshape(len(axes), 2, -1, length)
+
+
+def _remove_trends(lines: Array) -> None:
+    """Subtract from each its straight line of least squares."""
+    length = lines.shape[-1]
+    ramp = np.arange((1 - length) / 2, length / 2)
+    inverse_ramp_squares = 12 / (length**3 - length)
+    slopes = np.einsum("...i,i", lines, ramp) * inverse_ramp_squares
+    means = lines.sum(axis=-1, keepdims=True) / length
+    lines -= means + slopes[..., None] * ramp
 
 
 def _differences(lines: Array, most: int) -> Array:
-    """Per lag up to `most`, the variance of the difference between entries that far apart."""
+    """Per lag from 1 to `most`, the variance of the difference between entries that far apart."""
     length = lines.shape[-1]
-    ramp = np.arange((1 - length) / 2, length / 2)
-    slopes = np.einsum("...i,i", lines, ramp) * (12 / (length**3 - length))
-    lines -= lines.sum(axis=-1, keepdims=True) / length + slopes[..., None] * ramp
+    _remove_trends(lines)
+    # The sum of (x - y)^2 is that of the squares less twice the autocorrelation, which an FFT gives.
     spectra = np.fft.rfft(lines, length + most)
-    products = np.fft.irfft((spectra.real**2 + spectra.imag**2).sum(axis=-2), length + most)
+    power = (spectra.real**2 + spectra.imag**2).sum(axis=-2)
+    products = np.fft.irfft(power, length + most)
     squares = (lines * lines).sum(axis=-2)
-    ends = (squares[..., :most] + squares[..., : -most - 1 : -1]).cumsum(axis=-1)
-    totals = 2 * (products[..., :1] - products[..., 1 : most + 1]) - ends
-    return np.maximum(totals / np.arange(length - 1, length - most - 1, -1), 0.0)
+    from_start, from_end = squares[..., :most], squares[..., : -most - 1 : -1]
+    unpartnered = (from_start + from_end).cumsum(axis=-1)
+    totals = 2 * (products[..., :1] - products[..., 1 : most + 1]) - unpartnered
+    counts = np.arange(length - 1, length - most - 1, -1)
+    return np.maximum(totals / counts, 0.0)
 
 
-def _best_lag(lags: Array) -> int:
-    best = int(lags[1:].argmin()) + 2
-    least, typical = lags[best - 1], lags[: best - 1].sum() / (best - 1)
-    if not least < _ALIKE * typical:
+def _best_lag(variances: Array) -> int:
+    """1 if none stands out. That of lag k is variances[k - 1]."""
+    best = int(variances[1:].argmin()) + 2
+    least = variances[best - 1]
+    typical = variances[: best - 1].sum() / (best - 1)
+    stands_out = least < _ALIKE * typical
+    if not stands_out:
         return 1
     # Noise decides which multiple of the period is best, and a multiple only costs more.
-    divisors = np.flatnonzero(best % np.arange(2, best + 1) == 0) + 2
-    own, nearer = lags[divisors - 1], lags.cumsum()[divisors - 2] / (divisors - 1)
-    return int(divisors[((own <= least + 0.2 * (typical - least)) & (own < _ALIKE * nearer)).argmax()])
+    lags = np.arange(2, best + 1)
+    divisors = lags[best % lags == 0]
+    own = variances[divisors - 1]
+    nearer = variances.cumsum()[divisors - 2] / (divisors - 1)
+    is_near_best = own <= least + _NEAR_BEST * (typical - least)
+    serves = is_near_best & (own < _ALIKE * nearer)
+    return int(divisors[serves.argmax()])
 
 
 def _best_lags(call: Call, axes: list[int], length: int, context: Context) -> list[int]:
-    own = _differences(_levels(call, axes, length, context), length // 4)
-    means = own.sum(axis=-1, keepdims=True) / (length // 4)
-    return [_best_lag(lags) for lags in (own / np.where(means > 1e-18, means, np.inf)).sum(axis=1)]
+    most = length // _LEAST_REPEATS
+    variances = _differences(_levels(call, axes, length, context), most)  # [axis, operand, lag]
+    means = variances.sum(axis=-1, keepdims=True) / most
+    relative = variances / np.where(means > _ROUNDING_VARIANCE, means, np.inf)
+    return [_best_lag(of_axis) for of_axis in relative.sum(axis=1)]
 
 
 def _power_of_two(most: int) -> int:
@@ -88,15 +124,20 @@ def _power_of_two(most: int) -> int:
 
 def find_periods(call: Call, context: Context) -> Shape:
     """1 for an axis that has none. Axes with lines of one length are judged together, which saves calls."""
-    frame, groups = call.frame, dict[int, list[int]]()
-    periods, shortest = [1] * len(frame.shape), list(map(min, frame.a_shape, frame.b_shape))
+    frame = call.frame
+    shortest = list(map(min, frame.a_shape, frame.b_shape))
+    groups: dict[int, list[int]] = {}
     for axis in frame.convolved_axes:
-        if (n := shortest[axis]) >= LEAST_LENGTH:
-            groups.setdefault(_power_of_two(min(n, max(n // 32, 512), _LONGEST_LINE)), []).append(axis)
+        if shortest[axis] >= LEAST_LENGTH:
+            wanted = max(shortest[axis] // _AXIS_PER_LINE, _USUAL_LINE)
+            length = _power_of_two(min(wanted, shortest[axis], _LONGEST_LINE))
+            groups.setdefault(length, []).append(axis)
+    periods = [1] * len(frame.shape)
     for length, axes in groups.items():
         for axis, period in zip(axes, _best_lags(call, axes, length, context), strict=True):
             # A long period is seldom a whole number of entries. A longer line may show a multiple that is.
-            if 100 < period < (longer := min(shortest[axis] // 16, 2 * _LONGEST_LINE)) // 4:
+            longer = min(shortest[axis] // _AXIS_PER_LONGER_LINE, 2 * _LONGEST_LINE)
+            if _LONG_PERIOD < period < longer // _LEAST_REPEATS:
                 period = max(period, *_best_lags(call, [axis], _power_of_two(longer), context))
             periods[axis] = period
     return tuple(periods)

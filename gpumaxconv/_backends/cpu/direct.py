@@ -8,6 +8,7 @@ import numpy as np
 
 from gpumaxconv._backends.cpu import small_items
 from gpumaxconv._backends.cpu.direct_kernel import NARROW, Sizes, convolve_boxes
+from gpumaxconv._backends.cpu.direct_tiles import SPAN_FIELDS
 from gpumaxconv._backends.cpu.jit import as_input
 from gpumaxconv._backends.cpu.llvm.inner_loop import WINDOW_PITCH_BYTES
 from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS, SLOTS
@@ -31,8 +32,23 @@ from gpumaxconv._core.types import Array
 
 STEP_SECONDS = 6.5e-9  # One weight against one tile, on a shared 2 GHz core.
 INDEX_SLOWDOWN = 2.5
-# Overheads, in steps: per tile and chunk, per chunk, and per value copied with and without a stride.
-_TILE_STEPS, _CHUNK_STEPS, _STRIDED_STEPS, _COPY_STEPS = 6, 40, 0.3, 0.06
+_INTEGER_SLOWDOWN = 3
+# Overheads, in steps.
+_TILE_STEPS = 6  # Per tile and chunk.
+_CHUNK_STEPS = 40
+_COPY_STEPS = 0.06  # Per value copied without a stride.
+_STRIDED_STEPS = 0.3  # Per value copied with one.
+_NARROW_EXTRA_OUTPUTS = 4  # The overhead of a narrow row, as so many more outputs.
+# Smaller boxes copy more, but a job that deserves threads needs enough boxes to share out.
+_ENOUGH_BOXES = 48
+_NARROWEST_BOX = 8  # In tiles.
+# A long job is cut into brief parts, which keeps threads evenly busy.
+_LONGEST_UNCUT_SECONDS = 0.1
+_PARTS_PER_SECOND = 500
+_PARTS_PER_WORKER = 4
+_INDEX_BYTES = 10  # Per output of a partial result: its index, and masks for merging it.
+_SAMPLED_WEIGHTS = 1000
+_DENSE_SHARE = 0.5  # Of the weights, real.
 _SPLIT_OUTPUTS = 1 << 14  # Per thread, in all the partial results together.
 
 
@@ -50,7 +66,8 @@ class Blocking(NamedTuple):
 
 BLOCKING = Blocking()
 # Longer rows gain a few per cent on a long job, but leave less to skip among sparse weights.
-_DENSE_BLOCKING, _DENSE_FROM_SECONDS = Blocking(box=(4, 24), chunk=(32, 128)), 0.05
+_DENSE_BLOCKING = Blocking(box=(4, 24), chunk=(32, 128))
+_DENSE_FROM_SECONDS = 0.05
 
 
 class Layout(NamedTuple):
@@ -64,7 +81,8 @@ class Layout(NamedTuple):
 
 
 def _tile_shape(rows: list[Axis], lanes: int) -> tuple[int, int]:
-    folded = rows[-2][COUNT] == 1 and rows[-2][WEIGHTS] == 1
+    y = rows[-2]
+    folded = y[COUNT] == 1 and y[WEIGHTS] == 1
     return (1, ROWS * lanes) if folded else (ROWS, lanes)
 
 
@@ -72,18 +90,20 @@ def _steps(rows: list[Axis], lanes: int) -> float:
     *leading, y, x = rows
     tile_y, tile_x = _tile_shape(rows, lanes)
     tiles = math.ceil(y[COUNT] / tile_y) * math.ceil(x[COUNT] / tile_x)
-    per_value = _COPY_STEPS if x[SIGNAL_STRIDE] == x[OUT_STRIDE] == 1 else _STRIDED_STEPS
+    is_contiguous = x[SIGNAL_STRIDE] == 1 and x[OUT_STRIDE] == 1
+    per_value = _COPY_STEPS if is_contiguous else _STRIDED_STEPS
     overhead = _CHUNK_STEPS + tiles * (_TILE_STEPS + ROWS * lanes * per_value)
     steps = tile_steps(y, tile_y) * tile_steps(x, tile_x)
     if tile_y == 1 and x[COUNT] <= NARROW and x[WEIGHTS] >= SLOTS:
-        steps *= 2 * (x[COUNT] + 4) / SLOTS
+        steps *= 2 * (x[COUNT] + _NARROW_EXTRA_OUTPUTS) / SLOTS
     per_plane = steps + overhead
     return per_plane * math.prod(tile_steps(row, 1) for row in leading)
 
 
 def _even_share(length: int, most: int, multiple: int) -> int:
     """The least multiple that cuts `length` into as few parts as `most` does."""
-    return math.ceil(length / math.ceil(length / most) / multiple) * multiple
+    parts = math.ceil(length / most)
+    return math.ceil(length / parts / multiple) * multiple
 
 
 @lru_cache(maxsize=64)
@@ -98,31 +118,50 @@ def choose_layout(frame: Frame, itemsize: int, blocking: Blocking) -> Layout:
     chunk_y, chunk_x = (1, blocking.folded_chunk) if folded else blocking.chunk
     chunk_y = min(chunk_y, y[WEIGHTS])
     chunk_x = math.ceil(min(chunk_x, x[WEIGHTS]) / lanes) * lanes
+    seconds = steps * STEP_SECONDS
+    planes = math.prod(row[COUNT] for row in leading)
     while True:
         box_y = _even_share(y[COUNT], most_y * tile_y, tile_y)
         box_x = _even_share(x[COUNT], most_x * tile_x, tile_x)
-        boxes = math.prod(row[COUNT] for row in leading) * -(-y[COUNT] // box_y) * -(-x[COUNT] // box_x)
-        # Smaller boxes copy more, but a job that deserves threads needs enough boxes to share out.
-        if boxes >= 48 or most_x <= 8 or steps * STEP_SECONDS < WORTH_THREADS_SECONDS:
+        boxes = planes * math.ceil(y[COUNT] / box_y) * math.ceil(x[COUNT] / box_x)
+        if boxes >= _ENOUGH_BOXES or most_x <= _NARROWEST_BOX or seconds < WORTH_THREADS_SECONDS:
             break
         most_x //= 2
     pitch = box_x + chunk_x + 2 * SLOTS if folded else WINDOW_PITCH_BYTES // itemsize
     sizes = Sizes(box_y, box_x, chunk_y, chunk_x, int(folded), lanes, pitch)
-    scratch = 1 + box_y * box_x + chunk_y * chunk_x + (box_y + chunk_y - 1) * pitch + 3 * SLOTS
-    integers = len(rows) + 4 * max(chunk_y, chunk_x) + SLOTS
-    return Layout(
-        weights_are_b, as_records(as_table(rows)), sizes, boxes, scratch, integers, steps * STEP_SECONDS
-    )
+    # As `convolve_boxes` lays them out. Whole tiles are written, so each part may overrun by SLOTS.
+    window = (box_y + chunk_y - 1) * pitch
+    scratch = 1 + box_y * box_x + chunk_y * chunk_x + window + 3 * SLOTS
+    integers = len(rows) + SPAN_FIELDS * max(chunk_y, chunk_x) + SLOTS
+    return Layout(weights_are_b, as_records(as_table(rows)), sizes, boxes, scratch, integers, seconds)
 
 
 def core_seconds(frame: Frame, dtype: np.dtype[np.generic], indices: bool) -> float:
-    slowdown = (INDEX_SLOWDOWN if indices else 1) * (3 if dtype.kind == "i" else 1)
+    slowdown = INDEX_SLOWDOWN if indices else 1
+    if dtype.kind == "i":
+        slowdown *= _INTEGER_SLOWDOWN
     return choose_layout(frame, dtype.itemsize, BLOCKING).seconds * slowdown
 
 
 def _splits(layout: Layout, frame: Frame, workers: int) -> int:
     """With too few boxes to go round, threads share out the weights, each share into a result of its own."""
-    return min(workers, -(-2 * workers // layout.boxes), 1 + workers * _SPLIT_OUTPUTS // frame.size)
+    for_two_tasks_each = math.ceil(2 * workers / layout.boxes)
+    room = 1 + workers * _SPLIT_OUTPUTS // frame.size
+    return min(workers, for_two_tasks_each, room)
+
+
+def _parts(layout: Layout, workers: int, seconds: float) -> int:
+    """Into how many ranges the boxes are cut."""
+    if workers == 1 and seconds < _LONGEST_UNCUT_SECONDS:
+        return 1
+    wanted = max(_PARTS_PER_WORKER * workers, int(seconds * _PARTS_PER_SECOND))
+    return min(layout.boxes, wanted)
+
+
+def _integers(layout: Layout, indices: bool) -> int:
+    """A task's integer scratch. With indices, each output of a box also has a key."""
+    keys = layout.sizes.box_y * layout.sizes.box_x if indices else 0
+    return layout.integers + keys
 
 
 def scratch_bytes(frame: Frame, dtype: np.dtype[np.generic], indices: bool) -> int:
@@ -132,17 +171,19 @@ def scratch_bytes(frame: Frame, dtype: np.dtype[np.generic], indices: bool) -> i
     if layout.seconds > _DENSE_FROM_SECONDS:
         layouts.append(choose_layout(frame, dtype.itemsize, _DENSE_BLOCKING))
     most = small_items.scratch_bytes(frame, dtype.itemsize) if small_items.suits(frame, indices) else 0
+    output_bytes = dtype.itemsize + _INDEX_BYTES if indices else dtype.itemsize
     for layout in layouts:
-        integers = layout.integers + indices * layout.sizes.box_y * layout.sizes.box_x
+        per_worker = layout.scratch * dtype.itemsize + 8 * _integers(layout, indices)
         splits = _splits(layout, frame, workers)
-        partial_results = (splits > 1) * splits * frame.size * (dtype.itemsize + 10 * indices)
-        most = max(most, workers * (layout.scratch * dtype.itemsize + 8 * integers) + partial_results)
+        partial_results = splits * frame.size * output_bytes if splits > 1 else 0
+        most = max(most, workers * per_worker + partial_results)
     return most
 
 
 def _is_wide_and_dense(weights: Array, layout: Layout, nothing: Any) -> bool:
-    sample = weights[:: weights.size // 1000 | 1]
-    return layout.axes[-1]["weights"] > BLOCKING.chunk[1] and np.mean(sample != nothing) > 0.5
+    odd_stride = (weights.size // _SAMPLED_WEIGHTS) | 1
+    is_wide = layout.axes[-1]["weights"] > BLOCKING.chunk[1]
+    return is_wide and np.mean(weights[::odd_stride] != nothing) > _DENSE_SHARE
 
 
 def direct(problem: Problem) -> Result:
@@ -156,13 +197,14 @@ def direct(problem: Problem) -> Result:
     seconds = layout.seconds * (INDEX_SLOWDOWN if objective.indices else 1)
     workers = worker_count() if seconds > WORTH_THREADS_SECONDS else 1
     splits = 1 if workers == 1 else _splits(layout, frame, workers)
-    parts = 1 if workers == 1 and seconds < 0.1 else min(layout.boxes, max(4 * workers, int(seconds * 500)))
+    parts = _parts(layout, workers, seconds)
     values = np.empty((splits, *frame.shape), a.dtype)
     indices = np.empty(values.shape, np.int64) if objective.indices else None
-    key_space = layout.sizes.box_y * layout.sizes.box_x if objective.indices else 0
 
     def task(number: int, stop: Array) -> None:
         part, split = divmod(number, splits)
+        first_box = layout.boxes * part // parts
+        stop_box = layout.boxes * (part + 1) // parts
         scratch = np.empty(layout.scratch, a.dtype)
         scratch[0] = problem.nothing
         convolve_boxes(
@@ -173,9 +215,9 @@ def direct(problem: Problem) -> Result:
             layout.axes,
             layout.sizes,
             objective.plus,
-            (layout.boxes * part // parts, layout.boxes * (part + 1) // parts, split, splits),
+            (first_box, stop_box, split, splits),
             scratch,
-            np.empty(layout.integers + key_space, np.int64),
+            np.empty(_integers(layout, objective.indices), np.int64),
             stop,
         )
 

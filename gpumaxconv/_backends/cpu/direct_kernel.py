@@ -8,7 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.direct_tiles import Box, Chunk, Window, absorb_narrow, absorb_tiles, trim_rows
+from gpumaxconv._backends.cpu.direct_tiles import (
+    SPAN_FIELDS,
+    Box,
+    Chunk,
+    Window,
+    absorb_narrow,
+    absorb_tiles,
+    trim_rows,
+)
 from gpumaxconv._backends.cpu.jit import helper, kernel
 from gpumaxconv._backends.cpu.llvm.scalars import at, copy, divide, larger, parts, record, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import (
@@ -121,10 +129,8 @@ def _locate_chunk(number: int, place: _Place, axes: Array, sizes: Sizes, positio
     rest, left = divide(number, parts(place.columns[1] - place.columns[0], sizes.chunk_x))
     rest, top = divide(rest, parts(place.rows[1] - place.rows[0], sizes.chunk_y))
     top, left = place.rows[0] + top * sizes.chunk_y, place.columns[0] + left * sizes.chunk_x
-    rows, columns = (
-        smaller(sizes.chunk_y, place.rows[1] - top),
-        smaller(sizes.chunk_x, place.columns[1] - left),
-    )
+    rows = smaller(sizes.chunk_y, place.rows[1] - top)
+    columns = smaller(sizes.chunk_x, place.columns[1] - left)
     last_y, last_x = top + rows - 1, left + columns - 1
     window_y, window_x = y.start + place.top - last_y, x.start + place.left - last_x
     weight_at = last_y * y.weight_stride + last_x * x.weight_stride
@@ -147,7 +153,8 @@ def _locate_chunk(number: int, place: _Place, axes: Array, sizes: Sizes, positio
 @helper
 def _pad_window(window: Window, rows: int, columns: int, source: Any, y: Any, x: Any, nothing: Any) -> None:
     for row in range(rows):
-        line, real = at(window.signal, row * window.pitch), window.top <= row < window.bottom
+        line = at(window.signal, row * window.pitch)
+        real = window.top <= row < window.bottom
         _fill(line, window.left if real else columns, nothing)
         if real:
             first = at(source, row * y.signal_stride + window.left * x.signal_stride)
@@ -182,23 +189,18 @@ def convolve_boxes(
 ) -> None:
     """Compute a range of boxes from one split of the weights. scratch[0] holds "no pair"."""
     first_box, stop_box, split, splits = share
-    y, x, lanes, folded = (
-        record(axes, len(axes) - 2),
-        record(axes, len(axes) - 1),
-        sizes.lanes,
-        sizes.folded != 0,
-    )
-    nothing, best, position, spans = (
-        at(scratch, 0)[0],
-        at(scratch, 1),
-        at(integers, 0),
-        at(integers, len(axes)),
-    )
-    chunk, best_keys = (
-        at(best, sizes.box_y * sizes.box_x),
-        at(spans, 4 * larger(sizes.chunk_y, sizes.chunk_x)),
-    )
+    y, x = record(axes, len(axes) - 2), record(axes, len(axes) - 1)
+    lanes = sizes.lanes
+    folded = sizes.folded != 0
+    # The parts of `scratch`, end to end.
+    nothing = at(scratch, 0)[0]
+    best = at(scratch, 1)
+    chunk = at(best, sizes.box_y * sizes.box_x)
     window = at(chunk, sizes.chunk_y * sizes.chunk_x + SLOTS)
+    # The parts of `integers`.
+    position = at(integers, 0)
+    spans = at(integers, len(axes))
+    best_keys = at(spans, SPAN_FIELDS * larger(sizes.chunk_y, sizes.chunk_x))
     tile_y, tile_x = (1, ROWS * lanes) if folded else (ROWS, lanes)
 
     for box_number in range(first_box, stop_box):
@@ -209,35 +211,34 @@ def convolve_boxes(
         if indices is not None:
             _fill(best_keys, height * sizes.box_x, np.int64(INT_MAX // 2))
 
-        for number in range(parts(place.chunks * split, splits), parts(place.chunks * (split + 1), splits)):
+        first_chunk = parts(place.chunks * split, splits)
+        stop_chunk = parts(place.chunks * (split + 1), splits)
+        for number in range(first_chunk, stop_chunk):
             if stop[0]:
                 return
-            rows, columns, top, left, weight_at, signal_at, key = _locate_chunk(
-                number, place, axes, sizes, position
-            )
+            meeting = _locate_chunk(number, place, axes, sizes, position)
+            rows, columns, top, left, weight_at, signal_at, key = meeting
             for row in range(rows):
                 source = at(weights, weight_at - row * y.weight_stride)
                 _copy(at(chunk, row * columns), np.int64(1), source, -x.weight_stride, columns)
-            window_rows, window_columns, row_key = height + rows - 1, width + columns - 1, -y.weight_key
-            if folded:
+            window_rows, window_columns = height + rows - 1, width + columns - 1
+            row_key = -y.weight_key
+            if folded:  # The chunk's one row is padded, and cut into rows of a register each.
                 _fill(at(chunk, columns), np.int64(SLOTS), nothing)
-                rows, columns, row_key = parts(columns, lanes), lanes, -lanes * x.weight_key
+                rows, columns = parts(columns, lanes), lanes
+                row_key = -lanes * x.weight_key
+                window_columns += lanes
             narrow = folded and box.width <= NARROW and rows * columns >= SLOTS and indices is None
             if not narrow and not trim_rows(chunk, rows, columns, nothing, spans):
                 continue
-            window_columns += folded * lanes + narrow * SLOTS
+            if narrow:  # It reads whole tiles.
+                window_columns += SLOTS
             bottom, right = smaller(window_rows, y.signal - top), smaller(window_columns, x.signal - left)
             padded = Window(window, sizes.window_pitch, larger(0, -top), bottom, larger(0, -left), right)
             _pad_window(padded, window_rows, window_columns, at(signal, signal_at), y, x, nothing)
             if narrow:
                 absorb_narrow(best, box.width, plus, chunk, rows * columns, window)
             else:
-                absorb_tiles(
-                    box,
-                    plus,
-                    Chunk(chunk, rows, columns, spans, (key, row_key, -x.weight_key)),
-                    padded,
-                    nothing,
-                    indices,
-                )
+                keys = key, row_key, -x.weight_key
+                absorb_tiles(box, plus, Chunk(chunk, rows, columns, spans, keys), padded, nothing, indices)
         _write_box(box, place, y, x, out, indices)

@@ -34,6 +34,9 @@ from gpumaxconv._backends.cpu.llvm.tiles import (
 )
 
 _RANK_BITS = 11  # Enough for a chunk's rows, and for its columns.
+# A row's span: where its real weights begin and end, and then the same over the four rows from it on.
+SPAN_FIELDS = 4
+_FIRST, _STOP, _FOUR_FIRST, _FOUR_STOP = range(SPAN_FIELDS)
 
 
 class Box(NamedTuple):
@@ -70,17 +73,26 @@ def trim_rows(chunk: Any, rows: int, columns: int, nothing: Any, spans: Any) -> 
     """Note where real weights begin and end in each row, and in the four from it on. False if nowhere."""
     found = False
     for row in range(rows - 1, -1, -1):
-        line, span = at(chunk, row * columns), at(spans, 4 * row)
+        line = at(chunk, row * columns)
+        span = at(spans, SPAN_FIELDS * row)
         first, stop = 0, columns
         while first < stop and line[first] == nothing:
             first += 1
         while first < stop and line[stop - 1] == nothing:
             stop -= 1
         found |= first < stop
-        span[0], span[1] = first, stop if first < stop else 0
+        span[_FIRST] = first
+        span[_STOP] = stop if first < stop else 0
         if row + 4 <= rows:
-            span[2] = smaller(smaller(span[0], span[4]), smaller(span[8], span[12]))
-            span[3] = larger(larger(span[1], span[5]), larger(span[9], span[13]))
+            second, third, fourth = (
+                at(span, SPAN_FIELDS),
+                at(span, 2 * SPAN_FIELDS),
+                at(span, 3 * SPAN_FIELDS),
+            )
+            span[_FOUR_FIRST] = smaller(
+                smaller(first, second[_FIRST]), smaller(third[_FIRST], fourth[_FIRST])
+            )
+            span[_FOUR_STOP] = larger(larger(span[_STOP], second[_STOP]), larger(third[_STOP], fourth[_STOP]))
     return found
 
 
@@ -107,11 +119,16 @@ def _absorb_values(
     """The window is real from line edges[0] to edges[1] below the corner."""
     row, row_stop, column_first, column_stop = reach
     while row + 4 <= row_stop:
-        span = at(chunk.spans, 4 * row + 2)
-        first, stop = larger(span[0], column_first), smaller(span[1], column_stop)
+        span = at(chunk.spans, SPAN_FIELDS * row)
+        next_span = at(span, 4 * SPAN_FIELDS)
+        first, stop = larger(span[_FOUR_FIRST], column_first), smaller(span[_FOUR_STOP], column_stop)
         weights, signal = at(chunk.weights, row * chunk.columns + first), at(corner, row * pitch + first)
-        # Only AVX-512 has the registers for eight rows.
-        if REGISTER_BYTES == 64 and row + 8 <= row_stop and span[16] == span[0] and span[17] == span[1]:
+        if (
+            REGISTER_BYTES == 64  # Only AVX-512 has the registers for eight rows.
+            and row + 8 <= row_stop
+            and next_span[_FOUR_FIRST] == span[_FOUR_FIRST]
+            and next_span[_FOUR_STOP] == span[_FOUR_STOP]
+        ):
             if row + 7 <= edges[0]:
                 tile = absorb_top_rows(tile, plus, weights, chunk.columns, signal, pitch, stop - first)
             elif row + 8 >= edges[1]:
@@ -123,8 +140,8 @@ def _absorb_values(
             tile = absorb_four_rows(tile, plus, weights, chunk.columns, signal, pitch, stop - first)
             row += 4
     while row < row_stop:
-        span = at(chunk.spans, 4 * row)
-        first, stop = larger(span[0], column_first), smaller(span[1], column_stop)
+        span = at(chunk.spans, SPAN_FIELDS * row)
+        first, stop = larger(span[_FIRST], column_first), smaller(span[_STOP], column_stop)
         weights, signal = at(chunk.weights, row * chunk.columns + first), at(corner, row * pitch + first)
         tile = absorb_row(tile, plus, weights, chunk.columns, signal, pitch, stop - first)
         row += 1
@@ -143,23 +160,26 @@ def _rank_steps(chunk: Chunk) -> tuple[int, int]:
 @helper
 def _winning_keys(best: Any, plus: bool, chunk: Chunk, corner: Any, pitch: int, reach: Any) -> Any:
     """The lowest key among the chunk's pairs that equal `best`."""
-    (key, row_key, column_key), (row_step, column_step) = chunk.keys, _rank_steps(chunk)
+    key, row_key, column_key = chunk.keys
+    row_step, column_step = _rank_steps(chunk)
+    row_first, row_stop, column_first, column_stop = reach
     # Ranks count from the corner of the chunk that has the lowest key.
-    top, left = (chunk.rows - 1) * (row_key < 0), (chunk.columns - 1) * (column_key < 0)
-    ranks = where(best == best, 1 << 2 * _RANK_BITS, best)
-    for row in range(reach[0], reach[1]):
-        span = at(chunk.spans, 4 * row)
-        first, stop = larger(reach[2], span[0]), smaller(reach[3], span[1])
+    top = chunk.rows - 1 if row_key < 0 else 0
+    left = chunk.columns - 1 if column_key < 0 else 0
+    # A tile like `best`, filled with a rank above all others.
+    ranks = where(best == best, 1 << (2 * _RANK_BITS), best)
+    for row in range(row_first, row_stop):
+        span = at(chunk.spans, SPAN_FIELDS * row)
+        first, stop = larger(column_first, span[_FIRST]), smaller(column_stop, span[_STOP])
         weights, signal = at(chunk.weights, row * chunk.columns + first), at(corner, row * pitch + first)
         rank = (row - top) * row_step + (first - left) * column_step
         ranks = rank_winners(ranks, best, plus, weights, signal, pitch, stop - first, rank, column_step)
-    found, strides = to_int64(ranks), (abs(row_key), abs(column_key))
+    found = to_int64(ranks)
     major, minor = found >> _RANK_BITS, found & ((1 << _RANK_BITS) - 1)
-    return (
-        major * larger(strides[0], strides[1])
-        + minor * smaller(strides[0], strides[1])
-        + (key + top * row_key + left * column_key)
-    )
+    major_key = larger(abs(row_key), abs(column_key))
+    minor_key = smaller(abs(row_key), abs(column_key))
+    lowest_key = key + top * row_key + left * column_key
+    return major * major_key + minor * minor_key + lowest_key
 
 
 @helper
@@ -178,7 +198,8 @@ def absorb_tiles(box: Box, plus: bool, chunk: Chunk, window: Window, nothing: An
             else:
                 edges = window.top - i, window.bottom - i
                 reach = larger(0, edges[0] - tile_y + 1), smaller(chunk.rows, edges[1]), first, stop
-            corner, place = at(window.signal, i * window.pitch + j), i * box.pitch + j
+            corner = at(window.signal, i * window.pitch + j)
+            place = i * box.pitch + j
             tile = load_registers(box.values, place, box_pitch)
             if indices is None:
                 tile = _absorb_values(tile, plus, chunk, corner, pitch, reach, edges)

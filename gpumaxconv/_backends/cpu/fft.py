@@ -15,6 +15,7 @@ FOLD_FROM = 1 << 15
 _COLUMN_LENGTH = 128
 _RUN = 64
 _LEAST_AXIS = 16  # Transforms shorter than this are mostly overhead.
+_TWIDDLE_SECONDS = 2e-9  # Roughly, per entry. It only decides how the work is shared among threads.
 
 
 @kernel
@@ -25,7 +26,8 @@ def _twiddle(rows: Array, coarse: Array, fine: Array, first: int, stop: int) -> 
         frequency = row % len(fine)
         factors = at(fine, frequency * _RUN)
         for run in range(coarse.shape[1]):
-            values, shared = at(rows, row * length + run * _RUN), coarse[frequency, run]
+            values = at(rows, row * length + run * _RUN)
+            shared = coarse[frequency, run]
             for i in range(smaller(_RUN, length - run * _RUN)):
                 values[i] *= shared * factors[i]
 
@@ -54,7 +56,8 @@ class _Vectors:
 
     def _apply_factors(self, spectra: Array, factors: list[Array]) -> None:
         rows = spectra.reshape(-1, spectra.shape[-1])
-        run_ranges(lambda first, stop: _twiddle(rows, *factors, first, stop), len(rows), rows.size * 2e-9)
+        seconds = rows.size * _TWIDDLE_SECONDS
+        run_ranges(lambda first, stop: _twiddle(rows, *factors, first, stop), len(rows), seconds)
 
     def forward(self, signals: Array) -> Array:
         workers = _workers(signals)
@@ -88,7 +91,8 @@ class _Tensors:
         return spectra.reshape(len(tensors), -1)
 
     def inverse(self, spectra: Array, window: Box) -> Array:
-        workers, spectra = _workers(spectra), spectra.reshape(len(spectra), *self._lengths[:-1], -1)
+        workers = _workers(spectra)
+        spectra = spectra.reshape(len(spectra), *self._lengths[:-1], -1)
         for axis, part in enumerate(window[:-1], 1):
             spectra = scipy.fft.ifft(spectra, axis=axis, overwrite_x=True, workers=workers)
             spectra = spectra[(slice(None),) * axis + (part,)]

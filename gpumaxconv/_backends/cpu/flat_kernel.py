@@ -24,9 +24,8 @@ FILTER_AXIS = np.dtype(
 
 class Program(NamedTuple):
     axes: Array
-    edges: (
-        Array  # Every margin's `before` and `after`, end to end. An axis's `edges_at` lies between its two.
-    )
+    # Every margin's `before` and `after`, end to end. An axis's `edges_at` lies between its two.
+    edges: Array
     offsets: Array  # Of every step.
     counts: Array  # Per step, how many offsets it has; negative unless it gathers.
     greatest: bool
@@ -49,14 +48,16 @@ def _extent(axis: Any, tiles: int) -> tuple[int, int, int]:
 @helper
 def _copy_checked(target: Any, source: Any, count: int) -> bool:
     """Returns whether there is NaN."""
-    lanes, x, has_nan = register_lanes(source), 0, False
+    lanes = register_lanes(source)
+    has_nan = False
     if count < ROWS * lanes:
         copy(target, source, count)
         for column in range(count):
             has_nan |= source[column] != source[column]
         return has_nan
+    x = 0
     while x < count:
-        x = smaller(x, count - ROWS * lanes)
+        x = smaller(x, count - ROWS * lanes)  # The last tile overlaps the one before.
         tile = load_registers(source, x, lanes)
         store(target, x, lanes, tile)
         has_nan |= any_nan(tile)
@@ -72,7 +73,7 @@ def _load_row(
     left = smaller(larger(-first, 0), count) if is_real else count
     right = larger(left, smaller(count, axis.length - first))
     has_nan = _copy_checked(at(target, left), at(row, first + left), right - left)
-    for x in range(count - (right - left)):
+    for x in range(count - (right - left)):  # The columns on either side of those copied.
         column = x if x < left else x + right - left
         source = _source(axis, first + column, edges) if is_real else -1
         target[column] = row[source] if source >= 0 else fill
@@ -83,27 +84,32 @@ def _load_row(
 @helper
 def _load_table(image: Any, program: Program, tile: int, fill: Any, table: Any) -> tuple[int, bool]:
     """Returns the table's flat extent, and whether it holds NaN."""
-    last, edges = record(program.axes, len(program.axes) - 1), at(program.edges, 0)
+    last = record(program.axes, len(program.axes) - 1)
+    edges = at(program.edges, 0)
     tile, left, width = _extent(last, tile)
     width += last.span - 1
-    row, rows, table_at, has_nan = 0, 1, 0, False
+    has_nan = False
+    table_at = 0
+    row, rows = 0, 1  # Locating a row also counts them.
     while row < rows:
-        tiles, rest, rows, table_at, image_at, stride, is_real = tile, row, 1, 0, 0, last.length, True
+        tiles, rest = tile, row
+        table_at, image_at = 0, 0
+        rows = 1
+        stride = last.length
+        is_real = True
         for k in range(len(program.axes) - 2, -1, -1):
             axis = record(program.axes, k)
             tiles, corner, extent = _extent(axis, tiles)
-            rest, place = divide(rest, extent + axis.span - 1)
+            with_halo = extent + axis.span - 1
+            rest, place = divide(rest, with_halo)
             source = _source(axis, axis.first + corner + place, edges)
-            rows, table_at, is_real = (
-                rows * (extent + axis.span - 1),
-                table_at + place * axis.stride,
-                is_real & (source >= 0),
-            )
-            image_at, stride = image_at + source * stride, stride * axis.length
-        target = at(table, table_at)
-        has_nan |= _load_row(
-            target, at(image, image_at), is_real, last.first + left, width, last, edges, fill
-        )
+            rows *= with_halo
+            table_at += place * axis.stride
+            is_real &= source >= 0
+            image_at += source * stride
+            stride *= axis.length
+        target, line = at(table, table_at), at(image, image_at)
+        has_nan |= _load_row(target, line, is_real, last.first + left, width, last, edges, fill)
         row += 1
     return table_at + width, has_nan
 
@@ -116,7 +122,9 @@ def _fold(
 
     It writes whole tiles, past the end unless it `is_exact`. Then the last tile overlaps the one before.
     """
-    (offsets, first, stop), lanes, x = shifts, register_lanes(source), 0
+    offsets, first, stop = shifts
+    lanes = register_lanes(source)
+    x = 0
     while x < length:
         x = smaller(x, length - ROWS * lanes) if is_exact else x
         best = load_registers(seed, x, lanes)
@@ -135,20 +143,21 @@ def _locate(program: Program, tile: int, number: int, inner: int) -> tuple[int, 
     """A run of a tile's outputs spans the last `inner` axes. Its offsets in a table and in the result,
     its flat length in a table, and how many such runs there are.
     """
-    table_at, out_at, length, runs, stride = 0, 0, 1, 1, 1
+    table_at, out_at = 0, 0
+    length, runs = 1, 1
+    stride = 1
     for k in range(len(program.axes) - 1, -1, -1):
-        axis, place = record(program.axes, k), 0
+        axis = record(program.axes, k)
+        place = 0
         tile, corner, extent = _extent(axis, tile)
         if k >= len(program.axes) - inner:
             length += (extent - 1) * axis.stride
         else:
             number, place = divide(number, extent)
             runs *= extent
-        table_at, out_at, stride = (
-            table_at + place * axis.stride,
-            out_at + (corner + place) * stride,
-            stride * axis.count,
-        )
+        table_at += place * axis.stride
+        out_at += (corner + place) * stride
+        stride *= axis.count
     return table_at, out_at, length, runs
 
 
@@ -156,29 +165,42 @@ def _locate(program: Program, tile: int, number: int, inner: int) -> tuple[int, 
 def filter_tiles(
     image: Array, out: Array, program: Program, fill: Any, share: tuple[int, int], scratch: Array
 ) -> bool:
-    table, result, has_nan = at(scratch, 0), at(scratch, len(scratch) >> 1), False
+    table, result = at(scratch, 0), at(scratch, len(scratch) >> 1)
+    has_nan = False
     for tile in range(share[0], share[1]):
         live, found = _load_table(at(image, 0), program, tile, fill, table)
         has_nan |= found
-        offsets, joins = at(program.offsets, 0), False
-        is_wide = _extent(record(program.axes, len(program.axes) - 1), tile)[2] >= ROWS * register_lanes(out)
+        offsets = at(program.offsets, 0)
+        has_gathered = False
+        _, _, width = _extent(record(program.axes, len(program.axes) - 1), tile)
+        is_wide = width >= ROWS * register_lanes(out)
         for step in range(len(program.counts)):
-            count = at(program.counts, step)[0]
-            gathers, count, run, runs = count > 0, larger(count, -count), 0, 1
+            signed_count = at(program.counts, step)[0]
+            gathers = signed_count > 0
+            count = larger(signed_count, -signed_count)
             # The last step writes rows straight to `out`, so that waiting for memory overlaps its work.
             writes_out = is_wide & (step == len(program.counts) - 1)
-            live -= 0 if gathers else offsets[count - 1]
+            run_axes = 1 if writes_out else 2
+            # The seed is the result so far, or else the first shift, which then needs no second reading.
+            joins = has_gathered & gathers
+            shifts = offsets, 0 if joins else 1, count
+            if not gathers:
+                live -= offsets[count - 1]
+            run, runs = 0, 1  # Locating a run also counts them.
             while run < runs:
                 start, out_at, length = 0, 0, live
                 if gathers:
-                    start, out_at, length, runs = _locate(program, tile, run, 2 - writes_out)
-                target = at(out, out_at) if writes_out else at(result if gathers else table, start)
-                seed = at(result, start) if joins & gathers else at(table, start + offsets[0])
-                shifts = offsets, 1 - (joins & gathers), count
+                    start, out_at, length, runs = _locate(program, tile, run, run_axes)
+                own_table = result if gathers else table
+                target = at(out, out_at) if writes_out else at(own_table, start)
+                seed = at(result, start) if joins else at(table, start + offsets[0])
                 _fold(target, seed, at(table, start), length, shifts, writes_out, program)
                 run += 1
-            offsets, joins = at(offsets, count), joins | gathers
-        run, runs = 0, 1 - is_wide
+            offsets = at(offsets, count)
+            has_gathered |= gathers
+        if is_wide:  # The last step has written `out`.
+            continue
+        run, runs = 0, 1
         while run < runs:
             start, out_at, length, runs = _locate(program, tile, run, np.int64(1))
             copy(at(out, out_at), at(result, start), length)

@@ -22,6 +22,10 @@ from gpumaxconv._backends.tables.tiling import (
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.types import Array
 
+_PAIR_SECONDS = 1e-9  # Roughly. It only decides how the work is shared among threads.
+# Callers ask for two outputs an item, or for many thin ones, which count as this many full ones at most.
+_FULL_OUTPUTS = 16
+
 
 @kernel
 def _evaluate(
@@ -29,9 +33,13 @@ def _evaluate(
 ) -> None:
     for point in range(len(outputs)):
         values[point] = -np.inf
-        line, lines = 0, 1 if outputs[point] >= 0 else 0
+        line = 0
+        lines = 1 if outputs[point] >= 0 else 0  # Locating a line also counts them.
         while line < lines:
-            item, rest, a_at, b_at, length, lines = outputs[point], line, 0, 0, 0, 1
+            item, rest = outputs[point], line
+            a_at, b_at = 0, 0
+            length = 0
+            lines = 1
             for k in range(len(axes) - 1, -1, -1):
                 axis = at(axes, k * FIELDS)
                 item, position = divide(item, axis[COUNT])
@@ -42,18 +50,21 @@ def _evaluate(
                     length = reach
                 else:
                     rest, step = divide(rest, reach)
-                    i, lines = i + step, lines * reach
+                    i += step
+                    lines *= reach
                 a_at += i * axis[WEIGHT_STRIDE]
                 b_at += (position - i) * axis[SIGNAL_STRIDE]
             x, y = at(a, a_at + item * item_strides[0]), at(b, b_at + item * item_strides[1])
-            tile, done = spread(values[point]), 0
+            tile = spread(values[point])
+            done = 0
             while done + SLOTS <= length:
                 tile = maximum(tile, load(x, done, LANES) + reverse(load(y, 1 - SLOTS - done, LANES)))
                 done += SLOTS
             best = greatest(tile)
             for i in range(done, length):
                 best = larger(best, x[i] + y[-i])
-            values[point], line = best, line + 1
+            values[point] = best
+            line += 1
 
 
 @lru_cache(maxsize=16)
@@ -69,8 +80,7 @@ def exact_at(a: Array, b: Array, item: Frame, outputs: Array) -> Array:
     def task(first: int, stop: int) -> None:
         _evaluate(*operands, outputs[first:stop], values[first:stop])
 
-    # Callers ask for two outputs an item, or for many that have few pairs.
-    run_ranges(
-        task, len(outputs), min(len(outputs), 16 * max(len(a), len(b))) * min(a.shape[1], b.shape[1]) * 1e-9
-    )
+    full_outputs = min(len(outputs), _FULL_OUTPUTS * max(len(a), len(b)))
+    pairs = full_outputs * min(a.shape[1], b.shape[1])
+    run_ranges(task, len(outputs), pairs * _PAIR_SECONDS)
     return values

@@ -9,16 +9,22 @@ from gpumaxconv._backends.tables.contours import Contour, Rungs, blank_contour
 from gpumaxconv._core.arrays import reduce
 from gpumaxconv._core.types import Array
 
+_ENTRIES_PER_THREAD = 16
+_MOST_THREADS = 1 << 17
+
 
 def _parts(length: int) -> int:
     """Threads per row: enough to fill a device, and few enough that their findings are small beside it."""
-    return min(-(-length // 16), 1 << 17)
+    return min(-(-length // _ENTRIES_PER_THREAD), _MOST_THREADS)
 
 
 def powers(launch: Launcher, logs: Array, exponent: float) -> tuple[Array, Array]:
-    xp, (rows, length) = launch.xp, logs.shape
-    result, squares = xp.empty(logs.shape, "float64"), xp.empty((rows, _parts(length)), "float64")
-    launch.over("powers", squares.size, logs, exponent, result, squares, rows, length, _parts(length))
+    xp = launch.xp
+    rows, length = logs.shape
+    parts = _parts(length)
+    result = xp.empty(logs.shape, "float64")
+    squares = xp.empty((rows, parts), "float64")
+    launch.over("powers", squares.size, logs, exponent, result, squares, rows, length, parts)
     return result, xp.sqrt(reduce("sum", squares, 1))
 
 
@@ -30,11 +36,12 @@ def _arguments(launch: Launcher, rungs: Rungs) -> tuple[Any, ...]:
 
 
 def project(launch: Launcher, rungs: Rungs) -> Contour:
-    rows, parts = len(rungs.slots) * len(rungs.state), _parts(rungs.state.shape[1])
-    contour, arguments = blank_contour(launch.xp, rows, parts), _arguments(launch, rungs)
-    launch.over(
-        "project", rows * parts, *arguments, np.int32(rungs.order), rungs.pairs, rows, parts, *contour
-    )
+    items, outputs = rungs.state.shape
+    rows = len(rungs.slots) * items
+    parts = _parts(outputs)
+    contour = blank_contour(launch.xp, rows, parts)
+    arguments = *_arguments(launch, rungs), np.int32(rungs.order), rungs.pairs
+    launch.over("project", rows * parts, *arguments, rows, parts, *contour)
     return contour
 
 

@@ -33,7 +33,17 @@ THREADS, RUN, WINDOW, CHUNK = 128, 9, 2560, 512
 _BLOCK_SHAPES = [(THREADS // width, width) for width in (128, 64, 32, 16, 8, 4)] + [(1, 32), (4, 8)]
 _BLOCKS_PER_PROCESSOR = 8
 # Costs, in pairs of the tiled kernel. Estimated from instruction counts, not measured on a GPU.
-_OUTPUT_PAIRS, _STRIDED_OUTPUT_PAIRS, _POINT_PAIRS, _POINT_LINE_PAIRS = 30, 120, 8, 200
+_OUTPUT_PAIRS = 30  # Copying an output.
+_STRIDED_OUTPUT_PAIRS = 120
+_POINT_PAIRS = 8  # A pair of the points kernel.
+_POINT_LINE_PAIRS = 200  # Starting a line of them.
+_ONE_WARP_SLOWDOWN = 2  # One warp a block leaves too few of them resident to hide latency.
+_BANKS = 32  # Of shared memory.
+_WIDEST_CHUNK = 64  # If the weights have several rows, which then share the CHUNK.
+_LEAST_THREAD_PAIRS = 16  # Fewer do not repay sharing an output among threads.
+_INDEX_BYTES = 10  # Per output of a partial result: its index, and masks for merging it.
+_BUDGET_PER_PARTIAL = 128  # Bytes of budget per partial output: eight times those of a value and an index.
+_PLANE_BYTES = 24  # An entry in a small kernel's table of planes.
 
 
 class Layout(NamedTuple):
@@ -44,16 +54,20 @@ class Layout(NamedTuple):
     special: Callable[[Launcher, Problem], Result] | None = None  # A kernel for just this kind of frame.
 
 
+def _parts(count: int, size: int) -> int:
+    """How many parts of this size cover `count`."""
+    return -(-count // size)
+
+
 def _tiled_cost(rows: list[Axis], block: tuple[int, int]) -> float:
     *leading, y, x = rows
     box_y, box_x = block[0], block[1] * RUN
-    copying = _OUTPUT_PAIRS if x[SIGNAL_STRIDE] == x[OUT_STRIDE] == 1 else _STRIDED_OUTPUT_PAIRS
-    steps = tile_steps(y, box_y) * tile_steps(x, box_x) + copying * -(-y[COUNT] // box_y) * -(
-        -x[COUNT] // box_x
-    )
-    # One warp a block leaves too few of them resident to hide latency.
-    sparse = 2 if math.prod(block) < THREADS else 1
-    return sparse * box_y * box_x * steps * math.prod(tile_steps(row, 1) for row in leading)
+    is_contiguous = x[SIGNAL_STRIDE] == 1 and x[OUT_STRIDE] == 1
+    copying = _OUTPUT_PAIRS if is_contiguous else _STRIDED_OUTPUT_PAIRS
+    boxes = _parts(y[COUNT], box_y) * _parts(x[COUNT], box_x)
+    steps = tile_steps(y, box_y) * tile_steps(x, box_x) + copying * boxes
+    slowdown = _ONE_WARP_SLOWDOWN if math.prod(block) < THREADS else 1
+    return slowdown * box_y * box_x * steps * math.prod(tile_steps(row, 1) for row in leading)
 
 
 @lru_cache(maxsize=512)
@@ -64,9 +78,8 @@ def choose_layout(frame: Frame, float_values: bool = True) -> Layout:
     options = [Layout(_POINT_PAIRS * frame.pairs + _POINT_LINE_PAIRS * lines, False, rows, None)]
     options.append(Layout(small_kernels.items_cost(frame), False, rows, None, small_kernels.convolve_items))
     if float_values:
-        options.append(
-            Layout(small_kernels.stencil_cost(frame), False, rows, None, small_kernels.convolve_stencil)
-        )
+        stencil_cost = small_kernels.stencil_cost(frame)
+        options.append(Layout(stencil_cost, False, rows, None, small_kernels.convolve_stencil))
     for weights_are_b, rows in arrangements(frame):
         options += [Layout(_tiled_cost(rows, block), weights_are_b, rows, block) for block in _BLOCK_SHAPES]
     return min(options, key=lambda layout: layout.cost)
@@ -74,16 +87,15 @@ def choose_layout(frame: Frame, float_values: bool = True) -> Layout:
 
 def _splits(device: Device, blocks: int, shares: int, room: int) -> int:
     """With too few blocks to fill the device, several share each one's pairs."""
-    return max(1, min(-(-_BLOCKS_PER_PROCESSOR * device.processors // blocks), shares, room, MOST_SPLITS))
+    filling = _parts(_BLOCKS_PER_PROCESSOR * device.processors, blocks)
+    return max(1, min(filling, shares, room, MOST_SPLITS))
 
 
 def _allocate(
     launch: Launcher, splits: int, size: int, dtype: np.dtype[np.generic], objective: Objective
 ) -> list[Array]:
-    return [
-        launch.xp.empty((splits, size), dtype),
-        launch.xp.empty((splits, size * objective.indices), "int64"),
-    ]
+    index_count = size if objective.indices else 0
+    return [launch.xp.empty((splits, size), dtype), launch.xp.empty((splits, index_count), "int64")]
 
 
 def _merged(outputs: list[Array], objective: Objective) -> Result:
@@ -101,32 +113,23 @@ def evaluate_points(
     """Flat results at the `listed` outputs, or at all."""
     size = math.prod(row[COUNT] for row in rows) if listed is None else len(listed)
     reaches = [max(1, int(tile_steps(row, 1) / row[COUNT])) for row in rows]
-    group = min(1 << max(0, reaches[-1].bit_length() - 5), THREADS)
-    splits = _splits(launch.device, -(-size * group // THREADS), math.prod(reaches) // (16 * group), room)
-    outputs, table = (
-        _allocate(launch, splits, size, operands[0].dtype, objective),
-        launch.xp.asarray(as_table(rows)),
-    )
+    output_pairs = math.prod(reaches)
+    # The threads that share an output's lines: a power of two.
+    most_threads = max(1, reaches[-1] // _LEAST_THREAD_PAIRS)
+    group = min(1 << (most_threads.bit_length() - 1), THREADS)
+    shares = output_pairs // (_LEAST_THREAD_PAIRS * group)
+    splits = _splits(launch.device, _parts(size * group, THREADS), shares, room)
+    outputs = _allocate(launch, splits, size, operands[0].dtype, objective)
+    table = launch.xp.asarray(as_table(rows))
     name = instance("points", operands[0].dtype, objective.plus, objective.indices)
-    chosen = table if listed is None else listed, listed is not None, np.int32(group)
+    is_listed = listed is not None
+    chosen = listed if is_listed else table  # Without a list, any pointer will do.
+    arguments = *operands, *outputs, table, np.int32(len(rows)), chosen, is_listed, np.int32(group)
     # Listed outputs are few, or have few pairs.
-    for first, stop in launch.stages(
-        size, _POINT_PAIRS * size * math.prod(reaches) * (listed is None), "direct"
-    ):
-        grid = -(-(stop - first) * group // THREADS), splits
-        launch(
-            name,
-            grid,
-            (THREADS,),
-            *operands,
-            *outputs,
-            table,
-            np.int32(len(rows)),
-            *chosen,
-            first,
-            stop,
-            size,
-        )
+    cost = 0 if is_listed else _POINT_PAIRS * size * output_pairs
+    for first, stop in launch.stages(size, cost, "direct"):
+        grid = _parts((stop - first) * group, THREADS), splits
+        launch(name, grid, (THREADS,), *arguments, first, stop, size)
     return _merged(outputs, objective)
 
 
@@ -139,17 +142,19 @@ class Stages(NamedTuple):
 
 def plan_stages(device: Device, boxes: int, splits: int, chunks: int, chunk_pairs: int) -> Stages:
     """Keep under the cap with fewer boxes while those fill the device, and then with fewer chunks."""
-    filling = -(-_BLOCKS_PER_PROCESSOR * device.processors // splits)
-    turns = -(-chunks // splits)  # Of a block's loop over its chunks.
-    allowed = max(
-        1, kernels.PAIRS_PER_LAUNCH // (chunk_pairs * splits)
-    )  # Turns, over all the boxes of a launch.
-    if allowed < 2 * filling:
-        groups = -(-boxes // allowed)
+    filling = _parts(_BLOCKS_PER_PROCESSOR * device.processors, splits)
+    turns = _parts(chunks, splits)  # Of a block's loop over its chunks.
+    # Over all the boxes of a launch.
+    allowed_turns = max(1, kernels.PAIRS_PER_LAUNCH // (chunk_pairs * splits))
+    if allowed_turns < 2 * filling:
+        groups = _parts(boxes, allowed_turns)
     else:
-        groups = min(-(-boxes // max(1, allowed // turns)), max(1, boxes // filling))
-    groups = max(groups, -(-boxes // MOST_BLOCKS))
-    return Stages(groups, -(-turns // (allowed // -(-boxes // groups))))
+        whole_boxes = max(1, allowed_turns // turns)
+        most_full_groups = max(1, boxes // filling)
+        groups = min(_parts(boxes, whole_boxes), most_full_groups)
+    groups = max(groups, _parts(boxes, MOST_BLOCKS))
+    turns_per_box = allowed_turns // _parts(boxes, groups)
+    return Stages(groups, _parts(turns, turns_per_box))
 
 
 def _evaluate_tiles(
@@ -163,21 +168,22 @@ def _evaluate_tiles(
     *leading, y, x = layout.rows
     box_y, box_x = block[0], block[1] * RUN
     # Padding by whole banks keeps the rows of a warp that spans several from colliding.
-    chunk_x = min(x[WEIGHTS], CHUNK if y[WEIGHTS] == 1 else 64, (WINDOW // box_y - box_x) // 32 * 32)
-    pitch = box_x + -(-chunk_x // 32) * 32
+    spare_banks = (WINDOW // box_y - box_x) // _BANKS
+    widest = CHUNK if y[WEIGHTS] == 1 else _WIDEST_CHUNK
+    chunk_x = min(x[WEIGHTS], widest, spare_banks * _BANKS)
+    pitch = box_x + _parts(chunk_x, _BANKS) * _BANKS
     chunk_y = min(y[WEIGHTS], CHUNK // chunk_x, WINDOW // pitch - box_y + 1)
-    boxes = math.prod(row[COUNT] for row in leading) * -(-y[COUNT] // box_y) * -(-x[COUNT] // box_x)
-    reaches = [min(row[WEIGHTS], row[SIGNAL] + extra) for row, extra in ((y, box_y - 1), (x, box_x - 1))]
-    chunks = (
-        math.prod(min(row[WEIGHTS], row[SIGNAL]) for row in leading)
-        * -(-reaches[0] // chunk_y)
-        * -(-reaches[1] // chunk_x)
-    )
-    size, splits = math.prod(row[COUNT] for row in layout.rows), _splits(launch.device, boxes, chunks, room)
-    outputs, table = (
-        _allocate(launch, splits, size, operands[0].dtype, objective),
-        launch.xp.asarray(as_table(layout.rows)),
-    )
+    planes = math.prod(row[COUNT] for row in leading)
+    boxes = planes * _parts(y[COUNT], box_y) * _parts(x[COUNT], box_x)
+    # The most weights that meet a box.
+    reach_y = min(y[WEIGHTS], y[SIGNAL] + box_y - 1)
+    reach_x = min(x[WEIGHTS], x[SIGNAL] + box_x - 1)
+    reach_planes = math.prod(min(row[WEIGHTS], row[SIGNAL]) for row in leading)
+    chunks = reach_planes * _parts(reach_y, chunk_y) * _parts(reach_x, chunk_x)
+    size = math.prod(row[COUNT] for row in layout.rows)
+    splits = _splits(launch.device, boxes, chunks, room)
+    outputs = _allocate(launch, splits, size, operands[0].dtype, objective)
+    table = launch.xp.asarray(as_table(layout.rows))
     name = instance("direct", operands[0].dtype, objective.plus, objective.indices)
     arguments = *operands, *outputs, table, struct(len(layout.rows), chunk_y, chunk_x, pitch, size)
     groups, shares = plan_stages(launch.device, boxes, splits, chunks, box_y * box_x * chunk_y * chunk_x)
@@ -191,25 +197,34 @@ def _evaluate_tiles(
 def _most_splits(device: Device, frame: Frame) -> int:
     """Partial results hold no more than a full device's blocks make, or an eighth of the budget."""
     outputs = _BLOCKS_PER_PROCESSOR * device.processors * THREADS * RUN
-    return min(2 * outputs, (current().max_memory or 256 * outputs) // 128) // frame.size
+    room = 2 * outputs
+    budget = current().max_memory
+    if budget:
+        room = min(room, budget // _BUDGET_PER_PARTIAL)
+    return room // frame.size
 
 
 def scratch_bytes(device: Device, frame: Frame, dtype: Any, indices: bool) -> int:
     layout = choose_layout(frame, dtype.kind == "f" and not indices)
     if layout.special:  # Padded weights, and a table of planes.
-        return frame.items * 24 + 3 * dtype.itemsize * min(math.prod(frame.a_shape), math.prod(frame.b_shape))
+        weights = min(math.prod(frame.a_shape), math.prod(frame.b_shape))
+        return 3 * dtype.itemsize * weights + _PLANE_BYTES * frame.items
     splits = min(
         _most_splits(device, frame),
-        frame.pairs // (16 * frame.size),
+        frame.pairs // (_LEAST_THREAD_PAIRS * frame.size),
         _BLOCKS_PER_PROCESSOR * device.processors,
     )
-    return (splits > 1) * splits * frame.size * (dtype.itemsize + 10 * indices)
+    if splits <= 1:
+        return 0
+    output_bytes = dtype.itemsize + _INDEX_BYTES if indices else dtype.itemsize
+    return splits * frame.size * output_bytes
 
 
 def direct(launch: Launcher, problem: Problem) -> Result:
     a, b, frame, objective = problem
     layout = choose_layout(frame, a.dtype.kind == "f" and not objective.indices)
-    operands, room = [b, a] if layout.weights_are_b else [a, b], _most_splits(launch.device, frame)
+    operands = [b, a] if layout.weights_are_b else [a, b]
+    room = _most_splits(launch.device, frame)
     if layout.special:
         return layout.special(launch, problem)
     if layout.block is None:
@@ -221,8 +236,8 @@ def direct(launch: Launcher, problem: Problem) -> Result:
 
 def exact_at(launch: Launcher, a: Array, b: Array, item: Frame, outputs: Array) -> Array:
     strides = [x.shape[1] if len(x) > 1 else 0 for x in (a, b)]
+    # A row of the axis table: the batch items, as a paired axis.
     items = [1, 1, 0, max(len(a), len(b)), 1, *strides, item.size, 0, 0]
     rows = [items, *axis_rows(item, weights_are_b=False)]
-    return evaluate_points(
-        launch, [a, b], rows, Objective(plus=True), outputs, item.size // len(outputs)
-    ).values
+    room = item.size // len(outputs)
+    return evaluate_points(launch, [a, b], rows, Objective(plus=True), outputs, room).values

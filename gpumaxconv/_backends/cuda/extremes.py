@@ -13,6 +13,7 @@ from gpumaxconv._core.types import Array
 UNSIGNED, SIGNED, FLOAT = range(3)
 _KINDS = {"b": UNSIGNED, "u": UNSIGNED, "i": SIGNED, "f": FLOAT}
 _THREADS, _ENTRIES_PER_THREAD = 128, 16
+_BLOCKS_PER_PROCESSOR = 16  # Enough to fill it. With more entries, each thread takes more.
 
 
 def _view(array: Array) -> list[int]:
@@ -29,9 +30,15 @@ def _view(array: Array) -> list[int]:
 
 
 def _value(key: int, dtype: np.dtype[Any]) -> Any:
-    sign = -1 << 8 * dtype.itemsize - 1
+    """Undo the mapping to signed integers in the values' order, which the kernel compares."""
+    sign = -1 << (8 * dtype.itemsize - 1)
     kind = _KINDS[dtype.kind]
-    bits = key ^ sign if kind == UNSIGNED else key ^ ~sign if kind == FLOAT and key < 0 else key
+    if kind == UNSIGNED:
+        bits = key ^ sign
+    elif kind == FLOAT and key < 0:
+        bits = key ^ ~sign
+    else:
+        bits = key ^ ~sign if kind == FLOAT and key < 0 else key
     return np.array(bits, f"i{dtype.itemsize}").view(dtype).item()
 
 
@@ -39,8 +46,10 @@ def extremes(launch: Launcher, arrays: Sequence[Array]) -> list[Extremes]:
     views = [_view(array) for array in arrays]
     pitch = max(map(len, views))
     table = launch.xp.asarray(np.array([view + [0] * (pitch - len(view)) for view in views], np.int64))
-    blocks = -(-max(array.size for array in arrays) // (_THREADS * _ENTRIES_PER_THREAD))
-    launch("extremes", (min(blocks, 16 * launch.device.processors), len(arrays)), (_THREADS,), table, pitch)
+    largest = max(array.size for array in arrays)
+    blocks = -(-largest // (_THREADS * _ENTRIES_PER_THREAD))
+    blocks = min(blocks, _BLOCKS_PER_PROCESSOR * launch.device.processors)
+    launch("extremes", (blocks, len(arrays)), (_THREADS,), table, pitch)
     keys = table[:, :2].get().tolist()
     return [
         Extremes(*(_value(key, array.dtype) for key in both))

@@ -42,11 +42,12 @@ def crop_at(exponent: float, profiles: list[Array], item: Frame, xp: Any) -> Cro
     longest = max(math.prod(item.a_shape), math.prod(item.b_shape))
     least = math.log(EPS / (8 * math.sqrt(longest))) / exponent
     masks = [profile > least for profile in profiles]
-    margins = to_host(
-        xp.stack([first_greatest(side[None])[0] for mask in masks for side in (mask, mask[::-1])])
-    ).tolist()
-    parts = [slice(margins[2 * k], len(mask) - margins[2 * k + 1]) for k, mask in enumerate(masks)]
-    a_box, b_box = tuple(parts[: len(item.shape)]), tuple(parts[len(item.shape) :])
+    # Per mask, how many entries come before the first that matters, and after the last.
+    firsts = [first_greatest(side[None])[0] for mask in masks for side in (mask, mask[::-1])]
+    margins = to_host(xp.stack(firsts)).reshape(-1, 2).tolist()
+    parts = [slice(before, len(mask) - after) for mask, (before, after) in zip(masks, margins, strict=True)]
+    rank = len(item.shape)
+    a_box, b_box = tuple(parts[:rank]), tuple(parts[rank:])
     piece = item.piece(whole(item.shape), a_box, b_box)
     if piece is None:
         return no_crop(item)

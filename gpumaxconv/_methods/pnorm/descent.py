@@ -19,6 +19,7 @@ THIN_PAIRS = 16
 # A descent that may not ask the device whether it is done takes every rung down to this exponent, where
 # outputs some 25,000 below the peak's logarithm are stable, and evaluates the rest exactly.
 LAST_BLIND_EXPONENT = 2.0**-10
+_LONGEST_REMEMBERED = 4096  # Outputs along an axis. It keeps the cache of counts small.
 
 
 def _count_pairs(a: int, b: int, start: int, count: int, xp: Any) -> Array:
@@ -30,9 +31,17 @@ _remembered_pairs = functools.lru_cache(maxsize=16)(_count_pairs)
 
 
 def _pairs_along(a: int, b: int, start: int, count: int, xp: Any) -> Array:
-    if count > 4096:
+    if count > _LONGEST_REMEMBERED:
         return _count_pairs(a, b, start, count, xp)
     return xp.asarray(_remembered_pairs(a, b, start, count, np))
+
+
+def _pairs_per_output(item: Frame, xp: Any) -> Array:
+    axes = zip(item.a_shape, item.b_shape, item.start, item.shape, strict=True)
+    counts, *later_axes = (_pairs_along(*axis, xp) for axis in axes)
+    for along_axis in later_axes:
+        counts = (counts[:, None] * along_axis).reshape(-1)
+    return counts
 
 
 class Descent:
@@ -41,16 +50,14 @@ class Descent:
     def __init__(
         self, logs: list[Array], item: Frame, unpaired: Array | None, backend: PnormKernels, bounds: bool
     ) -> None:
-        xp, shape = backend.xp, (max(map(len, logs)), item.size)
+        xp = backend.xp
+        shape = (max(map(len, logs)), item.size)
         self._logs, self._item, self._backend = logs, item, backend
         self._most_thin = THIN_PAIRS * least_length(item)
         self._state = xp.zeros(shape, "uint8") if unpaired is None else unpaired.astype("uint8") * DONE
         self.estimates = xp.full(shape, -math.inf, "float64")
         self.upper = xp.where(self._state == DONE, self.estimates, 0.0) if bounds else xp.empty((0, 0))
-        self._pairs = functools.reduce(
-            lambda counts, along: (counts[:, None] * along).reshape(-1),
-            (_pairs_along(*axis, xp) for axis in zip(*item[:4], strict=True)),
-        )
+        self._pairs = _pairs_per_output(item, xp)
 
     def _exact_at(self, outputs: Array) -> Array:
         return self._backend.exact_at(self._logs[0], self._logs[1], self._item, outputs)
@@ -59,16 +66,21 @@ class Descent:
         self, ladder: tuple[float, float, int], sums: tuple[Array, Array, Array], affine: bool
     ) -> Array:
         """Settle the outputs that are stable on these rungs. Returns each item's pending pairs."""
-        xp, items = self._backend.xp, len(self._state)
+        xp = self._backend.xp
+        items = len(self._state)
         rungs = Rungs(*ladder, *sums, self._state, self.estimates, self.upper, self._pairs)
         ends, outputs, pending = self._backend.project(rungs)
-        if ends.shape[1] > 1:
-            least = first_greatest(-ends.transpose(0, 2, 1).reshape(-1, ends.shape[1])).reshape(-1, 1, 2)
-            ends, outputs = xp.take_along_axis(ends, least, 1), xp.take_along_axis(outputs, least, 1)
-            ends, pending = xp.ascontiguousarray(ends), reduce("sum", pending, 1)
+        parts = ends.shape[1]
+        if parts > 1:  # Each part of the outputs has its own two ends. Keep the least of each.
+            by_end = ends.transpose(0, 2, 1).reshape(-1, parts)
+            least = first_greatest(-by_end).reshape(-1, 1, 2)
+            ends = xp.ascontiguousarray(xp.take_along_axis(ends, least, 1))
+            outputs = xp.take_along_axis(outputs, least, 1)
+            pending = reduce("sum", pending, 1)
         exact = self._exact_at(outputs.reshape(-1)) if affine else ends * xp.asarray(np.array([1.0, -1.0]))
+        pending = pending.reshape(-1)
         # An item that is thin after some rung takes no lower one.
-        pending, taken = pending.reshape(-1), xp.ones(len(ends), "bool")
+        taken = xp.ones(len(ends), "bool")
         taken[items:] = pending[:-items] > self._most_thin
         self._backend.settle(rungs, ends, exact.reshape(-1), taken)
         return pending[-items:]
@@ -86,7 +98,8 @@ class Descent:
 
     def _finish_blindly(self, is_thin: Array) -> None:
         """Without waiting: every output gets a thread, and most have nothing to do."""
-        xp, chosen = self._backend.xp, (self._state == PENDING) & is_thin[:, None]
+        xp = self._backend.xp
+        chosen = (self._state == PENDING) & is_thin[:, None]
         outputs = xp.where(chosen.reshape(-1), xp.arange(chosen.size), -1)
         values = self._exact_at(outputs).reshape(chosen.shape)
         xp.copyto(self._state, xp.full_like(self._state, DONE), where=chosen)

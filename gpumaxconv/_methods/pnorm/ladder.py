@@ -8,7 +8,7 @@ departures from the paper.
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,12 @@ from gpumaxconv._methods.pnorm.power_sums import (
 
 PAPER_THRESHOLD = 1e-12
 _STACKED_RUNGS = 10  # A short transform is mostly overhead, so this many rungs share one.
-_HUGE = 1e300
+_HUGE = 1e300  # Differences of values beyond this could overflow, so they are taken in a larger unit.
+_HUGE_UNIT = 16.0  # A power of two, so that dividing by it is exact.
+_LOWEST = -1e308  # Stands in for -inf, whose margin would be infinite.
+_ROUNDING = 8 * EPS  # Of taking logarithms and undoing them, relative to their size.
+_TRANSFORM_PASSES = 20  # A convolution's overhead, in passes started.
+_RUNG_PROGRESS = 1 / 6  # The number of rungs is not known ahead, so each takes this share of what is left.
 _TINY = float(np.finfo(np.float64).tiny)
 _RungSums = tuple[Array, Array, Array]  # The fields `sums`, `slots` and `noise` of `Rungs`.
 
@@ -43,28 +48,35 @@ def heuristic_p_max(length: int) -> float:
     return 2.0 ** math.ceil(math.log2(math.log(max(length, 2)) / math.log1p(PAPER_THRESHOLD**0.25)))
 
 
-def _ladder(method: Approximation, item: Frame) -> tuple[float, int, int, int]:
-    """The top exponent, the order, and a rung's sums: how many, and into how many steps they cut it."""
+class _Ladder(NamedTuple):
+    top: float  # The highest exponent.
+    order: int  # As in `Rungs`.
+    sums: int  # Per rung.
+    steps: int  # A rung's sums lie its exponent divided by this apart.
+
+
+def _ladder(method: Approximation, item: Frame) -> _Ladder:
     if isinstance(method, PNorm):
-        return float(method.p), 0, 1, 1
+        return _Ladder(float(method.p), order=0, sums=1, steps=1)
     if isinstance(method, Piecewise):
         longest = max(math.prod(item.a_shape), math.prod(item.b_shape))
-        return float(method.p_max or heuristic_p_max(longest)), 0, 2, 2
+        return _Ladder(float(method.p_max or heuristic_p_max(longest)), order=0, sums=2, steps=2)
     order = int(method.order)
-    return float(method.p_max), order, 2 * order, max(2 * order, 4)
+    return _Ladder(float(method.p_max), order, sums=2 * order, steps=max(2 * order, 4))
 
 
 def working_bytes(frame: Frame, method: Approximation) -> int:
     item = frame.item
     entries = math.prod(item.a_shape) + math.prod(item.b_shape)
-    sums = _ladder(method, item)[2]
+    sums = _ladder(method, item).sums
     return 8 * frame.items * (3 * entries + 5 * least_length(item) + (sums + 3) * item.size)
 
 
 def seconds(frame: Frame, method: Approximation, costs: Costs) -> float:
     top, _, sums, _ = _ladder(method, frame.item)
     transforms = 1 if sums == 1 else max(math.log2(top), 1) * sums / 2
-    return transforms * (20 * costs.pass_call + costs.fft_entry * frame.items * least_length(frame.item))
+    each = _TRANSFORM_PASSES * costs.pass_call + costs.fft_entry * frame.items * least_length(frame.item)
+    return transforms * each
 
 
 def _exponents(top: float, count: int, steps: int) -> list[float]:
@@ -74,14 +86,16 @@ def _exponents(top: float, count: int, steps: int) -> list[float]:
 def _sums_in_turn(power_sums: PowerSums, top: float, count: int, steps: int) -> Iterator[_RungSums]:
     """A rung keeps the sums that it shares with the one above, and overwrites the others."""
     sums, noise = power_sums.blank(count)
-    held: dict[float, int] = {}
+    held: dict[float, int] = {}  # Each exponent's slot.
     while True:
-        wanted, top = _exponents(top, count, steps), top / 2
+        wanted = _exponents(top, count, steps)
         held = {power: slot for power, slot in held.items() if power in wanted}
         for power in sorted(set(wanted) - held.keys(), reverse=True):
-            held[power] = min(set(range(count)) - set(held.values()))
-            noise[held[power]] = power_sums.compute(power, sums[held[power]])
+            free_slot = min(set(range(count)) - set(held.values()))
+            held[power] = free_slot
+            noise[free_slot] = power_sums.compute(power, sums[free_slot])
         yield sums, np.array([[held[power] for power in wanted]]), noise
+        top /= 2
 
 
 @lru_cache(maxsize=64)
@@ -110,35 +124,40 @@ def _descend(
     kept: KeptSpectra | None,
 ) -> list[Array]:
     """The logarithms of the scaled estimates, or of the lower and the upper bounds."""
-    xp, items = backend.xp, max(len(logs[0]), len(logs[1]))
+    xp = backend.xp
+    items = max(map(len, logs))
     exponent, order, count, steps = _ladder(method, item)
     power_sums = PowerSums(logs, item, backend, may_wait, kept)
     unpaired = power_sums.unpaired()
     if isinstance(method, PNorm):
-        allowance = power_sums.compute(exponent, sums := xp.empty((items, item.size), "float64"))
+        sums = xp.empty((items, item.size), "float64")
+        allowance = power_sums.compute(exponent, sums)
         estimates = xp.log(xp.maximum(sums, allowance[:, None])) / exponent
         return [estimates if unpaired is None else xp.where(unpaired, -math.inf, estimates)]
 
-    descent, affine = Descent(logs, item, unpaired, backend, bounds), method.affine and not bounds
+    descent = Descent(logs, item, unpaired, backend, bounds)
+    affine = method.affine and not bounds
     is_stacked = power_sums.is_short and not bounds
-    rungs = (_sums_in_stacks if is_stacked else _sums_in_turn)(power_sums, exponent, count, steps)
+    make_rungs = _sums_in_stacks if is_stacked else _sums_in_turn
+    rungs = make_rungs(power_sums, exponent, count, steps)
     with progress(1.0, type(method).__name__) as advance:
         left = 1.0
         while True:
             pending = descent.settle((exponent, exponent / steps, order), next(rungs), affine)
-            exponent /= 2 ** (_STACKED_RUNGS - 1) if is_stacked else 1
-            over = descent.finish_thin_items(pending, exponent, may_wait)
-            # The number of rungs is not known ahead, so each takes a share of what is left.
-            advance(left if over else left / 6)
-            if over:
+            if is_stacked:
+                exponent /= 2 ** (_STACKED_RUNGS - 1)  # That of the stack's lowest rung.
+            if descent.finish_thin_items(pending, exponent, may_wait):
+                advance(left)
                 return [descent.estimates, descent.upper] if bounds else [descent.estimates]
-            exponent, left = exponent / 2, left * 5 / 6
+            advance(left * _RUNG_PROGRESS)
+            left -= left * _RUNG_PROGRESS
+            exponent /= 2
 
 
 def _widen(logs: Array, tops: list[Array], sign: int, plus: bool, xp: Any) -> None:
     """Move a bound outward by the rounding of the logarithms, and of undoing them."""
-    magnitude = xp.abs(xp.maximum(logs, -1e308)) * (8 * EPS)
-    magnitude += 8 * EPS * (xp.abs(tops[0]) + xp.abs(tops[1]) + (0.0 if plus else 1.0))
+    magnitude = xp.abs(xp.maximum(logs, _LOWEST)) * _ROUNDING
+    magnitude += _ROUNDING * (xp.abs(tops[0]) + xp.abs(tops[1]) + (0.0 if plus else 1.0))
     logs += sign * magnitude
 
 
@@ -146,15 +165,17 @@ def _scaled_operands(
     problem: Problem, kept: KeptSpectra | None, xp: Any
 ) -> tuple[list[Array], list[Array], Any]:
     """Both operands' `Scaled` fields, and the unit in which they are."""
-    frame, plus, unit = problem.frame, problem.objective.plus, None
+    frame, plus = problem.frame, problem.objective.plus
+    unit = None
     if kept:  # Its spectra must not depend on `a`. Viterbi's scores, which it serves, need no larger unit.
         kept.scaled = kept.scaled or scaled_logs(as_rows(problem.b, frame, xp), plus, xp)
-        a, b = scaled_logs(as_rows(problem.a, frame, xp), plus, xp), kept.scaled
+        a = scaled_logs(as_rows(problem.a, frame, xp), plus, xp)
+        b = kept.scaled
     else:
         rows = [as_rows(operand, frame, xp) for operand in (problem.a, problem.b)]
-        if plus:  # Differences of huge values could overflow.
-            huge = xp.stack([reduce("any", (xp.abs(x) > _HUGE) & (x > -math.inf)) for x in rows]).any()
-            unit = xp.where(huge, 16.0, 1.0)
+        if plus:
+            has_huge = [reduce("any", (xp.abs(x) > _HUGE) & (x > -math.inf)) for x in rows]
+            unit = xp.where(xp.stack(has_huge).any(), _HUGE_UNIT, 1.0)
         a, b = (scaled_logs(x, plus, xp, unit) for x in rows)
     return [a.logs, b.logs], [a.top, b.top], 1.0 if unit is None else unit
 
@@ -162,7 +183,8 @@ def _scaled_operands(
 def approximate(problem: Problem, backend: PnormKernels, method: Approximation) -> Result:
     """The operands are float64."""
     xp, frame, objective = backend.xp, problem.frame, problem.objective
-    may_wait, kept = objective.may_wait or not backend.is_remote, kept_for(problem.b)
+    may_wait = objective.may_wait or not backend.is_remote
+    kept = kept_for(problem.b)
     logs, tops, unit = _scaled_operands(problem, kept, xp)
     with np.errstate(over="ignore", under="ignore"):
         results = _descend(method, logs, frame.item, backend, objective.bounds, may_wait, kept)

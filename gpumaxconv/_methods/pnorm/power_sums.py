@@ -22,6 +22,7 @@ LEAST_CROPPED = 1 << 13  # Padded entries. Tests lower it.
 _LARGEST_CROP = 0.7  # As a share of the whole. A larger one would not repay its new buffers and plans.
 _MOST_KEPT_BYTES = 1 << 26
 _LONGEST_SHORT = 1 << 12  # Padded entries.
+_ENTRY_SECONDS = 3e-8  # Roughly, per padded entry of a spectrum. It only decides whether to use threads.
 
 
 @lru_cache(maxsize=16)
@@ -33,11 +34,14 @@ def _batch_first(batch: tuple[bool, ...]) -> tuple[list[int], list[int]]:
 
 def as_rows(array: Array, frame: Frame, xp: Any) -> Array:
     """One row per batch item, or a single row if all items share it."""
-    order, count = _batch_first(frame.batch)[0], sum(frame.batch)
+    order, _ = _batch_first(frame.batch)
+    batch_rank = sum(frame.batch)
     array = array.transpose(order)
-    size = math.prod(array.shape[count:])
+    item_shape = array.shape[batch_rank:]
+    size = math.prod(item_shape)
     if array.size > size:
-        array = xp.broadcast_to(array, (*(frame.shape[axis] for axis in order[:count]), *array.shape[count:]))
+        batch_shape = [frame.shape[axis] for axis in order[:batch_rank]]
+        array = xp.broadcast_to(array, (*batch_shape, *item_shape))
     return xp.ascontiguousarray(array).reshape(-1, size)
 
 
@@ -102,7 +106,10 @@ _kept: ContextVar[tuple[KeptSpectra, Array] | None] = ContextVar("gpumaxconv_spe
 def kept_for(b: Array) -> KeptSpectra | None:
     """None also for a block of the shared operand."""
     found = _kept.get()
-    return found[0] if found is not None and found[1].shape == b.shape else None
+    if found is None:
+        return None
+    spectra, shared = found
+    return spectra if shared.shape == b.shape else None
 
 
 class _Convolver:
@@ -111,9 +118,11 @@ class _Convolver:
     def __init__(
         self, logs: list[Array], item: Frame, crop: Crop, backend: PnormKernels, kept: KeptSpectra | None
     ) -> None:
-        self.crop, self._backend, frame = crop, backend, crop.frame
+        self.crop, self._backend = crop, backend
+        frame = crop.frame
         # A crop follows the other operand, so it would seldom come again.
-        self._kept, padded = kept if crop.frame == item else None, padded_shape(frame)
+        self._kept = kept if frame == item else None
+        padded = padded_shape(frame)
         transforms = self._kept.transforms if self._kept else {}
         if padded not in transforms:
             transforms[padded] = backend.transform(padded, least_length(frame))
@@ -123,30 +132,35 @@ class _Convolver:
             for rows, shape, box in zip(logs, (item.a_shape, item.b_shape), crop.operands, strict=True)
         ]
         self._window = tuple(slice(x, x + n) for x, n in zip(frame.start, frame.shape, strict=True))
-        self._seconds = max(map(len, logs)) * least_length(frame) * 3e-8
+        self._seconds = max(map(len, logs)) * least_length(frame) * _ENTRY_SECONDS
 
     def _spectra(self, operand: int, exponent: float | tuple[float, ...]) -> tuple[Array, Array]:
         """A row for each item, or for each of several exponents and each item."""
         logs = self._logs[operand]
-        if not exponent:
+        if exponent == 0:
             return self._transform.forward((logs > -math.inf).astype("float64")), None
         if isinstance(exponent, tuple):
             scaled = self._backend.xp.asarray(np.array(exponent)[:, None]) * logs.reshape(-1)
-            logs, exponent = scaled.reshape(-1, *logs.shape[1:]), 1.0
+            logs = scaled.reshape(-1, *logs.shape[1:])
+            exponent = 1.0
         powers, norms = self._backend.powers(logs.reshape(len(logs), -1), exponent)
         return self._transform.forward(powers.reshape(logs.shape)), norms
 
     def _kept_spectra(self, exponent: float | tuple[float, ...]) -> tuple[Array, Array]:
         kept = self._kept
         assert kept is not None
-        found = kept.spectra.get(exponent) or self._spectra(1, exponent)
-        if exponent not in kept.spectra and found[0].nbytes < kept.room:
-            kept.spectra[exponent], kept.room = found, kept.room - found[0].nbytes
-        return found
+        if exponent in kept.spectra:
+            return kept.spectra[exponent]
+        spectra, norms = self._spectra(1, exponent)
+        if spectra.nbytes < kept.room:
+            kept.spectra[exponent] = spectra, norms
+            kept.room -= spectra.nbytes
+        return spectra, norms
 
     def stacked(self, exponents: tuple[float, ...]) -> tuple[Array, Array]:
         """The sums of all these exponents from one transform, and the products of the operands' norms."""
-        (a, a_norms), (b, b_norms) = self._spectra(0, exponents), self._kept_spectra(exponents)
+        a, a_norms = self._spectra(0, exponents)
+        b, b_norms = self._kept_spectra(exponents)
         count, length = len(exponents), a.shape[1]
         a = a.reshape(count, -1, length)
         a *= b.reshape(count, -1, length)
@@ -156,11 +170,13 @@ class _Convolver:
     def __call__(self, exponent: float) -> tuple[Array, Array, Array]:
         """The sums, and both operands' 2-norms."""
         if self._kept:
-            (a, a_norms), (b, b_norms) = self._spectra(0, exponent), self._kept_spectra(exponent)
+            a, a_norms = self._spectra(0, exponent)
+            b, b_norms = self._kept_spectra(exponent)
         else:
             tasks = [partial(self._spectra, operand, exponent) for operand in (0, 1)]
             (a, a_norms), (b, b_norms) = self._backend.concurrently(tasks, self._seconds)
-            a, b = (a, b) if len(a) >= len(b) else (b, a)
+            if len(a) < len(b):  # The product goes into the one that has a row for each item.
+                a, b = b, a
         a *= b
         del b
         return self._transform.inverse(a, self._window), a_norms, b_norms
@@ -185,7 +201,8 @@ class PowerSums:
         crops = may_wait and entries >= LEAST_CROPPED
         self.is_short = kept is not None and entries <= _LONGEST_SHORT
         self._profiles = profiles(logs, item) if crops else []
-        self._crop, self._crop_serves_from = no_crop(item), math.inf if crops else 0.0
+        self._crop = no_crop(item)
+        self._crop_serves_from = math.inf if crops else 0.0  # A lower exponent needs a new crop.
 
     def _convolver_for(self, crop: Crop) -> _Convolver:
         if self._convolver is None or self._convolver.crop != crop:
@@ -215,15 +232,15 @@ class PowerSums:
             self._widen_crop(exponent)
         if self._crop.frame.shape != self._item.shape:
             out[...] = 0.0
-        sums, *norms = self._convolver_for(self._crop)(exponent)
+        sums, a_norms, b_norms = self._convolver_for(self._crop)(exponent)
         out.reshape(-1, *self._item.shape)[(slice(None), *self._crop.outputs)] = sums
-        return NOISE_MARGIN * EPS * norms[0] * norms[1]
+        return NOISE_MARGIN * EPS * a_norms * b_norms
 
     def unpaired(self) -> Array | None:
         """Which outputs have no pair at all. It may be None if every one has."""
-        if self._may_wait and bool(
-            (reduce("min", self._logs[0]) > -math.inf) & (reduce("min", self._logs[1]) > -math.inf)
-        ):
-            return None
-        counts = self._convolver_for(no_crop(self._item))(0.0)[0]
+        if self._may_wait:
+            a_is_real, b_is_real = (reduce("min", logs) > -math.inf for logs in self._logs)
+            if a_is_real & b_is_real:
+                return None
+        counts, _, _ = self._convolver_for(no_crop(self._item))(0.0)
         return (counts < 0.5).reshape(-1, self._item.size)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.tables.shifts import FILL, FlatFilter, Margin, Step
+from gpumaxconv._backends.tables.shifts import FILL, FlatFilter, Margin, Step, table_shape
 from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.frame import Frame
@@ -34,12 +34,14 @@ def _filtered_shape(frame: Frame, side: int) -> Shape:
 
 def _passes(frame: Frame, side: int, steps: tuple[Step, ...], is_box: bool) -> tuple[FlatFilter, ...]:
     shape = frame.a_shape if side else frame.b_shape
-    span, out_shape, margins = _span(frame, side), _filtered_shape(frame, side), []
+    span, out_shape = _span(frame, side), _filtered_shape(frame, side)
+    margins = []
     for start, width, count, length in zip(frame.start, span, out_shape, shape, strict=True):
         before, after = max(0, width - 1 - start), max(0, start + count - length)
         margins.append(Margin(start - width + 1, np.full(before, FILL), np.full(after, FILL)))
     own_steps = chords.box_steps(span) if is_box else steps
-    return chords.plan_passes(FlatFilter(shape, out_shape, own_steps, span, tuple(margins), True, is_box))
+    job = FlatFilter(shape, out_shape, own_steps, span, tuple(margins), greatest=True, is_box=is_box)
+    return chords.plan_passes(job)
 
 
 def _run(
@@ -48,7 +50,8 @@ def _run(
     frame, plus = problem.frame, problem.objective.plus
     maxima, _ = chords.run_passes(passes, problem.a if side else problem.b, problem.nothing, backend)
     maxima = maxima.reshape(_filtered_shape(frame, side))
-    if value != (0 if plus else 1):
+    identity = 0 if plus else 1
+    if value != identity:
         for box in slabs(maxima):
             maxima[box] = pair(maxima[box], value, plus)
     if maxima.shape == frame.shape:
@@ -60,9 +63,8 @@ def _footprint(call: Call, side: int, context: Context) -> tuple[tuple[Step, ...
     """The steps for an operand that is flat, and its value."""
     operand = call.b if side else call.a
     if side == call.constant:
-        return chords.box_steps(_span(call.frame, side)), context.encoded(
-            side, operand[(slice(0, 1),) * operand.ndim]
-        ).flat[0]
+        corner = context.encoded(side, operand[(slice(0, 1),) * operand.ndim])
+        return chords.box_steps(_span(call.frame, side)), corner.flat[0]
     if not is_shared(call.frame, side) or not context.is_readable(side):
         return None
     real = context.real_sample(side)
@@ -70,13 +72,12 @@ def _footprint(call: Call, side: int, context: Context) -> tuple[tuple[Step, ...
         return None
     operand = to_host(operand)
     footprint = context.is_real(side, operand)
-    if np.count_nonzero(operand == operand.flat[footprint.argmax()]) != np.count_nonzero(footprint):
+    first_real = operand.flat[footprint.argmax()]
+    if np.count_nonzero(operand == first_real) != np.count_nonzero(footprint):
         return None
     chords_at_least = np.count_nonzero(footprint[..., 1:] > footprint[..., :-1])
-    if (
-        chords_at_least * call.frame.size * real.itemsize * context.backend.costs.shifted_byte
-        > context.rival.seconds
-    ):
+    shifted_bytes = chords_at_least * call.frame.size * real.itemsize
+    if shifted_bytes * context.backend.costs.shifted_byte > context.rival.seconds:
         return None
     return chords.footprint_steps(np.flip(footprint)), real[0]
 
@@ -85,15 +86,15 @@ def propose(call: Call, context: Context) -> Solver | None:
     if call.objective.indices:  # Rounding can tie pairs whose entries differ, so the maximum names no index.
         return None
     backend, itemsize = context.backend, call.encoding.dtype.itemsize
-    smaller = int(call.b.size <= call.a.size)
-    for side in (smaller, 1 - smaller) if call.constant is None else (call.constant,):
-        span = _span(call.frame, side)
-        size = itemsize * math.prod(
-            n + width - 1 for n, width in zip(_filtered_shape(call.frame, side), span, strict=True)
-        )
-        if chords.seconds(size, (), backend.costs) < context.rival.seconds and (
-            found := _footprint(call, side, context)
-        ):
+    smaller_first = [1, 0] if call.b.size <= call.a.size else [0, 1]
+    sides = smaller_first if call.constant is None else [call.constant]
+    for side in sides:
+        table = table_shape(_filtered_shape(call.frame, side), _span(call.frame, side))
+        size = itemsize * math.prod(table)
+        if chords.seconds(size, (), backend.costs) >= context.rival.seconds:
+            continue
+        found = _footprint(call, side, context)
+        if found is not None:
             break
     else:
         return None

@@ -20,6 +20,15 @@ from gpumaxconv._methods.search import pruned
 from gpumaxconv._methods.solver import Context, Solver
 
 LEAST_ADVANTAGE = 6  # Of an easy search over `direct`. Folding makes up to twice the outputs on each axis.
+_INDEX_BYTES = 9  # An output's index, and a mask for merging it.
+
+
+def _folded_shape(shape: Shape, periods: Shape) -> Shape:
+    """Each axis becomes (rows, period)."""
+    folded: list[int] = []
+    for length, period in zip(shape, periods, strict=True):
+        folded += [math.ceil(length / period), period]
+    return tuple(folded)
 
 
 def _folded_frame(frame: Frame, periods: Shape, shapes: list[Shape], skipped: Shape) -> Frame | None:
@@ -27,12 +36,15 @@ def _folded_frame(frame: Frame, periods: Shape, shapes: list[Shape], skipped: Sh
     rows = []
     for axis, period in enumerate(periods):
         (a, a_phases), (b, b_phases) = (shape[2 * axis : 2 * axis + 2] for shape in shapes)
-        low, batch, stride = frame.start[axis] - skipped[axis], frame.batch[axis], frame.index_strides[axis]
-        first, stop = (
-            (low - a_phases - b_phases + 1) // period + 1,
-            (low + frame.shape[axis] - 1) // period + 1,
-        )
-        first, stop = (0, frame.shape[axis]) if batch else (max(first, 0), min(stop, a + b - 1))
+        batch, stride = frame.batch[axis], frame.index_strides[axis]
+        if batch:
+            first, stop = 0, frame.shape[axis]
+        else:
+            low = frame.start[axis] - skipped[axis]
+            high = low + frame.shape[axis] - 1
+            phases = a_phases + b_phases - 1
+            first = max((low - phases) // period + 1, 0)
+            stop = min(high // period + 1, a + b - 1)
         if first >= stop:
             return None
         rows += [
@@ -44,54 +56,46 @@ def _folded_frame(frame: Frame, periods: Shape, shapes: list[Shape], skipped: Sh
 
 def _fold(operand: Array, periods: Shape, nothing: Any, xp: Any) -> tuple[Array, Shape]:
     """Returns also how many entries were skipped along each axis. Empty phases are left out at both ends."""
-
-    def folded(array: Array) -> Array:
-        shape = [
-            n
-            for length, period in zip(array.shape, periods, strict=True)
-            for n in (-(-length // period), period)
-        ]
-        padded = xp.full(
-            [rows * period for rows, period in zip(shape[::2], periods, strict=True)], nothing, array.dtype
-        )
-        padded[whole(array.shape)] = array
-        return padded.reshape(shape)
-
-    array, rank = folded(operand), 2 * operand.ndim
-    occupied = np.argwhere(to_host(reduce("any", array != nothing, tuple(range(0, rank, 2)))))
-    first, last = (
-        (occupied.min(axis=0), occupied.max(axis=0)) if len(occupied) else np.zeros((2, operand.ndim), int)
-    )
-    box = tuple(
-        part for low, high in zip(first, last, strict=True) for part in (slice(None), slice(low, high + 1))
-    )
-    return xp.ascontiguousarray(array[box]), tuple(first.tolist())
+    shape = _folded_shape(operand.shape, periods)
+    padded_shape = [rows * period for rows, period in zip(shape[::2], periods, strict=True)]
+    padded = xp.full(padded_shape, nothing, operand.dtype)
+    padded[whole(operand.shape)] = operand
+    folded = padded.reshape(shape)
+    row_axes = tuple(range(0, folded.ndim, 2))
+    occupied = np.argwhere(to_host(reduce("any", folded != nothing, row_axes)))
+    if len(occupied):
+        first, last = occupied.min(axis=0), occupied.max(axis=0)
+    else:
+        first = last = np.zeros(operand.ndim, int)
+    box = []
+    for low, high in zip(first, last, strict=True):
+        box += [slice(None), slice(low, high + 1)]
+    return xp.ascontiguousarray(folded[tuple(box)]), tuple(first.tolist())
 
 
 def _unfold_axis(
     result: Result, axis: int, period: int, first: int, count: int, problem: Problem, xp: Any
 ) -> Result:
     """Merge an axis of rows with the next, its phases. The window starts at merged entry `first`."""
-    before, (rows, phases), after = (
-        result.values.shape[:axis],
-        result.values.shape[axis : axis + 2],
-        result.values.shape[axis + 2 :],
-    )
+    shape = result.values.shape
+    before, after = shape[:axis], shape[axis + 2 :]
+    rows, phases = shape[axis : axis + 2]
     lead: tuple[Any, ...] = (slice(None),) * axis
     if period == 1:
         only_phase: tuple[Any, ...] = (*lead, slice(None), 0)
         return result.view(only_phase)
-    above = -(min(first, 0) // period)
-    height = max(above + rows + 1, above + -(-(first + count) // period))
+    above = math.ceil(max(-first, 0) / period)  # Blank rows, if the window starts before the first.
+    window_rows = math.ceil((first + count) / period)
+    height = above + max(rows + 1, window_rows)
     merged = blank_result(xp, (*before, height, period, *after), problem.a.dtype, problem.objective)
-    merged.view((*lead, slice(above, above + rows), slice(phases))).assign(
-        result.view((*lead, slice(None), slice(period)))
-    )
+    uncarried = result.view((*lead, slice(None), slice(period)))
+    merged.view((*lead, slice(above, above + rows), slice(phases))).assign(uncarried)
     if phases > period:
         carried = result.view((*lead, slice(None), slice(period, None)))
         merged.view((*lead, slice(above + 1, above + rows + 1), slice(phases - period))).absorb(carried)
     flat = Result(*(array.reshape(*before, -1, *after) for array in merged if array is not None))
-    return flat.view((*lead, slice(first + above * period, first + above * period + count)))
+    start = first + above * period
+    return flat.view((*lead, slice(start, start + count)))
 
 
 def _phase_axes(periods: Shape) -> Shape:
@@ -100,9 +104,11 @@ def _phase_axes(periods: Shape) -> Shape:
 
 def _run(problem: Problem, periods: Shape, backend: Backend) -> Result:
     xp, frame, objective = backend.xp, problem.frame, problem.objective
-    (a, a_skipped), (b, b_skipped) = (_fold(operand, periods, problem.nothing, xp) for operand in problem[:2])
+    a, a_skipped = _fold(problem.a, periods, problem.nothing, xp)
+    b, b_skipped = _fold(problem.b, periods, problem.nothing, xp)
     skipped = tuple(np.add(a_skipped, b_skipped).tolist())
-    if (folded := _folded_frame(frame, periods, [a.shape, b.shape], skipped)) is None:
+    folded = _folded_frame(frame, periods, [a.shape, b.shape], skipped)
+    if folded is None:
         return blank_result(xp, frame.shape, a.dtype, objective)
     result = pruned.pruned(Problem(a, b, folded, objective), backend, True, _phase_axes(periods))
     del a, b
@@ -115,21 +121,19 @@ def _run(problem: Problem, periods: Shape, backend: Backend) -> Result:
 
 def _fullest_frame(frame: Frame, periods: Shape) -> Frame:
     """Folded, if no phase is empty."""
-    shapes = [
-        tuple(n for length, p in zip(shape, periods, strict=True) for n in (-(-length // p), p))
-        for shape in frame[:2]
-    ]
+    shapes = [_folded_shape(frame.a_shape, periods), _folded_shape(frame.b_shape, periods)]
     folded = _folded_frame(frame, periods, shapes, (0,) * len(periods))
     assert folded is not None
     return folded
 
 
 def propose(call: Call, context: Context) -> Solver | None:
-    frame, backend, dtype, indices = call.frame, context.backend, call.encoding.dtype, call.objective.indices
+    frame, backend = call.frame, context.backend
+    dtype, indices = call.encoding.dtype, call.objective.indices
     easy = frame.items * backend.search_seconds(frame.item, indices, Pattern.CLUSTERED)
-    if backend.direct_seconds(frame, dtype, indices) < LEAST_ADVANTAGE * easy or not all(
-        map(context.is_readable, (0, 1))
-    ):
+    if backend.direct_seconds(frame, dtype, indices) < LEAST_ADVANTAGE * easy:
+        return None
+    if not (context.is_readable(0) and context.is_readable(1)):
         return None
     if context.rival.seconds < easy:
         return None
@@ -140,19 +144,16 @@ def propose(call: Call, context: Context) -> Solver | None:
     def working_bytes(own: Frame) -> int:
         folded = _fullest_frame(own, periods)
         operands = dtype.itemsize * (math.prod(folded.a_shape) + math.prod(folded.b_shape))
-        result = (dtype.itemsize + 9 * indices) * folded.size
-        return (
-            max(
-                operands + pruned.working_bytes(folded, dtype, indices, backend, _phase_axes(periods)),
-                2 * result,
-            )
-            + result
-        )
+        result = dtype.itemsize * folded.size
+        if indices:
+            result += _INDEX_BYTES * folded.size
+        searching = operands + pruned.working_bytes(folded, dtype, indices, backend, _phase_axes(periods))
+        unfolding = 2 * result
+        return result + max(searching, unfolding)
 
     seconds = easy * _fullest_frame(frame, periods).size / frame.size
-    reason = (
-        f"the operands repeat every {' x '.join(str(periods[axis]) for axis in frame.convolved_axes)} entries"
-    )
+    repeat = " x ".join(str(periods[axis]) for axis in frame.convolved_axes)
+    reason = f"the operands repeat every {repeat} entries"
     return Solver(
         "pruned by phase",
         reason,

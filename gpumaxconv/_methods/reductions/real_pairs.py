@@ -30,8 +30,10 @@ def _cells(operand: Array, nothing: Array, grid: CellGrid, with_keys: bool, back
     positions = np.transpose(np.unravel_index(to_host(real), operand.shape))
     places, within = np.divmod(positions, grid.axes["side"])
     owners = np.ravel_multi_index(tuple(places.T), tuple(grid.axes["cells"]))
-    order, filled = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=len(grid.diagonals))
-    is_listed = np.arange(max(filled.max(), 1)) < filled[:, None]
+    order = np.argsort(owners, kind="stable")
+    filled = np.bincount(owners, minlength=len(grid.diagonals))
+    room = max(filled.max(), 1)
+    is_listed = np.arange(room) < filled[:, None]
 
     def listed(column: Array) -> Array:
         table = np.zeros(is_listed.shape, column.dtype)
@@ -39,14 +41,12 @@ def _cells(operand: Array, nothing: Array, grid: CellGrid, with_keys: bool, back
         return table
 
     spots = (within @ grid.axes["out_stride"]).astype(np.int32)
-    keys = (
-        listed(grid.first_key + positions @ grid.axes["key_stride"])
-        if with_keys
-        else np.empty((0, 0), np.int64)
-    )
-    return Cells._make(
-        map(backend.take, [np.zeros(is_listed.shape), listed(values), listed(spots), keys, filled])
-    )
+    keys = np.empty((0, 0), np.int64)
+    if with_keys:
+        keys = listed(grid.first_key + positions @ grid.axes["key_stride"])
+    scores = np.zeros(is_listed.shape)
+    fields = scores, listed(values), listed(spots), keys, filled
+    return Cells._make(map(backend.take, fields))
 
 
 def _cell(frame: Frame) -> Shape:
@@ -55,7 +55,8 @@ def _cell(frame: Frame) -> Shape:
 
 
 def _run(problem: Problem, backend: Backend) -> Result:
-    xp, (a, b, frame, objective) = backend.xp, problem
+    xp = backend.xp
+    a, b, frame, objective = problem
     cut = sweep.make_cut(frame, True, _cell(frame))
     weights = _cells(b, problem.nothing, cut.weights, objective.indices, backend)
     signal = _cells(a, problem.nothing, cut.signal, False, backend)

@@ -18,6 +18,10 @@ from gpumaxconv._core.types import Array
 from gpumaxconv._methods.solver import Context, Solver, is_shared
 
 _FIRST_SHARE = 12  # The first try takes about this fraction of the kernel along each axis.
+_FLOAT32_WHOLE = 1 << 23  # Whole numbers up to this are exact in float32, with a bit to spare.
+_SIGNAL_PASSES = 4  # Checking that the signal is whole, and finding its magnitude.
+_SAMPLES = 10  # The other checks take as long as this many samples.
+_INDEX_BYTES = 48  # Per entry of a pass, in the int64 arrays that carry indices on to the next.
 
 
 def _is_whole(values: Array) -> bool:
@@ -37,16 +41,15 @@ def _profiles(kernel: Array, side: int, context: Context) -> list[Array] | None:
     profiles = [lines[0], *(line.astype(np.float64) - centre for line in lines[1:])]
     # A corner rules out most kernels before the whole is read.
     corner = context.encoded(side, kernel[(slice(0, 1),) * kernel.ndim]).flat[0]
-    return (
-        profiles
-        if corner == sum(profile.flat[0] for profile in profiles) and all(map(_is_whole, profiles))
-        else None
-    )
+    if corner != sum(profile.flat[0] for profile in profiles):
+        return None
+    return profiles if all(map(_is_whole, profiles)) else None
 
 
 def _is_outer_sum(kernel: Array, profiles: list[Array], sign: int, xp: Any) -> bool:
     parts = [xp.asarray(sign * profile) for profile in profiles]
-    for box in [tuple(map(slice, kernel.shape))] if on_device(kernel) else slabs(kernel):
+    boxes = [whole(kernel.shape)] if on_device(kernel) else slabs(kernel)
+    for box in boxes:
         terms = [
             part[tuple(cut if k == axis else slice(None) for k, cut in enumerate(box))]
             for axis, part in enumerate(parts)
@@ -59,7 +62,8 @@ def _is_outer_sum(kernel: Array, profiles: list[Array], sign: int, xp: Any) -> b
 def _whole_magnitude(signal: Array, xp: Any) -> float:
     """Of the finite entries, or infinity if one is not whole."""
     most = 0.0
-    for box in [...] if on_device(signal) else slabs(signal):
+    boxes = [...] if on_device(signal) else slabs(signal)
+    for box in boxes:
         sizes = xp.abs(signal[box].astype("float64", copy=False))
         xp.copyto(sizes, 0.0, where=sizes == math.inf)
         if not reduce("all", xp.floor(sizes) == sizes):
@@ -69,40 +73,48 @@ def _whole_magnitude(signal: Array, xp: Any) -> float:
 
 
 def _pass_frame(frame: Frame, signal: tuple[int, ...], side: int, axis: int) -> Frame:
-    def only(values: Any, others: Any) -> tuple[Any, ...]:
-        return tuple(values[k] if k == axis else other for k, other in enumerate(others))
-
+    """Convolve along one axis. All the others are batch axes."""
     rank = len(signal)
-    kernel = only(frame[side], (1,) * rank)
+    zeros, ones = (0,) * rank, (1,) * rank
+
+    def on_axis(values: Any, elsewhere: Any) -> tuple[Any, ...]:
+        return tuple(values[k] if k == axis else elsewhere[k] for k in range(rank))
+
+    kernel = on_axis(frame.b_shape if side else frame.a_shape, elsewhere=ones)
     a_shape, b_shape = (signal, kernel) if side else (kernel, signal)
-    batch = tuple(k != axis for k in range(rank))
     return Frame(
         a_shape,
         b_shape,
-        only(frame.start, (0,) * rank),
-        only(frame.shape, signal),
-        batch,
-        only((1,) * rank, (0,) * rank),
+        start=on_axis(frame.start, elsewhere=zeros),
+        shape=on_axis(frame.shape, elsewhere=signal),
+        batch=tuple(k != axis for k in range(rank)),
+        index_strides=on_axis(ones, elsewhere=zeros),
     )
 
 
 def _frames(frame: Frame, side: int) -> list[tuple[int, Frame]]:
     """The last axis comes first, so that each later pass breaks ties by a more significant position."""
-    passes, signal = [], frame.a_shape if side else frame.b_shape
+    passes = []
+    signal = frame.a_shape if side else frame.b_shape
     for axis in reversed(frame.convolved_axes):
-        passes.append((axis, _pass_frame(frame, signal, side, axis)))
-        signal = passes[-1][1].shape
+        own = _pass_frame(frame, signal, side, axis)
+        passes.append((axis, own))
+        signal = own.shape
     return passes
 
 
 def _by_axis(problem: Problem, side: int, profiles: list[Array], backend: Backend) -> Result:
     xp, frame, objective = backend.xp, problem.frame, problem.objective
-    values, indices = problem.a if side else problem.b, None
+    values = problem.a if side else problem.b
+    indices = None
     for axis, own in _frames(frame, side):
-        kernel, length = xp.asarray(profiles[axis].astype(values.dtype)), values.shape[axis]
-        values, places = backend.direct(
-            Problem(*((values, kernel) if side else (kernel, values)), own, objective)
+        kernel = xp.asarray(profiles[axis].astype(values.dtype))
+        length = values.shape[axis]
+        one_axis = (
+            Problem(values, kernel, own, objective) if side else Problem(kernel, values, own, objective)
         )
+        values, places = backend.direct(one_axis)
+        del one_axis  # It would keep the last pass's values alive.
         if places is not None:
             total = along(xp.arange(own.shape[axis]) + own.start[axis], axis, values.ndim)
             sources = xp.clip(places if side else total - places, 0, length - 1)
@@ -113,40 +125,39 @@ def _by_axis(problem: Problem, side: int, profiles: list[Array], backend: Backen
 
 def _within(problem: Problem, side: int, profiles: list[Array], fall: float, backend: Backend) -> Result:
     """From the box of the kernel that holds every entry less than `fall` below its peak."""
-    frame, kept = (
-        problem.frame,
-        [np.flatnonzero(profile.max() - profile.reshape(-1) <= fall) for profile in profiles],
-    )
+    frame = problem.frame
+    kept = [np.flatnonzero(profile.max() - profile.reshape(-1) <= fall) for profile in profiles]
     box = tuple(slice(int(own[0]), int(own[-1]) + 1) for own in kept)
-    piece = frame.piece(whole(frame.shape), *((None, box) if side else (box, None)))
+    a_box, b_box = (None, box) if side else (box, None)
+    piece = frame.piece(whole(frame.shape), a_box, b_box)
     if piece is None or piece.frame.shape != frame.shape:
         return _by_axis(problem, side, profiles, backend)
     signal = backend.xp.ascontiguousarray(problem.a[piece.a_box] if side else problem.b[piece.b_box])
-    parts = [
-        profile[(slice(None),) * axis + (part,)]
-        for axis, (profile, part) in enumerate(
-            zip(profiles, piece.b_box if side else piece.a_box, strict=True)
-        )
-    ]
+    kernel_box = piece.b_box if side else piece.a_box
+    parts = []
+    for axis, profile in enumerate(profiles):
+        earlier_axes = (slice(None),) * axis
+        parts.append(profile[(*earlier_axes, kernel_box[axis])])
     result = _by_axis(Problem(signal, signal, piece.frame, problem.objective), side, parts, backend)
     return shift_indices(result, problem.objective, piece.index_offset)
 
 
 def _run(problem: Problem, side: int, profiles: list[Array], dtype: Any, backend: Backend) -> Result:
     """The kernel's peak alone gives a floor, which shows how much of the rest can matter."""
-    signal, first = (
-        (problem.a if side else problem.b).astype(dtype, copy=False),
-        problem.frame.convolved_axes[0],
-    )
+    signal = (problem.a if side else problem.b).astype(dtype, copy=False)
     narrow = problem._replace(a=signal, b=signal)
-    if first:  # The centre's value goes with the first convolved axis.
-        profiles = [profile + profiles[0] * (axis == first) for axis, profile in enumerate(profiles)]
-        profiles[0] = 0 * profiles[0]
+    first = problem.frame.convolved_axes[0]
+    if first > 0:  # The centre's value goes with the first convolved axis.
+        centre = profiles[0]
+        profiles = [0 * centre, *profiles[1:]]
+        profiles[first] = profiles[first] + centre
     longest = max((profile.reshape(-1) for profile in profiles), key=len)
     fall = float(longest.max() - np.sort(longest)[-1 - len(longest) // _FIRST_SHARE])
     result = _within(narrow, side, profiles, fall, backend)
     top, worst = to_host(backend.xp.stack([reduce("max", signal), reduce("min", result.values)])).tolist()
-    if (needed := top + sum(float(profile.max()) for profile in profiles) - worst) > fall:
+    peak = sum(float(profile.max()) for profile in profiles)
+    needed = top + peak - worst
+    if needed > fall:
         del result
         result = _within(narrow, side, profiles, needed, backend)
     return result._replace(values=result.values.astype(problem.a.dtype, copy=False))
@@ -160,33 +171,35 @@ def propose(call: Call, context: Context) -> Solver | None:
         if sum(length > 1 for length in kernel.shape) < 2 or not is_shared(frame, side):
             continue
         passes = [own for _, own in _frames(frame, side)]
-        touched = (
-            kernel.size + 4 * signal.size + frame.size
-        ) * backend.costs.pass_entry + 10 * backend.costs.sample
-        seconds = touched + sum(
-            backend.direct_seconds(own, FLOAT32, call.objective.indices) for own in passes
-        )
-        if seconds > context.rival.seconds or not (
-            _is_whole(context.sample(0)) and _is_whole(context.sample(1))
-        ):
+        touched = kernel.size + _SIGNAL_PASSES * signal.size + frame.size
+        checking = touched * backend.costs.pass_entry + _SAMPLES * backend.costs.sample
+        convolving = sum(backend.direct_seconds(own, FLOAT32, call.objective.indices) for own in passes)
+        seconds = checking + convolving
+        if seconds > context.rival.seconds:
             continue
-        if (profiles := _profiles(kernel, side, context)) is None:
+        if not (_is_whole(context.sample(0)) and _is_whole(context.sample(1))):
             continue
-        xps = namespace(kernel), namespace(signal)
-        magnitude = sum(float(abs(profile).max()) for profile in profiles) + _whole_magnitude(signal, xps[1])
-        if magnitude <= 2.0 ** np.finfo(dtype).nmant and _is_outer_sum(
-            kernel, profiles, -1 if call.encoding.negated else 1, xps[0]
-        ):
+        profiles = _profiles(kernel, side, context)
+        if profiles is None:
+            continue
+        magnitude = sum(float(abs(profile).max()) for profile in profiles)
+        magnitude += _whole_magnitude(signal, namespace(signal))
+        sums_are_exact = magnitude <= 2.0 ** np.finfo(dtype).nmant
+        sign = -1 if call.encoding.negated else 1
+        if sums_are_exact and _is_outer_sum(kernel, profiles, sign, namespace(kernel)):
             break
     else:
         return None
-    narrow = FLOAT32 if magnitude <= 1 << 23 else dtype
+    narrow = FLOAT32 if magnitude <= _FLOAT32_WHOLE else dtype
 
     def working_bytes(own: Frame) -> int:
         stages = [stage for _, stage in _frames(own, side)]
         largest = max(math.prod(own.a_shape if side else own.b_shape), *(stage.size for stage in stages))
         scratch = max(backend.direct_bytes(stage, narrow, call.objective.indices) for stage in stages)
-        return largest * (2 * dtype.itemsize + 48 * call.objective.indices) + scratch
+        entry_bytes = 2 * dtype.itemsize
+        if call.objective.indices:
+            entry_bytes += _INDEX_BYTES
+        return largest * entry_bytes + scratch
 
     reason = f"{'ab'[side]} is an outer sum of whole numbers"
     return Solver(

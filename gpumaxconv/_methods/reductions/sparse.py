@@ -1,7 +1,9 @@
-"""An operand with few real entries costs one shifted pass over the other for each."""
+"""An operand with few real entries costs one shifted pass over the other for each.
+
+`side` names the sparse operand, whose entries are the weights: 0 for `a`, 1 for `b`. The other is the source.
+"""
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -9,26 +11,41 @@ from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._backends.tables.shifts import Entries, overlap
 from gpumaxconv._core.arrays import along, to_host
 from gpumaxconv._core.encoding import pair
+from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.problem import Call, Problem, Result
 from gpumaxconv._core.types import Array
 from gpumaxconv._methods.solver import Context, Solver, is_shared
 
-_DENSEST = 0.2
+_DENSEST = 0.2  # The greatest share of real entries that counts as sparse.
+_SAMPLING_SLACK = 2  # A sampled density is rough, so entries are counted if it comes this close to winning.
+_CALL_PASSES = 20  # Setting up takes as long as starting this many passes.
+_INDEX_PASSES = 3  # Per entry, `_indices` pairs, compares and copies.
+# In outputs: a short row costs a whole tile, and each row of the result is at least asked if it meets one.
+_TILE_OUTPUTS = 128
+_ASKING_PER_OUTPUT = 0.15
+_ASKING_PER_ROW = 40
+_AXIS_BYTES = 32  # Per real entry and axis, while its position is taken apart.
+_INDEX_SCRATCH_BYTES = 10  # Per output, beside the pairs that `_indices` compares.
 
 
 def _indices(problem: Problem, side: int, entries: Entries, values: Array, backend: Backend) -> Array:
     """The entries are tried in falling order of their index, so that the lowest is written last."""
-    xp, frame, source = backend.xp, problem.frame, problem.a if side else problem.b
-    indices, strides = xp.zeros(frame.shape, "int64"), np.array(frame.index_strides)
-    keys = (-entries.shifts if side else entries.shifts + frame.start) @ strides
+    xp, frame = backend.xp, problem.frame
+    source = problem.a if side else problem.b
+    indices = xp.zeros(frame.shape, "int64")
+    # A pair's position in `a` is the entry's own, or if the entry is in `b`, the output's less the shift.
+    positions = -entries.shifts if side else entries.shifts + frame.start
+    keys = positions @ np.array(frame.index_strides)
     for entry in np.argsort(-keys).tolist():
-        if meeting := overlap(source.shape, frame.shape, entries.shifts[entry].tolist()):
-            wins = (
-                pair(source[meeting[0]], entries.weights[entry], problem.objective.plus) == values[meeting[1]]
-            )
-            xp.copyto(indices[meeting[1]], int(keys[entry]), where=wins)
-    for axis, stride in enumerate(frame.index_strides if side else ()):
-        indices += along(xp.arange(frame.shape[axis]) * stride, axis, indices.ndim)
+        meeting = overlap(source.shape, frame.shape, entries.shifts[entry].tolist())
+        if meeting is None:
+            continue
+        source_box, out_box = meeting
+        wins = pair(source[source_box], entries.weights[entry], problem.objective.plus) == values[out_box]
+        xp.copyto(indices[out_box], int(keys[entry]), where=wins)
+    if side:
+        for axis, stride in enumerate(frame.index_strides):
+            indices += along(xp.arange(frame.shape[axis]) * stride, axis, indices.ndim)
     return indices
 
 
@@ -42,53 +59,62 @@ def _run(problem: Problem, side: int, backend: Backend) -> Result:
     states = xp.empty((1, *frame.shape), source.dtype)
     backend.fold_sparse(source, states, entries, problem.objective.plus)
     values = states[0]
-    return Result(
-        values, _indices(problem, side, entries, values, backend) if problem.objective.indices else None
-    )
+    if not problem.objective.indices:
+        return Result(values)
+    return Result(values, _indices(problem, side, entries, values, backend))
+
+
+def _entry_seconds(call: Call, source: Array, backend: Backend) -> float:
+    """Of the pass for one real entry."""
+    frame, costs = call.frame, backend.costs
+    row = min(frame.shape[-1], source.shape[-1])
+    outputs = min(frame.size, source.size) * (1 + _TILE_OUTPUTS / row)
+    outputs += frame.size * (_ASKING_PER_OUTPUT + _ASKING_PER_ROW / frame.shape[-1])
+    seconds = 2 * outputs * call.encoding.dtype.itemsize * costs.shifted_byte
+    if call.objective.indices:
+        seconds += _INDEX_PASSES * (costs.pass_call + outputs * costs.pass_entry)
+    return seconds
+
+
+def _loses_to_direct(call: Call, seconds: float, density: float, context: Context) -> bool:
+    """`direct` skips absent weights too, which the rival's estimate has left out."""
+    job = call.frame, call.encoding.dtype, call.objective.indices
+    when_sparse = context.backend.direct_seconds(*job, density)
+    when_dense = context.backend.direct_seconds(*job)
+    return seconds > context.rival.seconds * when_sparse / when_dense
 
 
 def propose(call: Call, context: Context) -> Solver | None:
-    backend, frame, itemsize, indices = (
-        context.backend,
-        call.frame,
-        call.encoding.dtype.itemsize,
-        call.objective.indices,
-    )
-    costs, options = backend.costs, []
-    for side, (operand, source) in enumerate([(call.a, call.b), (call.b, call.a)]):
-        # A short row costs a whole tile, and every row of the result is at least asked whether it meets one.
-        size = min(frame.size, source.size) * (1 + 128 / min(frame.shape[-1], source.shape[-1]))
-        size += frame.size * (0.15 + 40 / frame.shape[-1])
-        fixed = 20 * costs.pass_call + (operand.size + frame.size) * costs.pass_entry
-        entry = 2 * size * itemsize * costs.shifted_byte + indices * 3 * (
-            costs.pass_call + size * costs.pass_entry
-        )
-        if (
-            fixed + entry > context.rival.seconds
-            or not is_shared(frame, side)
-            or not context.is_readable(side)
-        ):
+    backend, frame, rival = context.backend, call.frame, context.rival
+    costs = backend.costs
+    options = []
+    for side, operand, source in (0, call.a, call.b), (1, call.b, call.a):
+        fixed = _CALL_PASSES * costs.pass_call + (operand.size + frame.size) * costs.pass_entry
+        per_entry = _entry_seconds(call, source, backend)
+        if fixed + per_entry > rival.seconds or not is_shared(frame, side) or not context.is_readable(side):
             continue
         density = context.density(side)
-        if density <= _DENSEST and fixed + density * operand.size * entry < 2 * context.rival.seconds:
+        rough_seconds = fixed + density * operand.size * per_entry
+        if density <= _DENSEST and rough_seconds < _SAMPLING_SLACK * rival.seconds:
             count = context.real_entries(side)
-            options.append((fixed + count * entry, side, count))
+            options.append((fixed + count * per_entry, side, count))
     if not options:
         return None
     seconds, side, count = min(options)
-    # `direct` skips absent weights too, which the rival's estimate has left out.
-    if count and context.rival.name == "direct":
-        usual = partial(backend.direct_seconds, frame, call.encoding.dtype, indices)
-        if seconds > context.rival.seconds * usual(count / (call.b if side else call.a).size) / usual():
-            return None
-    return Solver(
-        "shifted passes",
-        f"{'ab'[side]} has only {count} real entries",
-        seconds,
-        lambda own: (
-            math.prod(own.b_shape if side else own.a_shape)
-            + 32 * (call.a.ndim + 2) * count
-            + indices * (itemsize + 10) * own.size
-        ),
-        lambda problem: _run(problem, side, backend),
-    )
+    weights = call.b if side else call.a
+    if (
+        count > 0
+        and rival.name == "direct"
+        and _loses_to_direct(call, seconds, count / weights.size, context)
+    ):
+        return None
+
+    def working_bytes(own: Frame) -> int:
+        real_mask = math.prod(own.b_shape if side else own.a_shape)
+        total = real_mask + _AXIS_BYTES * (call.a.ndim + 2) * count
+        if call.objective.indices:
+            total += (call.encoding.dtype.itemsize + _INDEX_SCRATCH_BYTES) * own.size
+        return total
+
+    reason = f"{'ab'[side]} has only {count} real entries"
+    return Solver("shifted passes", reason, seconds, working_bytes, lambda p: _run(p, side, backend))

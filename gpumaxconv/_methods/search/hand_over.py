@@ -20,7 +20,8 @@ from gpumaxconv._core.types import Array, Box
 _REGIONS = 32
 _LEAST_TILES, _MOST_TILES = 32, 4096  # In a region.
 _ELONGATION = 4  # Regions are this many times as long on the axis along which their tiles follow each other.
-_TRIAL_STRIDE, _MOST_TRIALS = 61, 256
+_TRIAL_STRIDE = 61  # In tiles. A prime is seldom in step with the rows of their grid.
+_MOST_TRIALS = 256
 _TRIAL_ALLOWANCE = 1.5  # Of `direct`'s steps, so that an easy tile can make up for a hard one.
 _LIKELY_TRIAL_SHARE = 0.05  # Of `direct`'s steps, that a trial is expected to take.
 # Every tile may take this many steps besides, so that those with few pairs are not handed over for nothing.
@@ -51,13 +52,15 @@ def _winding(numbers: Array) -> Array:
 def _regions(layout: Layout) -> _Regions:
     """A tile hands its winners to the next, so they wind to and fro along their thinnest axis."""
     grid, tile = layout.tile_grid, layout.tile
-    step, most = list(grid), min(max(math.prod(grid) // _REGIONS, _LEAST_TILES), _MOST_TILES)
+    most = min(max(math.prod(grid) // _REGIONS, _LEAST_TILES), _MOST_TILES)
+    step = list(grid)
     order = sorted(range(len(grid)), key=lambda k: -tile[k] if tile[k] > 1 else -math.inf)  # Phases first.
     while math.prod(step) > most:
         lengths = [length / _ELONGATION if k == order[-1] else length for k, length in enumerate(step)]
         axis = max((k for k in range(len(step)) if step[k] > 1), key=lengths.__getitem__)
         step[axis] = -(-step[axis] // 2)
-    numbers, cuts = np.arange(math.prod(grid)).reshape(grid), list(boxes(grid, tuple(step)))
+    numbers = np.arange(math.prod(grid)).reshape(grid)
+    cuts = list(boxes(grid, tuple(step)))
     parts = [_winding(numbers[box].transpose(order)) for box in cuts]
     tiles = np.concatenate(parts)
     return _Regions(cuts, tiles, np.array([len(part) for part in parts]), _pairs_per_tile(layout)[tiles])
@@ -84,16 +87,16 @@ class _Schedule(NamedTuple):
 @lru_cache(maxsize=4)
 def _schedule(layout: Layout, steps_per_pair: float) -> _Schedule:
     regions = _regions(layout)
-    steps, ends = regions.pairs * steps_per_pair + _FREE_STEPS, np.cumsum(regions.sizes)
+    steps = regions.pairs * steps_per_pair + _FREE_STEPS
+    ends = np.cumsum(regions.sizes)
     starts = ends - regions.sizes
     stride = max(_TRIAL_STRIDE, len(steps) // _MOST_TRIALS) | 1
     chosen = np.arange(min(stride, len(steps)) // 2, len(steps), stride)
     first = np.minimum(np.searchsorted(chosen, starts), len(chosen) - 1)
     stop = np.maximum(np.searchsorted(chosen, ends), first + 1)
     trial_steps = np.minimum(steps[chosen], _LONGEST_TRIAL)
-    return _Schedule(
-        np.add.reduceat(steps, starts), regions.tiles[chosen], trial_steps, np.array([first, stop])
-    )
+    allowances = np.add.reduceat(steps, starts)
+    return _Schedule(allowances, regions.tiles[chosen], trial_steps, np.array([first, stop]))
 
 
 def _of_every_item(tiles: Array, search: Search) -> Array:
@@ -102,11 +105,11 @@ def _of_every_item(tiles: Array, search: Search) -> Array:
 
 def _passes_trial(search: Search, schedule: _Schedule, backend: SearchKernels) -> Array:
     """[item, region]"""
-    tiles, fair = _of_every_item(schedule.trial_tiles, search), schedule.trial_steps
+    tiles = _of_every_item(schedule.trial_tiles, search)
+    fair = schedule.trial_steps
     allowances = np.tile(_TRIAL_ALLOWANCE * fair, search.items)
-    groups = Groups(
-        tiles, np.arange(1, len(tiles) + 1), allowances, _LIKELY_TRIAL_SHARE * float(allowances.sum())
-    )
+    likely_steps = _LIKELY_TRIAL_SHARE * float(allowances.sum())
+    groups = Groups(tiles, np.arange(1, len(tiles) + 1), allowances, likely_steps)  # One tile each.
     taken = to_host(backend.search_tiles(search, groups))[:, STEPS].reshape(search.items, -1)
     worthwhile = _FREE_STEPS + _PAYS_BELOW * (fair - _FREE_STEPS)
     excess = np.zeros((search.items, len(fair) + 1))
@@ -125,20 +128,19 @@ def search_regions(search: Search, backend: SearchKernels, may_hand_over: bool) 
     layout, regions = search.layout, _regions(search.layout)
     rate = backend.steps_per_pair(search.weights.top.dtype, search.objective.indices, len(layout.axes))
     schedule = _schedule(layout, rate)
-    tiles, sizes = _of_every_item(regions.tiles, search), np.tile(regions.sizes, search.items)
+    tiles = _of_every_item(regions.tiles, search)
+    sizes = np.tile(regions.sizes, search.items)
     allowances = np.tile(schedule.allowances, search.items)
     if not may_hand_over:
-        backend.search_tiles(
-            search, Groups(tiles, np.cumsum(sizes), allowances + np.inf, float(allowances.sum()))
-        )
+        unlimited = allowances + np.inf
+        backend.search_tiles(search, Groups(tiles, np.cumsum(sizes), unlimited, float(allowances.sum())))
         return []
     is_tried = _passes_trial(search, schedule, backend).reshape(-1)
     is_done = is_tried.copy()
     if is_tried.any():
         allowances = allowances[is_tried]
-        groups = Groups(
-            tiles[np.repeat(is_tried, sizes)], np.cumsum(sizes[is_tried]), allowances, float(allowances.sum())
-        )
+        tried_tiles = tiles[np.repeat(is_tried, sizes)]
+        groups = Groups(tried_tiles, np.cumsum(sizes[is_tried]), allowances, float(allowances.sum()))
         is_done[is_tried] = to_host(backend.search_tiles(search, groups))[:, STEPS] <= allowances
     left = (divmod(number, len(regions.boxes)) for number in np.flatnonzero(~is_done).tolist())
     return [(item, _outputs_of(regions.boxes[region], layout)) for item, region in left]

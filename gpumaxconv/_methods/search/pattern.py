@@ -8,12 +8,18 @@ import numpy as np
 
 from gpumaxconv._backends.protocol import Pattern
 from gpumaxconv._core.arrays import to_host
-from gpumaxconv._core.problem import Call, Problem
+from gpumaxconv._core.problem import Call, Objective, Problem
 from gpumaxconv._core.types import Array
 
 _MOST_BYTES = 1 << 25
-_TOP, _ENOUGH_PAIRS = 32, 8192
-_CROWDED_SHARE, _SPARSE_SHARE = 0.3, 0.04
+_PAIR_BYTES = 64  # The sample's memory, per pair of one output.
+_OUTPUTS = 3  # The fewest that show a zigzag.
+_ENOUGH_PAIRS = 8192  # Of one output of a tensor.
+_TOP = 32  # The places of this many best pairs tell clustered from scattered.
+_CLUSTERING = 8  # Clustered pairs lie at least this many times closer than evenly spread ones.
+_CROWDED_SHARE = 0.3  # Of the pairs, too close to the best to be ruled out.
+_SPARSE_SHARE = 0.04  # Of the entries, real.
+_ROUNDING = 1e-12  # Relative to the best score.
 
 
 class Finding(NamedTuple):
@@ -23,54 +29,67 @@ class Finding(NamedTuple):
 
 def _central_row(call: Call) -> Problem:
     """Three neighbouring outputs of the middle batch item, on the host."""
-    frame, last = call.frame, call.frame.convolved_axes[-1]
-    box = tuple(slice(n // 2 - (k == last), n // 2 + 1 + (k == last)) for k, n in enumerate(frame.shape))
-    piece = frame.piece(box)
+    frame = call.frame
+    last = frame.convolved_axes[-1]
+    box = [slice(n // 2, n // 2 + 1) for n in frame.shape]
+    box[last] = slice(box[last].start - 1, box[last].stop + 1)
+    piece = frame.piece(tuple(box))
     assert piece is not None
-    row, (a, b, _, objective) = piece.frame.item, call.restricted(piece).load(lambda array, _: to_host(array))
+    row = piece.frame.item
+    a, b, _, objective = call.restricted(piece).load(lambda array, _: to_host(array))
     return Problem(a.reshape(row.a_shape), b.reshape(row.b_shape), row, objective)
 
 
 def _pairs(row: Problem, step: int) -> Array:
     """The pairs of one of the row's outputs. On the other axes, the operands hold just those that meet."""
     total = row.frame.start[-1] + step
-    first, stop = max(0, total - row.b.shape[-1] + 1), min(row.a.shape[-1], total + 1)
-    own, partners = row.a[..., first:stop], np.flip(row.b[..., total - stop + 1 : total - first + 1])
-    # Some of a tensor's slices show the pattern as well as all do.
-    some = slice(None, None, min(row.a.size, row.b.size) // _ENOUGH_PAIRS | 1 if own.ndim > 1 else 1)
+    first = max(0, total - row.b.shape[-1] + 1)
+    stop = min(row.a.shape[-1], total + 1)
+    own = row.a[..., first:stop]
+    partners = np.flip(row.b[..., total - stop + 1 : total - first + 1])
+    if own.ndim > 1:
+        # Some of a tensor's slices show the pattern as well as all do.
+        odd_stride = (min(row.a.size, row.b.size) // _ENOUGH_PAIRS) | 1
+        own, partners = own[::odd_stride], partners[::odd_stride]
     combine = np.add if row.objective.plus else np.multiply
-    return combine(own[some], partners[some], dtype=np.float64).reshape(-1)
+    return combine(own, partners, dtype=np.float64).reshape(-1)
+
+
+def _blur(bests: Array, best: float, objective: Objective) -> float:
+    """No plane can tell scores apart that differ by less than rounding, or than the outputs zigzag."""
+    left, middle, right = bests if objective.plus else np.log(bests)
+    zigzag = abs(left - 2 * middle + right) / 2
+    ties_are_exact = left == right or (objective.plus and best == np.floor(best))
+    if ties_are_exact or objective.rtol or objective.atol:
+        return zigzag
+    # A product's relative error is an absolute one in its logarithm.
+    magnitude = abs(middle) if objective.plus else abs(middle) + 1
+    return zigzag + _ROUNDING * magnitude
 
 
 def _dense_pattern(row: Problem) -> Pattern:
-    plus, profiles = row.objective.plus, [_pairs(row, step) for step in range(3)]
+    profiles = [_pairs(row, step) for step in range(_OUTPUTS)]
     bests = np.array([profile.max() for profile in profiles])
-    leader = int(bests[1] > bests[0])
+    leader = 1 if bests[1] > bests[0] else 0
     pairs, best = profiles[leader], bests[leader]
     if np.count_nonzero(pairs != row.nothing) <= _TOP:
         return Pattern.CLUSTERED
-    bests = bests if plus else np.log(bests)
-    # No plane can tell pairs apart that differ by less than rounding, or than the outputs zigzag.
-    zigzag = abs(bests[0] - 2 * bests[1] + bests[2]) / 2
-    exact_ties = bests[0] == bests[2] or (plus and best == np.floor(best))
-    rounding = (
-        0 if exact_ties or row.objective.rtol or row.objective.atol else 1e-12 * (abs(bests[1]) + (not plus))
-    )
-    blur = zigzag + rounding
-    if (
-        np.count_nonzero(pairs > (best - blur if plus else best * np.exp(-blur)))
-        > _CROWDED_SHARE * pairs.size
-    ):
+    blur = _blur(bests, best, row.objective)
+    near_best = best - blur if row.objective.plus else best * np.exp(-blur)
+    if np.count_nonzero(pairs > near_best) > _CROWDED_SHARE * pairs.size:
         return Pattern.CROWDED
     top = sorted(pairs.argpartition(-_TOP)[-_TOP:].tolist())
-    median_gap = sorted(right - left for left, right in pairwise(top))[_TOP // 2 - 1]
-    return Pattern.SCATTERED if median_gap > pairs.size / (8 * _TOP) else Pattern.CLUSTERED
+    gaps = sorted(right - left for left, right in pairwise(top))
+    median_gap = gaps[len(gaps) // 2]
+    even_gap = pairs.size / _TOP
+    return Pattern.SCATTERED if median_gap > even_gap / _CLUSTERING else Pattern.CLUSTERED
 
 
 def sample_pattern(call: Call, room: float) -> Finding | None:
     """None where the sample would be too large."""
     item = call.frame.item
-    if item.shape[-1] < 3 or 64 * math.prod(map(min, item.a_shape, item.b_shape)) > min(room, _MOST_BYTES):
+    most_pairs = math.prod(map(min, item.a_shape, item.b_shape))
+    if item.shape[-1] < _OUTPUTS or _PAIR_BYTES * most_pairs > min(room, _MOST_BYTES):
         return None
     row = _central_row(call)
     density = max(np.count_nonzero(x != row.nothing) / x.size for x in (row.a, row.b))

@@ -36,9 +36,9 @@ def _load(
     xp, items = backend.xp, math.prod(batch)
     top = xp.full((items, store.size), nothing(operand.dtype, plus), operand.dtype)
     store.operands(top, batch)[...] = operand
-    tables = Tables(
-        top, xp.empty(top.shape, "float64"), xp.zeros((items, len(store.shape), store.upper), "float64")
-    )
+    heights = xp.empty(top.shape, "float64")
+    slopes = xp.zeros((items, len(store.shape), store.upper), "float64")
+    tables = Tables(top, heights, slopes)
     return tables, backend.score_entries(tables, plus)
 
 
@@ -91,8 +91,7 @@ def prepare(
 
     is_swept = _repays_sweep(found, layout, backend)
     ceilings = sweep.sweep(sides, layout, objective, result, backend) if is_swept else xp.empty(0, "float64")
-    search = Search(
-        layout, weights, signal, limits, tilt, ceilings, result, objective, is_swept and found.is_level
-    )
+    is_level = is_swept and found.is_level
+    search = Search(layout, weights, signal, limits, tilt, ceilings, result, objective, is_level)
     backend.fit_pyramids(search)
     return search

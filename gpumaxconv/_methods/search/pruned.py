@@ -26,6 +26,7 @@ _NEARLY_ALL = 0.85  # Of the pairs. If so many are handed over, one call of `dir
 _SMALL_TABLES_BYTES = 1 << 17  # The probes, and the layout's tables.
 _TILE_BYTES = 64  # In the lists of tiles, their steps and their ceilings.
 _CELL_SCRATCH_BYTES = 32  # Per entry of the cell that a thread is sorting.
+_ENTRIES_PER_SORTER = 4096  # Fewer are taken to keep no further thread busy.
 
 
 class _Arrangement(NamedTuple):
@@ -60,9 +61,8 @@ def _arrange(frame: Frame, phase_axes: Shape) -> _Arrangement:
     last = max(reversed(axes), key=useful_length)
     searched = [*phases, *(axis for axis in axes if axis != last), last]
     others = [axis for axis in range(len(frame.shape)) if axis not in searched]
-    return _Arrangement(
-        (*others, *searched), tuple(frame.shape[axis] for axis in others), frame.along(searched), len(phases)
-    )
+    batch = tuple(frame.shape[axis] for axis in others)
+    return _Arrangement((*others, *searched), batch, frame.along(searched), len(phases))
 
 
 @lru_cache(maxsize=64)
@@ -98,10 +98,8 @@ def working_bytes(frame: Frame, dtype: Any, indices: bool, backend: Backend, pha
     stages = [(8 + 1) * entries * items]  # The check of a common step.
     if math.prod(shapes[0]) >= sweep.LEAST_WEIGHTS:
         per_item, per_thread = _sweep_bytes(arranged, shapes, itemsize, indices)
-        stages.append(
-            per_item * items
-            + per_thread * (0 if backend.is_remote else min(worker_count(), 1 + entries * items // 4096))
-        )
+        threads = 0 if backend.is_remote else min(worker_count(), 1 + entries * items // _ENTRIES_PER_SORTER)
+        stages.append(per_item * items + per_thread * threads)
     tiles = math.prod(sweep.cell_counts(item.shape, tuple(tile)))
     searching = items * (tables + _TILE_BYTES * tiles) + max(stages)
     result = (itemsize + (8 if indices else 0)) * frame.size
@@ -125,7 +123,8 @@ def _warn_if_slow(problem: Problem, share: float, backend: Backend) -> None:
 
 def _pieces_left(frame: Frame, arranged: _Arrangement, regions: dict[int, list[Box]]) -> list[Piece]:
     """From each item's boxes of outputs, in the search's order of axes."""
-    back, pieces = np.argsort(arranged.order).tolist(), []
+    back = np.argsort(arranged.order).tolist()
+    pieces = []
     for number, own in regions.items():
         position = [slice(int(i), int(i) + 1) for i in np.unravel_index(number, arranged.batch)]
         is_nearly_all = sum(math.prod(box_shape(box)) for box in own) > _NEARLY_ALL * arranged.item.size
@@ -149,9 +148,8 @@ def _hand_over(problem: Problem, result: Result, pieces: list[Piece], backend: B
 
 def _of_group(operand: Array, group: Box) -> Array:
     """An axis of length 1 is shared by all the items along it."""
-    return operand[
-        tuple(part if length > 1 else slice(None) for part, length in zip(group, operand.shape, strict=False))
-    ]
+    batch_axes = zip(group, operand.shape, strict=False)
+    return operand[tuple(part if length > 1 else slice(None) for part, length in batch_axes)]
 
 
 def pruned(problem: Problem, backend: Backend, may_hand_over: bool, phase_axes: Shape = ()) -> Result:
@@ -160,14 +158,13 @@ def pruned(problem: Problem, backend: Backend, may_hand_over: bool, phase_axes: 
     trimmed = _trimmed(problem.frame)
     arranged = _arrange(trimmed.frame, phase_axes)
     layout = make_layout(arranged.item, arranged.weights_are_b, pyramid.FAN_OUT, arranged.phases)
-    a, b = (
-        problem.a[trimmed.a_box].transpose(arranged.order),
-        problem.b[trimmed.b_box].transpose(arranged.order),
-    )
+    a = problem.a[trimmed.a_box].transpose(arranged.order)
+    b = problem.b[trimmed.b_box].transpose(arranged.order)
     weights, signal = (b, a) if arranged.weights_are_b else (a, b)
     result = blank_result(xp, (math.prod(arranged.batch), *arranged.item.shape), a.dtype, objective)
 
-    first, regions = 0, dict[int, list[Box]]()
+    regions: dict[int, list[Box]] = {}
+    first = 0
     for group in boxes(arranged.batch, arranged.group_shape(backend)):
         batch = box_shape(group)
         own = result.view((slice(first, first + math.prod(batch)),))
@@ -180,7 +177,8 @@ def pruned(problem: Problem, backend: Backend, may_hand_over: bool, phase_axes: 
 
     if objective.indices:
         keys_to_indices(result.extra, layout.axes, trimmed.index_offset, xp)
-    shape, back = (*arranged.batch, *arranged.item.shape), np.argsort(arranged.order).tolist()
+    shape = (*arranged.batch, *arranged.item.shape)
+    back = np.argsort(arranged.order).tolist()
     result = Result(
         *(xp.ascontiguousarray(x.reshape(shape).transpose(back)) for x in result if x is not None)
     )

@@ -22,15 +22,15 @@ def remove_slope(
     shapes = np.array([store.shape for store in layout.stores])[:, None]
     parts = [backend.subtract_planes(*side, no_planes)[0] for side in zip(sides, layout.stores, strict=True)]
     sums = np.array([to_host(own.sum(axis=1)) for own in parts])  # [side, item, sum]
-    counts, totals = np.maximum(sums[..., COUNT, None], 1), sums[..., SUM, None]
+    counts = np.maximum(sums[..., COUNT, None], 1)
+    totals = sums[..., SUM, None]
     sum_x, sum_xx, sum_xs = (sums[..., AXIS_SUMS + k :: SUMS_PER_AXIS] for k in range(SUMS_PER_AXIS))
     covariance = (sum_xs - sum_x * totals / counts).sum(axis=0)
     scatter = (sum_xx - sum_x * sum_x / counts).sum(axis=0)
     slopes = np.where(is_sloped[:, None], covariance / np.maximum(scatter, 1), 0.0)
     centres = sum_x / counts + shapes / 2
-    offsets = np.where(
-        is_sloped[:, None], totals / counts - (slopes * centres).sum(axis=2, keepdims=True), 0.0
-    )
+    rise_to_centre = (slopes * centres).sum(axis=2, keepdims=True)
+    offsets = np.where(is_sloped[:, None], totals / counts - rise_to_centre, 0.0)
 
     weights_left, signal_left = (
         backend.subtract_planes(tables, store, np.hstack([slopes, offset]))[1]

@@ -27,13 +27,26 @@ def _suggested_steps(samples: Array) -> tuple[Array, Array]:
     """From [side, item, sample]: each item's step, and a score of each side, all in finest steps."""
     is_usable = abs(samples) < _LARGEST_SAMPLED
     units = np.where(is_usable, samples / FINEST_STEP, 0).astype(np.int64)
-    origins = np.take_along_axis(units, is_usable.argmax(axis=2)[..., None], 2)
-    return np.gcd.reduce(np.where(is_usable, units - origins, 0), axis=(0, 2)), origins[..., 0]
+    first_usable = is_usable.argmax(axis=2)
+    origins = np.take_along_axis(units, first_usable[..., None], 2)
+    distances = np.where(is_usable, units - origins, 0)
+    return np.gcd.reduce(distances, axis=(0, 2)), origins[..., 0]
+
+
+def _is_on_grid(scores: Array, origin: Array, step: Array, xp: Any) -> Array:
+    """Per item, whether rounding down to the grid changes no score."""
+    rounded = scores - origin
+    rounded /= step
+    xp.floor(rounded, out=rounded)
+    rounded *= step
+    rounded += origin
+    return reduce("all", rounded == scores, 1)
 
 
 def common_steps(sides: tuple[Tables, Tables], probes: Probes, magnitudes: Array, dtype: Any) -> Array:
     """Per item, or 0 if there is none. A sample suggests it, and every entry is checked against that."""
-    xp, one = namespace(magnitudes), round(1 / FINEST_STEP)
+    xp = namespace(magnitudes)
+    one = round(1 / FINEST_STEP)  # The number 1, in finest steps.
     samples = [
         side.height.take(xp.asarray(places.ravel()), 1)
         for side, places in zip(sides, probes.places, strict=True)
@@ -43,15 +56,12 @@ def common_steps(sides: tuple[Tables, Tables], probes: Probes, magnitudes: Array
         return whole_steps(sides)
     steps = np.where(steps == 0, one, steps)
     # The check must be exact, and so must every sum, or a rounded one could fall between two steps.
-    last_bits = np.gcd(np.gcd(steps, one), np.gcd(*origins)) * FINEST_STEP
-    digits = np.finfo(dtype if dtype.kind == "f" else np.float64).nmant - 1
-    holds = magnitudes < xp.asarray(last_bits * math.ldexp(1, digits))
+    lowest_bits = np.gcd(np.gcd(steps, one), np.gcd(*origins)) * FINEST_STEP
+    float_type = dtype if dtype.kind == "f" else np.float64
+    digits = np.finfo(float_type).nmant - 1
+    exact_below = lowest_bits * math.ldexp(1, digits)
+    holds = magnitudes < xp.asarray(exact_below)
     step = xp.asarray(steps[:, None] * FINEST_STEP)
     for side, origin in zip(sides, xp.asarray(origins[..., None] * FINEST_STEP), strict=True):
-        on_grid = side.height - origin
-        on_grid /= step
-        xp.floor(on_grid, out=on_grid)
-        on_grid *= step
-        on_grid += origin
-        holds &= reduce("all", on_grid == side.height, 1)
+        holds &= _is_on_grid(side.height, origin, step, xp)
     return xp.where(holds, step[:, 0], whole_steps(sides))

@@ -39,9 +39,8 @@ _LEAST_FAR = 4
 
 class Survey(NamedTuple):
     is_sloped: Array  # [item]
-    is_noisy: bool = (
-        False  # In some item, a neighbourhood's best entries are scattered over it, and distinct.
-    )
+    # In some item, a neighbourhood's best entries are scattered over it, and distinct.
+    is_noisy: bool = False
     is_even: bool = False  # In some noisy item, the level varies less than the noise does.
     is_level: bool = False  # Every item is noisy and even, so that planes would gain nothing.
     is_stepped: bool = False  # In some item, every sampled score is a multiple of the finest step.
@@ -49,9 +48,9 @@ class Survey(NamedTuple):
 
 def _side_probes(store: Store, phases: int) -> tuple[Array, Array]:
     lengths = np.array(store.shape)
-    axes = [k for k in range(phases, len(lengths)) if lengths[k] >= _SHORTEST_PROBED] or [
-        int(lengths.argmax())
-    ]
+    axes = [k for k in range(phases, len(lengths)) if lengths[k] >= _SHORTEST_PROBED]
+    if not axes:
+        axes = [int(lengths.argmax())]
     along = np.eye(len(lengths), dtype=np.int64)[np.resize(axes, PROBES)]
     distance = max(_LEAST_FAR, round(_PROBED_ENTRIES ** (1 / len(axes)) / 2))
     far = along * np.minimum(distance, lengths // 4)
@@ -70,7 +69,9 @@ def make_probes(layout: Layout) -> Probes:
 def _is_sloped(moments: Array) -> bool:
     """From the moments of the probes' positions and, last, their scores."""
     spread, cross, variance = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1]
-    if not cross @ (cross / (spread.diagonal() + 1)) >= _FAR_FROM_SLOPED * variance:
+    explained_by_axis = cross @ (cross / (spread.diagonal() + 1))
+    may_be_sloped = explained_by_axis >= _FAR_FROM_SLOPED * variance
+    if not may_be_sloped:
         return False
     ridge = np.diag(_RIDGE * (1 + spread.diagonal()))
     explained = cross @ np.linalg.solve(spread + ridge, cross)
@@ -103,4 +104,5 @@ def judge(findings: Array, layout: Layout) -> Survey:
         level_matters = any(2 * counts[LEVEL] > counts[HIGH] for counts in sides)
         even.append(noisy[-1] and (sloped[-1] or layout.phases > 0 or not level_matters))
         stepped.append(not any(counts[OFF_GRID] for counts in sides))
-    return Survey(np.array(sloped), any(noisy), any(even), all(even) and layout.phases == 0, any(stepped))
+    is_level = all(even) and layout.phases == 0
+    return Survey(np.array(sloped), any(noisy), any(even), is_level, any(stepped))
