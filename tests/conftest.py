@@ -181,7 +181,7 @@ def shrunk(fan_out=4):
         patch.setattr(sweep, "LEAST_WEIGHTS", 8)
         patch.setattr(direct, "BLOCKING", direct.Blocking((1, 1), (5, 8), 1, 72))
         patch.setattr(flat, "TABLE_BYTES", (512, 512))
-        patch.setattr("gpumaxconv._backends.cuda.flat.TABLE_BYTES", 2048)
+        patch.setattr("gpumaxconv._backends.cuda.flat.TABLE_BYTES", (256, 512))
         yield
 
 

@@ -3,12 +3,12 @@
 import sys
 from typing import Any, NamedTuple
 
-from gpumaxconv._api.eager import Axes, convolve, make_call, parse_options
 from gpumaxconv._api.explanation import Explanation, explanation
 from gpumaxconv._core.arrays import is_dask
 from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.options import EXACT_METHODS, Method, Projection
 from gpumaxconv._core.semiring import parse_semiring
+from gpumaxconv._engine.eager import Axes, convolve, make_call, parse_options
 from gpumaxconv._engine.intake import take_in
 
 
@@ -31,7 +31,7 @@ def _through_torch(a: Any, b: Any, *options: Any) -> tuple[Any, ...] | None:
     if not (torch.compiler.is_compiling() or (wanted and torch.is_grad_enabled())):
         return None
     parse_semiring(options[1])
-    from gpumaxconv._api.autograd import convolve_tensors
+    from gpumaxconv._adapters.autograd import convolve_tensors
 
     return convolve_tensors(a, b, *options)
 
@@ -93,7 +93,7 @@ def maxconvolve(
         return tensors[0]
     options = parse_options(semiring, method, rtol, atol)
     if "dask.array" in sys.modules and (is_dask(a) or is_dask(b)):
-        from gpumaxconv._api.lazy import lazy_convolve
+        from gpumaxconv._adapters.dask_convolution import lazy_convolve
 
         return lazy_convolve(a, b, mode, axes, *options)
     return convolve(a, b, mode, axes, options)[0]

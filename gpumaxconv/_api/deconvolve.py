@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from gpumaxconv._api.eager import Axes, parse_options
 from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.options import Method, PNorm
 from gpumaxconv._deconvolution.greatest import greatest_solution
 from gpumaxconv._deconvolution.spectra import divide_spectra
+from gpumaxconv._engine.eager import Axes, parse_options
 from gpumaxconv._engine.intake import check_integer_sums, take_in
 from gpumaxconv._engine.mistakes import check_operands
 from gpumaxconv._engine.placement import place, run_on

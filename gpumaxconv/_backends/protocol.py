@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Protocol
 
 from gpumaxconv._backends.tables.cells import CellGrid, Cells, Sweep
 from gpumaxconv._backends.tables.contours import Contour, Rungs
+from gpumaxconv._backends.tables.distances import Lines
 from gpumaxconv._backends.tables.probes import Probes
 from gpumaxconv._backends.tables.pyramid import Groups, Search, Store, Tables
-from gpumaxconv._backends.tables.shifts import Entries, FlatFilter
+from gpumaxconv._backends.tables.shifts import Entries, FlatFilter, Front
 from gpumaxconv._backends.tables.trellis import Moves, Stretch
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.problem import Problem, Result
@@ -25,6 +26,9 @@ class Costs(NamedTuple):
     shifted_byte: float  # Per byte of each shifted copy that `filter_flat` or `fold_sparse` reads.
     sample: float  # Reading a few entries on the host, and judging them.
     move: float  # Per state and move of a Viterbi step.
+    visit: float  # Per cell and offset of a front.
+    envelope_entry: float  # Per entry of a distance transform's pass, for one thread,
+    envelope_lines: int  # Not seconds: of which so many can run at once.
     uneven_sweep: int  # Not seconds: from this many weights, a sweep pays even on noise whose level varies.
     sequences: int  # Not seconds: how many Viterbi sequences it takes to keep the back end busy.
     trellis_pairs: float  # Not seconds: up to this many pairs a step, Viterbi uses `advance`.
@@ -97,13 +101,28 @@ class DirectKernels(Arrays, Protocol):
 class ShiftKernels(Arrays, Protocol):
     """Flat and sparse operands. See tables/shifts.py."""
 
+    filter_side: int  # About the most that a flat filter's tile spans on each axis.
+
     def filter_bytes(self, shape: Shape, span: Shape, itemsize: int) -> int: ...
 
     def filter_flat(self, job: FlatFilter, image: Array, out: Array, fill: Any) -> Any:
         """On C-contiguous arrays. Returns whether it read a NaN, which `bool` may have to wait for."""
 
+    def spread(self, front: Front, most_steps: int, most_cells: int) -> None:
+        """Take steps until the front is empty or has taken the most. It may pause after so many cells."""
+
     def fold_sparse(self, source: Array, states: Array, entries: Entries, plus: bool) -> None:
         """Convolve with each factor in turn. After factor f, the total is in states[f % len(states)]."""
+
+
+class DistanceKernels(Arrays, Protocol):
+    """See tables/distances.py."""
+
+    def scan_lines(self, image: Array, lines: Lines) -> None:
+        """The first pass. The C-order image holds bytes, or is the squares themselves."""
+
+    def envelope_lines(self, lines: Lines, room: int) -> None:
+        """A later pass, with about so many bytes of scratch."""
 
 
 class SearchKernels(Arrays, Protocol):
@@ -180,5 +199,7 @@ class TrellisKernels(Arrays, Protocol):
         """Fill (items, steps) `path` with the best states before `following`, or before the end at -1."""
 
 
-class Backend(DirectKernels, ShiftKernels, SearchKernels, PnormKernels, TrellisKernels, Protocol):
+class Backend(
+    DirectKernels, ShiftKernels, DistanceKernels, SearchKernels, PnormKernels, TrellisKernels, Protocol
+):
     """For the planners, and for methods that mix families."""

@@ -19,7 +19,7 @@ from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine import placement
 from gpumaxconv._inference.hmm.viterbi import max_marginals, viterbi
 from gpumaxconv._inference.tree.tree import ConvolutionTree
-from gpumaxconv._morphology.functions import grey_dilation, white_tophat
+from gpumaxconv._ndimage.grey import grey_dilation, white_tophat
 
 # Two FFTs round differently, so an output near a threshold may settle on a different exponent, or be
 # the end of its contour on one back end only. The limit is a share of the result's peak.

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from gpumaxconv._api.eager import parse_options
 from gpumaxconv._cli.npy_files import map_input, mapped_output
 from gpumaxconv._core.config import BACKENDS, config_context
 from gpumaxconv._core.encoding import result_dtype
 from gpumaxconv._core.frame import MODES
 from gpumaxconv._core.options import EXACT_METHODS, Method, Piecewise, PNorm, Projection
 from gpumaxconv._core.semiring import SEMIRINGS
+from gpumaxconv._engine.eager import parse_options
 from gpumaxconv._engine.intake import check_kind
 from gpumaxconv._engine.mistakes import check_operands
 from gpumaxconv._engine.run import run as run_job

@@ -18,7 +18,6 @@ from gpumaxconv._core.types import Array, Shape
 _MOST_GROWTH = 4  # Of a running maximum's reach, in one pass.
 _PASS_READS = 3  # What a pass costs besides its shifted reads, counted in those.
 _SHORT_ROW = 16
-_TILE_SIDE = 256  # About the most that a tile spans on each axis.
 _MOST_HALO_GROWTH = 4.0  # Of a table over its tile. Beyond it, another pass over the image is cheaper.
 
 
@@ -126,12 +125,12 @@ def _with_fewer_axes(job: FlatFilter) -> FlatFilter:
     return job
 
 
-def _axis_groups(job: FlatFilter) -> list[list[int]]:
+def _axis_groups(job: FlatFilter, side: int) -> list[list[int]]:
     """Halos multiply, so a box takes only as many axes in one pass as keep them small."""
     groups: list[list[int]] = []
     growth = math.inf
     for axis in (axis for axis in range(len(job.shape)) if not _is_idle(job, axis)):
-        own = 1 + (job.span[axis] - 1) / min(job.out_shape[axis], _TILE_SIDE)
+        own = 1 + (job.span[axis] - 1) / min(job.out_shape[axis], side)
         if growth * own > _MOST_HALO_GROWTH:
             groups.append([])
             growth = 1.0
@@ -140,9 +139,9 @@ def _axis_groups(job: FlatFilter) -> list[list[int]]:
     return groups
 
 
-def plan_passes(job: FlatFilter) -> tuple[FlatFilter, ...]:
-    """Filters that together do the job, each on the result of the last."""
-    if not job.is_box or len(groups := _axis_groups(job)) <= 1:
+def plan_passes(job: FlatFilter, side: int) -> tuple[FlatFilter, ...]:
+    """Filters that together do the job, each on the result of the last, in tiles of about this side."""
+    if not job.is_box or len(groups := _axis_groups(job, side)) <= 1:
         return (_with_fewer_axes(job),)
     passes, shape, axes = [], job.shape, range(len(job.shape))
     for group in groups:

@@ -119,7 +119,7 @@ def _footprint_and_weights(given: Arguments, count: int) -> tuple[Array | None, 
     return footprint, weights
 
 
-def _parse_mode(mode: Any) -> str:
+def parse_mode(mode: Any) -> str:
     if not isinstance(mode, str) or mode not in MODES:
         raise RuntimeError(f"boundary mode not supported: {mode!r}; use one of {tuple(MODES)}")
     return MODES[mode]
@@ -161,7 +161,7 @@ def make_element(given: Arguments, shape: Shape, greatest: bool, reflected: bool
     for axis in axes:
         if size_of[axis] > 1 or not is_box:
             span[axis] = size_of[axis]
-            modes[axis] = _parse_mode(mode_of[axis])
+            modes[axis] = parse_mode(mode_of[axis])
             first[axis] = window_start(span[axis], origin_of[axis], axis)
 
     def placed(array: Array) -> Array:

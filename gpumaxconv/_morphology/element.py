@@ -53,9 +53,15 @@ class Element:
         return chords.footprint_steps(self.footprint)
 
     @cached_property
-    def whole_passes(self) -> tuple[FlatFilter, ...]:
-        """Of a flat element over the whole image."""
-        return chords.plan_passes(self.flat_filter(self.shape, self.shape, self.boundary.margins))
+    def _passes_by_side(self) -> dict[int, tuple[FlatFilter, ...]]:
+        return {}
+
+    def whole_passes(self, side: int) -> tuple[FlatFilter, ...]:
+        """Of a flat element over the whole image. They are kept, so that a back end can keep their tables."""
+        if side not in self._passes_by_side:
+            whole = self.flat_filter(self.shape, self.shape, self.boundary.margins)
+            self._passes_by_side[side] = chords.plan_passes(whole, side)
+        return self._passes_by_side[side]
 
     def flat_filter(self, shape: Shape, out_shape: Shape, margins: Any) -> FlatFilter:
         return FlatFilter(
@@ -67,6 +73,10 @@ class Element:
         return any(
             mode == "constant" and width > 1 for mode, width in zip(self.modes, self.span, strict=True)
         )
+
+    @cached_property
+    def is_empty(self) -> bool:
+        return self.footprint is not None and not self.footprint.any()
 
     @property
     def holds_origin(self) -> bool:

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._core.advice import warn
-from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.types import Shape
-from gpumaxconv._morphology.arguments import Arguments, is_array, make_element, parse_output
+from gpumaxconv._morphology.arguments import Arguments, is_array, make_element
 from gpumaxconv._morphology.arithmetic import (
     native_dtype,
     summed_dtype,
@@ -17,7 +16,6 @@ from gpumaxconv._morphology.arithmetic import (
 from gpumaxconv._morphology.element import Element, folded
 from gpumaxconv._morphology.evaluation import NaNAdvice
 from gpumaxconv._morphology.operations import Gradient, Laplace, Operation, TopHat
-from gpumaxconv._morphology.run import apply, take_image
 
 
 class Stage(NamedTuple):
@@ -29,6 +27,11 @@ class Recipe(NamedTuple):
     kind: type[Operation]
     stages: tuple[Stage, ...]
     ignored: str = "np.nan"  # A value that the function leaves out.
+
+    @property
+    def masked_mend(self) -> str:
+        policy = ", with nan_policy='omit'" if self.ignored == "np.nan" else ""
+        return f".astype(float).filled({self.ignored}){policy}"
 
 
 _DILATION, _EROSION = Stage(greatest=True, reflected=True), Stage(greatest=False, reflected=False)
@@ -90,14 +93,3 @@ def make_operation(
 def heeded_output(name: str, output: Any) -> Any:
     """SciPy's gradient and Laplacian heed an array as output, but not a dtype."""
     return None if issubclass(RECIPES[name].kind, Gradient) and not is_array(output) else output
-
-
-@isolated
-def run_grey(name: str, value: Any, given: Arguments, output: Any, nan_policy: str) -> Any:
-    check_call(name, given, nan_policy)
-    ignored = RECIPES[name].ignored
-    policy = ", with nan_policy='omit'" if ignored == "np.nan" else ""
-    image, destination = take_image(value, "input", f".astype(float).filled({ignored}){policy}")
-    dtype, out = parse_output(heeded_output(name, output), image, image.dtype)
-    operation = make_operation(name, given, image.shape, image.dtype, dtype, nan_policy == "omit")
-    return apply(operation, image, destination, out, NAN_ADVICE)

@@ -23,6 +23,33 @@ class Operation:
     omits_nan: bool = False
     subtracts: ClassVar[bool] = False
 
+    def reach(self, axis: int) -> tuple[int, int]:
+        """How far before and after an output its windows go."""
+        before = sum(-element.first[axis] for element in self.elements)
+        return before, sum(element.span[axis] - 1 for element in self.elements) - before
+
+    def needs(self, axis: int, part: slice) -> Array:
+        """The positions along an axis that these outputs depend on."""
+        positions = np.arange(part.start, part.stop)
+        for element in reversed(self.elements):
+            runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
+            margin, span, length = element.boundary.margins[axis], element.span[axis], element.shape[axis]
+            reached = np.concatenate(
+                [margin.sources(slice(run[0], run[-1] + 1), span, length) for run in runs]
+            )
+            positions = np.union1d(positions, reached[reached >= 0])
+        return positions
+
+    @property
+    def extra_bytes(self) -> int:
+        """Per entry, beyond what its filters take."""
+        return 0
+
+    @property
+    def repeats(self) -> int:
+        """How many times its filters are expected to run."""
+        return 1
+
     def in_turn(self, image: Image, box: Box) -> Array:
         *earlier, last = self.elements
         for element in earlier:

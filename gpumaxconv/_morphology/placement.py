@@ -46,6 +46,8 @@ def choose_dtype(operation: Operation, sources: Sequence[Array]) -> np.dtype[Any
 
 def _seconds(element: Element, shape: Shape, itemsize: int, backend: Backend) -> float:
     padded = table_shape(shape, element.span)
+    if element.is_empty and element.weights is None:
+        return 0.0
     if element.weights is None:
         return chords.seconds(math.prod(padded) * itemsize, element.steps, backend.costs)
     return backend.direct_seconds(make_frame(padded, element.span, "valid", None), FLOAT32, False)
@@ -69,7 +71,7 @@ def choose_place(operation: Operation, sources: Sequence[Array], dtype: np.dtype
     largest = max(sources, key=lambda source: source.size)
 
     def seconds(backend: Backend) -> float:
-        return sum(
+        return operation.repeats * sum(
             _seconds(element, largest.shape, dtype.itemsize, backend) for element in operation.elements
         )
 
@@ -83,12 +85,13 @@ def choose_place(operation: Operation, sources: Sequence[Array], dtype: np.dtype
 def _whole_bytes(operation: Operation, image: Image, source: Array, is_result: bool) -> float:
     """For filtering the source where it lies, which only the flat kernels can do."""
     is_ready = not isinstance(source, Stored) and source.dtype == image.dtype and source.flags.c_contiguous
-    is_flat = all(element.weights is None and not element.has_few_taps for element in operation.elements)
+    is_flat = all(each.weights is None and not each.has_few_taps for each in operation.elements)
     if not (is_ready and is_flat and on_device(source) == image.backend.is_remote):
         return math.inf
     itemsize = image.dtype.itemsize
     scratch = max(
-        chords.passes_bytes(each.whole_passes, itemsize, image.backend) for each in operation.elements
+        chords.passes_bytes(each.whole_passes(image.backend.filter_side), itemsize, image.backend)
+        for each in operation.elements
     )
     copies = 2 * (len(operation.elements) - 1)
     if operation.dtype != image.dtype:
@@ -96,12 +99,12 @@ def _whole_bytes(operation: Operation, image: Image, source: Array, is_result: b
     if image.omits_nan:
         copies += 3
     result = 0 if is_result else operation.dtype.itemsize
-    return scratch + source.size * (copies * itemsize + result)
+    return scratch + source.size * (copies * itemsize + operation.extra_bytes + result)
 
 
 def _entry_bytes(operation: Operation, image: Image) -> int:
     itemsize = _PYTHON_INTEGER_BYTES if image.dtype == UNBOUNDED else image.dtype.itemsize
-    total = 2 * operation.dtype.itemsize
+    total = 2 * operation.dtype.itemsize + operation.extra_bytes
     for element in operation.elements:
         total += itemsize * (_FLAT_COPIES if element.weights is None else _WEIGHTED_COPIES)
         if element.weights is not None or image.omits_nan:
@@ -115,7 +118,7 @@ def block_shape(operation: Operation, image: Image, source: Array, is_result: bo
     whole = _whole_bytes(operation, image, source, is_result)
     if whole < math.inf and whole <= budget(backend, int(whole)):
         return shape
-    halos = [sum(element.span[axis] - 1 for element in elements) for axis in range(len(shape))]
+    halos = [sum(operation.reach(axis)) for axis in range(len(shape))]
     is_padded = any(element.weights is not None and not element.has_few_taps for element in elements)
     entry_bytes = _entry_bytes(operation, image)
 

@@ -3,18 +3,26 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from gpumaxconv._core.arrays import is_dask, is_instance, namespace, on_device
 from gpumaxconv._core.types import Array
 from gpumaxconv._engine.aliasing import may_share_storage
 from gpumaxconv._engine.destination import Destination, write_box
 from gpumaxconv._engine.intake import check_kind, take_in
 from gpumaxconv._engine.memory import require_room
+from gpumaxconv._morphology.binary import Packed
 from gpumaxconv._morphology.evaluation import NaNAdvice, evaluate
 from gpumaxconv._morphology.operations import Operation
 from gpumaxconv._morphology.windows import FoundNaN
 
+_HOST = Destination()
+
 
 def take_image(value: Any, name: str, masked_mend: str) -> tuple[Array, Destination]:
+    if type(value) is np.ndarray:
+        check_kind(value, name, may_be_empty=True)
+        return value, _HOST
     if is_instance(value, "numpy.ma", "MaskedArray"):
         raise TypeError(f"{name} is a masked array; pass {name}{masked_mend}")
     if not is_dask(value):
@@ -37,10 +45,11 @@ def deliver(values: Array, destination: Destination, out: Any) -> Any:
     return out
 
 
-def _apply_now(operation: Operation, image: Array, destination: Destination, out: Any) -> Any:
+def _apply(operation: Operation, image: Array, destination: Destination, out: Any) -> Any:
     if image.size == 0:
         return destination.give(namespace(image).empty(image.shape, operation.dtype)) if out is None else out
-    if out is not None and image.ndim > 0 and not may_share_storage(image, out):
+    parts = image.parts if isinstance(image, Packed) else [image]
+    if out is not None and image.ndim > 0 and not any(may_share_storage(part, out) for part in parts):
         return evaluate(operation, image, out)
     # An `out` that may be the image is written last, so that an error loses nothing.
     require_room(image.size * operation.dtype.itemsize, on_device(image))
@@ -48,13 +57,11 @@ def _apply_now(operation: Operation, image: Array, destination: Destination, out
     return deliver(values.reshape(image.shape), destination, out)
 
 
-def apply(operation: Operation, image: Array, destination: Destination, out: Any, advice: NaNAdvice) -> Any:
-    if is_dask(image):
-        from gpumaxconv._morphology.lazy import lazy_apply
-
-        return lazy_apply(operation, image, advice)
+def apply_now(
+    operation: Operation, image: Array, destination: Destination, out: Any, advice: NaNAdvice
+) -> Any:
     with destination.activate():
         try:
-            return _apply_now(operation, image, destination, out)
+            return _apply(operation, image, destination, out)
         except FoundNaN:
             raise advice.error([image], [(0,) * image.ndim]) from None

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.protocol import Backend, ShiftKernels
 from gpumaxconv._core.arrays import namespace, reduce
 from gpumaxconv._core.encoding import nothing
 from gpumaxconv._core.frame import make_frame
@@ -65,13 +65,14 @@ def _tap_by_tap(patch: Patch, element: Element) -> Array:
     return out
 
 
-def flat(patch: Patch, element: Element, backend: Backend) -> Array:
+def flat(patch: Patch, element: Element, backend: ShiftKernels) -> Array:
     if element.has_few_taps:
         return _tap_by_tap(patch, element)
     if patch.out_shape == element.shape:
-        passes = element.whole_passes
+        passes = element.whole_passes(backend.filter_side)
     else:
-        passes = chords.plan_passes(element.flat_filter(patch.values.shape, patch.out_shape, patch.margins))
+        job = element.flat_filter(patch.values.shape, patch.out_shape, patch.margins)
+        passes = chords.plan_passes(job, backend.filter_side)
     out, has_nan = chords.run_passes(passes, patch.values, patch.fill, backend)
     if out.dtype.kind == "f" and has_nan:
         raise FoundNaN

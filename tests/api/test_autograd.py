@@ -44,7 +44,7 @@ def test_second_derivatives(torch, leaves):
 
 
 def test_gradients_are_the_same_in_blocks(torch, leaves, monkeypatch):
-    monkeypatch.setattr("gpumaxconv._api.autograd._HOST_BLOCK", 3)
+    monkeypatch.setattr("gpumaxconv._adapters.autograd._HOST_BLOCK", 3)
     assert torch.autograd.gradcheck(
         lambda a, b: gmc.maxconvolve(a, b, axes=(1, 2)), leaves((2, 3, 4), (2, 2))
     )

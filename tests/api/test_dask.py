@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpumaxconv as gmc
-from gpumaxconv._api import lazy
+from gpumaxconv._adapters import dask_convolution as lazy
 from tests import oracle
 from tests.conftest import assert_identical
 from tests.strategies import calls

@@ -1,5 +1,7 @@
 """The measured peak of every public function stays within `max_memory`, or the call is refused at once."""
 
+import inspect
+
 import numpy as np
 import pytest
 
@@ -61,6 +63,16 @@ CALLS = {
     ),
     "minimum_filter": _call(ndimage.minimum_filter, (90, 100, 110), view=np.transpose, size=9, mode="wrap"),
     **{name: _call(getattr(ndimage, name), (900, 800), structure=RING / 3) for name in GREY.split()},
+    "maximum_filter1d": _call(ndimage.maximum_filter1d, (900, 800), size=99, axis=0),
+    "minimum_filter1d": _call(ndimage.minimum_filter1d, (900, 800), view=np.transpose, size=9),
+    "binary_dilation": _call(ndimage.binary_dilation, (2000, 2000), view=lambda x: x < 1e-3, iterations=25),
+    "binary_erosion": _call(ndimage.binary_erosion, (2000, 2000), view=_bytes, mask=np.tri(2000, dtype="i1")),
+    "binary_opening": _call(ndimage.binary_opening, (3000, 3000), view=_bytes, structure=RING),
+    "binary_closing": _call(ndimage.binary_closing, (2000, 2000), view=lambda x: x < 0.1, iterations=3),
+    "binary_hit_or_miss": _call(ndimage.binary_hit_or_miss, (3000, 3000), view=lambda x: x < 0.5),
+    "distance_transform_edt": _call(
+        ndimage.distance_transform_edt, (1500, 1500), view=lambda x: x.T.round(), return_indices=True
+    ),
     "morphological_gradient": _call(ndimage.morphological_gradient, (900, 800), size=5, nan_policy="omit"),
     "morphological_laplace": _call(ndimage.morphological_laplace, (900, 800), footprint=RING),
 }
@@ -75,7 +87,7 @@ def within(budget, call):
 
 
 def test_every_public_function_is_measured():
-    own = {name for name in ndimage.__all__ if getattr(ndimage, name).__module__.startswith("gpumaxconv")}
+    own = {name for name in ndimage.__all__ if inspect.isfunction(getattr(ndimage, name))}
     computing = {
         name for name in gmc.__all__ if name.islower() and not name.endswith(("config", "context", "_"))
     }

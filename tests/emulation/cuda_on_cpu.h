@@ -41,6 +41,7 @@ int __popcll(unsigned long long bits) { return __builtin_popcountll(bits); }
         return *target = updated, old;                 \
     }
 ATOMIC(atomicAdd, old + value)
+ATOMIC(atomicOr, old | value)
 ATOMIC(atomicMax, old > value ? old : value)
 ATOMIC(atomicMin, old < value ? old : value)
 

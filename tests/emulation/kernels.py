@@ -54,6 +54,8 @@ def _argument(value, star, code, position):
         if not isinstance(value, np.ndarray) or (value.size, value.nbytes) != (1, 8 * words):
             raise TypeError(f"argument {position} is not a struct of {words} words")
         return value
+    if value is None and star == "*":
+        return np.zeros(1, np.uintp)
     wanted = np.dtype(code)
     if isinstance(value, ndarray):
         data = unwrap(value)

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 
 import dask.array as da
 import numpy as np
@@ -17,7 +18,7 @@ from gpumaxconv import ndimage as ours
 from gpumaxconv._morphology import placement
 from tests.conftest import assert_identical, import_or_skip, shrunk
 
-NAMES = sorted(set(ours.__all__) - {"rolling_ball"})
+NAMES = [name for name in ours.__all__ if re.search("^grey_|^morphological_|_tophat$|mum_filter$", name)]
 SCIPY_HAS_AXES = "axes" in inspect.signature(theirs.grey_opening).parameters  # From 1.15.
 MODES = ["reflect", "constant", "nearest", "mirror", "wrap"]
 DTYPES = [

@@ -1,4 +1,4 @@
-"""SciPy's own tests of the ten functions, run from its wheel against ours."""
+"""SciPy's own tests of our functions, run from its wheel against ours."""
 
 import os
 import re
@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import scipy.ndimage
 
-SELECTION = "grey or tophat or morphological or minimum_filter or maximum_filter or minmax"
+SELECTION = "grey or tophat or morphological or mum_filter or minmax or binary or hit_or_miss or edt"
 
 
 @pytest.mark.skipif(

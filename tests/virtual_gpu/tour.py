@@ -11,6 +11,7 @@ from gpumaxconv._backends.cuda import kernels, trellis
 from gpumaxconv._backends.tables import pyramid
 from gpumaxconv._backends.tables.shifts import Entries
 from gpumaxconv._methods.search import sweep
+from gpumaxconv._morphology import iteration
 from tests import oracle
 from tests.virtual_gpu import arguments, launches
 
@@ -68,6 +69,13 @@ def _others(rng):
             gmc.ndimage.minimum_filter(image, footprint=footprint),
             ndimage.minimum_filter(image, footprint=footprint),
         )
+    mask = rng.random((30, 41)) < 0.8
+    seed = np.eye(30, 41, 25, dtype=bool) & mask
+    iteration.BURST = 1
+    assert np.array_equal(*(module.binary_dilation(seed, None, 0, mask) for module in (gmc.ndimage, ndimage)))
+    for image in mask, mask * 2.0:
+        distances, _ = gmc.ndimage.distance_transform_edt(image, return_indices=True)
+        assert np.allclose(distances, ndimage.distance_transform_edt(image))
     ramp = np.arange(300) + rng.random(300)
     assert np.array_equal(
         gmc.maxconvolve(ramp, ramp, semiring="max-plus", method="pruned"),

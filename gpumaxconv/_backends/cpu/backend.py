@@ -5,10 +5,12 @@ from gpumaxconv._backends.cpu import (
     contours,
     costs,
     direct,
+    distances,
     flat,
     points,
     pool,
     sparse,
+    spread,
     trellis,
 )
 from gpumaxconv._backends.cpu.search import cells, launch, planes, survey, sweep
@@ -24,6 +26,9 @@ class NumpyBackend(HostBackend):
     direct = staticmethod(direct.direct)
     filter_bytes = staticmethod(flat.filter_bytes)
     filter_flat = staticmethod(flat.filter_flat)
+    spread = staticmethod(spread.spread)
+    scan_lines = staticmethod(distances.scan_lines)
+    envelope_lines = staticmethod(distances.envelope_lines)
     fold_sparse = staticmethod(sparse.fold_sparse)
     search_seconds = staticmethod(costs.search_seconds)
     steps_per_pair = staticmethod(costs.steps_per_pair)

@@ -10,7 +10,7 @@ from gpumaxconv._backends.cpu.flat_kernel import FILTER_AXIS, Program, filter_ti
 from gpumaxconv._backends.cpu.jit import as_input
 from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS
 from gpumaxconv._backends.cpu.pool import run_tasks
-from gpumaxconv._backends.tables.shifts import FlatFilter, choose_tile, table_shape
+from gpumaxconv._backends.tables.shifts import FlatFilter, choose_tile, make_program, table_shape
 from gpumaxconv._backends.tables.tiling import as_records
 from gpumaxconv._core.frame import contiguous_strides
 from gpumaxconv._core.machine import worker_count
@@ -59,21 +59,10 @@ def _aligned(count: int, dtype: np.dtype[np.generic]) -> Array:
     return raw[skip : skip + count * dtype.itemsize].view(dtype)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def _program(job: FlatFilter, layout: _Layout) -> Program:
-    rows, edges_at = [], 0
-    for axis, margin in enumerate(job.margins):
-        edges_at += len(margin.before)
-        sizes = job.shape[axis], job.out_shape[axis], job.span[axis], layout.tile[axis]
-        rows.append((*sizes, layout.strides[axis], margin.first, edges_at))
-        edges_at += len(margin.after)
-    return Program(
-        axes=as_records(np.array(rows), FILTER_AXIS),
-        edges=np.concatenate([side for margin in job.margins for side in (margin.before, margin.after)]),
-        offsets=np.concatenate([step.shifts for step in job.steps]) @ layout.strides,
-        counts=np.array([len(step.shifts) if step.gathers else -len(step.shifts) for step in job.steps]),
-        greatest=job.greatest,
-    )
+    tables = make_program(job, layout.tile, layout.strides)
+    return Program(as_records(tables.axes, FILTER_AXIS), *tables[1:], job.greatest)
 
 
 def filter_flat(job: FlatFilter, image: Array, out: Array, fill: Any) -> bool:

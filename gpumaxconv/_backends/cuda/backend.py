@@ -7,7 +7,18 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends import protocol
-from gpumaxconv._backends.cuda import contours, direct, extremes, flat, search, sparse, survey, sweep, trellis
+from gpumaxconv._backends.cuda import (
+    contours,
+    direct,
+    distances,
+    extremes,
+    flat,
+    search,
+    sparse,
+    survey,
+    sweep,
+    trellis,
+)
 from gpumaxconv._backends.cuda.compiled import CompiledFamilies
 from gpumaxconv._backends.cuda.device import LAUNCH_SECONDS, WAIT_SECONDS
 from gpumaxconv._backends.cuda.fft import Vectors
@@ -30,6 +41,7 @@ class CupyBackend(InTurn):
     is_remote = True
     block_entries = 1 << 24
     search_entries = 1 << 23
+    filter_side = 24
     longest_transform = 1 << 30  # Plans take 32-bit sizes.
 
     def __init__(self, cupy: Any) -> None:
@@ -44,6 +56,9 @@ class CupyBackend(InTurn):
         self.direct: Any = partial(direct.direct, launch)
         self.filter_bytes: Any = flat.filter_bytes
         self.filter_flat: Any = partial(flat.filter_flat, launch)
+        self.spread: Any = partial(flat.spread, launch)
+        self.scan_lines: Any = partial(distances.scan_lines, launch)
+        self.envelope_lines: Any = partial(distances.envelope_lines, launch)
         self.fold_sparse: Any = partial(sparse.fold_sparse, launch)
         self.score_entries: Any = partial(survey.score_entries, launch)
         self.survey: Any = partial(survey.survey, launch)

@@ -39,6 +39,9 @@ class Device(NamedTuple):
             shifted_byte=2 * self.instruction_seconds,
             sample=10 * WAIT_SECONDS,
             move=(6 + 2 * self.float64_slowdown) * self.instruction_seconds,
+            visit=40 * self.processors * self.instruction_seconds,  # One block does it all.
+            envelope_entry=1e-6,
+            envelope_lines=32 * self.resident_warps,
             uneven_sweep=0,
             sequences=16 * self.processors,
             trellis_pairs=1 << 28,

@@ -1,67 +1,79 @@
-"""Flat filters on the GPU, a pass per step over tables that stay in its cache. See ../tables/shifts.py."""
+"""Flat filters on the GPU: a block takes a tile through all its steps. See ../tables/shifts.py."""
 
 import math
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cuda.kernels import Launcher, instance
-from gpumaxconv._backends.tables.shifts import (
-    FlatFilter,
-    choose_tile,
-    filter_in_passes,
-    table_shape,
-    window_sources,
-)
+from gpumaxconv._backends.cuda.kernels import WARP, Launcher, instance, struct
+from gpumaxconv._backends.tables.shifts import FlatFilter, Front, choose_tile, make_program, table_shape
 from gpumaxconv._core.config import current
 from gpumaxconv._core.frame import contiguous_strides
-from gpumaxconv._core.types import Array, Box, Shape
+from gpumaxconv._core.types import Array, Shape
 
-ROW_RUN = 1024  # As in flat.cu.
-TABLE_BYTES = 1 << 23  # Tests lower it.
+# A table's bytes: small enough for several blocks to a multiprocessor, and the most in shared memory.
+# Tests lower them.
+TABLE_BYTES = 1 << 13, 24 << 10
+_THREADS = 256
+_MOST_SCRATCH_BYTES = 1 << 27
+_SCRATCH_SHARE = 0.25  # Of a budget.
 
 
-def _tile(shape: Shape, span: Shape, itemsize: int) -> Shape:
-    return choose_tile(
-        shape, span, min(TABLE_BYTES, (current().max_memory or 8 * TABLE_BYTES) // 8) // itemsize, 128
-    )
+class _Layout(NamedTuple):
+    tile: Shape
+    table: Shape
+    tiles: int
+    is_shared: bool
+
+
+@lru_cache(maxsize=64)
+def _layout(shape: Shape, span: Shape, itemsize: int, limits: tuple[int, int]) -> _Layout:
+    for size in limits:
+        tile = choose_tile(shape, span, size // itemsize, WARP)
+        table = table_shape(tile, span)
+        if math.prod(table) <= 2 * math.prod(tile):
+            break
+    tiles = math.prod(-(-length // side) for length, side in zip(shape, tile, strict=True))
+    return _Layout(tile, table, tiles, math.prod(table) * itemsize <= limits[-1])
+
+
+def _scratch_blocks(layout: _Layout, itemsize: int) -> int:
+    room = min(_MOST_SCRATCH_BYTES, _SCRATCH_SHARE * (current().max_memory or math.inf))
+    return min(layout.tiles, max(1, int(room // (2 * itemsize * math.prod(layout.table)))))
 
 
 def filter_bytes(shape: Shape, span: Shape, itemsize: int) -> int:
-    table = table_shape(_tile(shape, span, itemsize), span)
-    return 3 * itemsize * math.prod(table) + 8 * sum(table)
+    layout = _layout(shape, span, itemsize, TABLE_BYTES)
+    blocks = 0 if layout.is_shared else _scratch_blocks(layout, itemsize)
+    return 2 * blocks * itemsize * math.prod(layout.table) + 8 * sum(layout.table)
 
 
-def filter_flat(launch: Launcher, job: FlatFilter, image: Array, out: Array, fill: Any) -> Array:
-    xp = launch.xp
+def filter_flat(launch: Launcher, job: FlatFilter, image: Array, out: Array, fill: Any) -> Any:
     if image.dtype == bool:
         image, out = image.view("uint8"), out.view("uint8")
-    has_nan = xp.zeros(1, "int32")
+    xp, layout = launch.xp, _layout(out.shape, job.span, image.itemsize, TABLE_BYTES)
+    entries = math.prod(layout.table)
+    tables = launch.kept(
+        job, layout, lambda: make_program(job, layout.tile, contiguous_strides(layout.table))
+    )
+    program = struct(*tables, image.ndim, len(job.steps), int(job.greatest), entries)
+    has_nan = xp.zeros((), "int32") if image.dtype.kind == "f" else None
+    if layout.is_shared:
+        most_blocks, shared_bytes, scratch = layout.tiles, 2 * entries * image.itemsize, None
+    else:
+        most_blocks, shared_bytes = _scratch_blocks(layout, image.itemsize), 0
+        scratch = xp.empty(2 * entries * most_blocks, image.dtype)
+    lanes = _THREADS if math.prod(layout.table[:-1]) < _THREADS // WARP else WARP
+    arguments = image, out, program, image.dtype.type(fill), has_nan, scratch
+    reads = layout.tiles * entries * sum(len(step.shifts) for step in job.steps)
+    for first, stop in launch.stages(layout.tiles, reads, "filter"):
+        grid, block = (min(stop - first, most_blocks),), (lanes, _THREADS // lanes)
+        name = instance("filter_tiles", image.dtype)
+        launch(name, grid, block, *arguments, first, stop, shared_bytes=shared_bytes)
+    return False if has_nan is None else has_nan
 
-    def load(box: Box, table: Array) -> None:
-        sources = np.concatenate(window_sources(job.margins, box, job.span, image.shape))
-        rows = np.transpose([table.shape, contiguous_strides(image.shape), np.cumsum([0, *table.shape[:-1]])])
-        rows, sources = launch.upload(rows, sources)
-        blocks = math.prod(table.shape[:-1]) * -(-table.shape[-1] // ROW_RUN)
-        arguments = image, table, rows, np.int32(image.ndim), sources, image.dtype.type(fill), has_nan
-        launch(
-            instance("load_table", image.dtype),
-            (blocks,),
-            (128 if table.shape[-1] > 256 else 32,),
-            *arguments,
-        )
 
-    def fold(target: Array, source: Array, offsets: Array, joins: bool) -> None:
-        arguments = (
-            target,
-            source,
-            len(target),
-            xp.asarray(offsets),
-            np.int32(len(offsets)),
-            joins,
-            job.greatest,
-        )
-        launch.over(instance("fold_shifts", image.dtype), len(target), *arguments)
-
-    filter_in_passes(job, out, _tile(out.shape, job.span, image.itemsize), xp, load, fold)
-    return has_nan[0]
+def spread(launch: Launcher, front: Front, most_steps: int, most_cells: int) -> None:
+    count = np.int32(len(front.offsets))
+    launch("spread", (1,), (_THREADS,), *front, count, most_steps, most_cells)

@@ -2,10 +2,11 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from importlib import resources
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -49,10 +50,8 @@ KERNELS = {
         *_instances("scatter_pairs", _TYPES, _FLAG, _FLAG),
     ],
     "planes": [*_instances("fit_nodes", _TYPES), *_instances("tile_maxima", _TYPES)],
-    "flat": [
-        *_instances("load_table", _PIXEL_TYPES.values()),
-        *_instances("fold_shifts", _PIXEL_TYPES.values()),
-    ],
+    "flat": [*_instances("filter_tiles", _PIXEL_TYPES.values()), "spread"],
+    "distances": [*_instances("scan_lines", ("unsigned char", "double")), "envelope_lines"],
     "sparse": _instances("fold_sparse", _TYPES, _FLAG),
     "extremes": ["extremes"],
     "contours": ["powers", "project", "settle"],
@@ -96,6 +95,7 @@ class Launcher:
         self.xp = cupy
         self.device = describe_device(cupy.cuda.Device().attributes)
         self._kernels: dict[str, Any] = {}
+        self._kept: WeakKeyDictionary[Any, tuple[Any, list[Array]]] = WeakKeyDictionary()
 
     def __call__(
         self, name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any, shared_bytes: int = 0
@@ -116,6 +116,15 @@ class Launcher:
         )
         ends = itertools.accumulate(map(np.size, tables), initial=0)
         return [packed[first:stop] for first, stop in itertools.pairwise(ends)]
+
+    def kept(self, owner: Any, version: Any, make: Callable[[], Sequence[Array]]) -> list[Array]:
+        """Uploaded tables, which stay for as long as their owner lives and their version holds."""
+        found = self._kept.get(owner)
+        if found is None or found[0] != version:
+            found = version, self.upload(*make())
+            self.xp.cuda.get_current_stream().synchronize()  # Another stream may be the next to read them.
+            self._kept[owner] = found
+        return found[1]
 
     def paced(self, count: int, label: str) -> Iterator[int]:
         """Number long launches, and wait between them."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpumaxconv._backends import protocol
 from gpumaxconv._backends.in_turn import InTurn
-from gpumaxconv._backends.plain import direct, shifts, trellis
+from gpumaxconv._backends.plain import direct, distances, shifts, trellis
 from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.machine import UNLIMITED, free_memory
@@ -35,6 +35,7 @@ class HostBackend:
     is_remote = False
     block_entries = 1 << 20
     search_entries = 1 << 17  # Their tables stay in the cache.
+    filter_side = 256
     longest_transform = UNLIMITED
     free_memory = staticmethod(free_memory)
 
@@ -71,6 +72,9 @@ class PlainBackend(HostBackend, InTurn):
         shifted_byte=1.5e-10,
         sample=1e-4,
         move=4e-9,
+        visit=5e-8,
+        envelope_entry=1e-6,
+        envelope_lines=1,
         uneven_sweep=0,
         sequences=1,
         trellis_pairs=1 << 15,
@@ -87,6 +91,9 @@ class PlainBackend(HostBackend, InTurn):
         self.seconds_spent = 0.0
         self.direct: Any = self._timed(direct.direct)
         self.filter_flat: Any = self._timed(shifts.filter_flat)
+        self.spread: Any = self._timed(shifts.spread)
+        self.scan_lines: Any = self._timed(distances.scan_lines)
+        self.envelope_lines: Any = self._timed(distances.envelope_lines)
         self.fold_sparse: Any = self._timed(shifts.fold_sparse)
         self.advance: Any = self._timed(trellis.advance)
         self.backtrack: Any = self._timed(trellis.backtrack)

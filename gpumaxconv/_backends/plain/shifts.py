@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.tables.shifts import (
+    OPEN,
+    REACHED,
     Entries,
     FlatFilter,
+    Front,
     choose_tile,
-    filter_in_passes,
     overlap,
     table_shape,
     window_sources,
 )
+from gpumaxconv._core.arrays import on_axis
 from gpumaxconv._core.encoding import nothing, pair
+from gpumaxconv._core.frame import boxes
 from gpumaxconv._core.types import Array, Box, Shape
 
 _TABLE_ENTRIES = 1 << 15
@@ -26,24 +30,48 @@ def filter_bytes(shape: Shape, span: Shape, itemsize: int) -> int:
     return (4 * itemsize + 1) * math.prod(table) + 24 * sum(table)
 
 
+def _load_table(job: FlatFilter, image: Array, box: Box, fill: Any) -> Array:
+    sources = window_sources(job.margins, box, job.span, image.shape)
+    table = image[np.ix_(*sources)]
+    for axis, positions in enumerate(sources):
+        table[on_axis(axis, positions < 0)] = fill
+    return table
+
+
+def _filter_table(job: FlatFilter, table: Array) -> Array:
+    """Each step is a pass over the whole table, which shrinks as it goes."""
+    best, result = np.maximum if job.greatest else np.minimum, None
+    out_shape = np.subtract(table.shape, job.span) + 1
+    for gathers, shifts in job.steps:
+        shape = out_shape if gathers else table.shape - shifts.max(axis=0)
+        first, *others = (table[tuple(map(slice, shift, shift + shape))] for shift in shifts)
+        total = best(result, first, out=result) if gathers and result is not None else first.copy()
+        for shifted in others:
+            best(total, shifted, out=total)
+        if gathers:
+            result = total
+        else:
+            table = total
+    return result
+
+
 def filter_flat(job: FlatFilter, image: Array, out: Array, fill: Any) -> bool:
-    best, has_nan = np.maximum if job.greatest else np.minimum, False
-
-    def load(box: Box, table: Array) -> None:
-        nonlocal has_nan
-        sources = window_sources(job.margins, box, job.span, image.shape)
-        table[...] = image[np.ix_(*sources)]
-        for axis, positions in enumerate(sources):
-            table[(slice(None),) * axis + (positions < 0,)] = fill
+    has_nan = False
+    for box in boxes(out.shape, choose_tile(out.shape, job.span, _TABLE_ENTRIES, 0)):
+        table = _load_table(job, image, box, fill)
         has_nan = has_nan or (table.dtype.kind == "f" and bool(np.isnan(table).any()))
-
-    def fold(target: Array, source: Array, offsets: Array, joins: bool) -> None:
-        for number, offset in enumerate(offsets.tolist()):
-            shifted = source[offset : offset + len(target)]
-            best(target if joins or number else shifted, shifted, out=target)
-
-    filter_in_passes(job, out, choose_tile(out.shape, job.span, _TABLE_ENTRIES, 0), np, load, fold)
+        out[box] = _filter_table(job, table)
     return has_nan
+
+
+def spread(front: Front, most_steps: int, most_cells: int) -> None:
+    """One step at a time."""
+    first, stop, steps = front.state.tolist()
+    neighbours = np.add.outer(front.queue[first:stop], front.offsets)
+    reached = np.unique(neighbours[front.cells[neighbours] == OPEN])
+    front.cells[reached] = REACHED
+    front.queue[stop : stop + len(reached)] = reached
+    front.state[:] = stop, stop + len(reached), steps + 1
 
 
 def fold_sparse(source: Array, states: Array, entries: Entries, plus: bool) -> None:

@@ -1,13 +1,11 @@
 """The tables for flat and for sparse operands. Both take the best of shifted copies of an array."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gpumaxconv._core.frame import box_shape, boxes, contiguous_strides, whole
 from gpumaxconv._core.types import Array, Box, Shape
 
 FILL = -1  # In a margin, it stands for the fill value.
@@ -65,6 +63,29 @@ class FlatFilter:
     is_box: bool
 
 
+class Program(NamedTuple):
+    """A flat filter as the kernels take it."""
+
+    axes: Array  # [axis, field]: length, count, span, tile, stride, first and edges_at.
+    edges: (
+        Array  # Every margin's `before` and `after`, end to end. An axis's `edges_at` lies between its two.
+    )
+    offsets: Array  # Of every step.
+    counts: Array  # Per step, how many offsets it has; negative unless it gathers.
+
+
+OPEN, REACHED, CLOSED = 0, 1, 2
+
+
+class Front(NamedTuple):
+    """A binary dilation that visits only the cells which it has just reached."""
+
+    cells: Array  # Flat bytes, a multiple of 4 of them. No offset leads from the queue to outside.
+    queue: Array  # It has room for every open cell.
+    state: Array  # The range of the queue that the last step added, and the count of steps.
+    offsets: Array
+
+
 def window_sources(margins: tuple[Margin, ...], box: Box, span: Shape, shape: Shape) -> list[Array]:
     """Per axis, the image's position for each one in the windows of a box of outputs."""
     return [margins[axis].sources(part, span[axis], shape[axis]) for axis, part in enumerate(box)]
@@ -90,36 +111,20 @@ def choose_tile(shape: Shape, span: Shape, entries: int, row: int) -> Shape:
     return tuple(tile)
 
 
-def filter_in_passes(
-    job: FlatFilter,
-    out: Array,
-    tile: Shape,
-    xp: Any,
-    load: Callable[[Box, Array], object],
-    fold: Callable[..., object],
-) -> None:
-    """Run each step as a pass over a whole table.
-
-    `load(box, table)` fills the table for a box of outputs, and `fold(target, source, offsets, joins)` takes
-    the best of a flat source at these offsets, and of the target too if it `joins`.
-    """
-    size = math.prod(table_shape(tile, job.span))
-    table, spare, result = (xp.empty(size, out.dtype) for _ in range(3))
-    for box in boxes(out.shape, tile):
-        shape = table_shape(box_shape(box), job.span)
-        strides, live, joins = np.array(contiguous_strides(shape)), math.prod(shape), False
-        load(box, table[:live].reshape(shape))
-        outputs = live - int(np.subtract(job.span, 1) @ strides)
-        for gathers, shifts in job.steps:
-            offsets = shifts @ strides
-            if gathers:
-                fold(result[:outputs], table, offsets, joins)
-                joins = True
-            else:
-                live -= int(offsets.max())
-                fold(spare[:live], table, offsets, False)
-                table, spare = spare, table
-        out[box] = result[: math.prod(shape)].reshape(shape)[whole(box_shape(box))]
+def make_program(job: FlatFilter, tile: Shape, strides: Shape) -> Program:
+    """For tables with these strides."""
+    rows, edges_at = [], 0
+    for axis, margin in enumerate(job.margins):
+        edges_at += len(margin.before)
+        sizes = job.shape[axis], job.out_shape[axis], job.span[axis], tile[axis]
+        rows.append((*sizes, strides[axis], margin.first, edges_at))
+        edges_at += len(margin.after)
+    return Program(
+        axes=np.array(rows),
+        edges=np.concatenate([side for margin in job.margins for side in (margin.before, margin.after)]),
+        offsets=np.concatenate([step.shifts for step in job.steps]) @ strides,
+        counts=np.array([len(step.shifts) if step.gathers else -len(step.shifts) for step in job.steps]),
+    )
 
 
 def overlap(source: Shape, target: Shape, shift: Shape) -> tuple[Box, Box] | None:

@@ -32,7 +32,9 @@ def _filtered_shape(frame: Frame, side: int) -> Shape:
     return tuple(own if batch else n for own, n, batch in zip(image, frame.shape, frame.batch, strict=True))
 
 
-def _passes(frame: Frame, side: int, steps: tuple[Step, ...], is_box: bool) -> tuple[FlatFilter, ...]:
+def _passes(
+    frame: Frame, side: int, steps: tuple[Step, ...], is_box: bool, tile_side: int
+) -> tuple[FlatFilter, ...]:
     shape = frame.a_shape if side else frame.b_shape
     span, out_shape = _span(frame, side), _filtered_shape(frame, side)
     margins = []
@@ -41,7 +43,7 @@ def _passes(frame: Frame, side: int, steps: tuple[Step, ...], is_box: bool) -> t
         margins.append(Margin(start - width + 1, np.full(before, FILL), np.full(after, FILL)))
     own_steps = chords.box_steps(span) if is_box else steps
     job = FlatFilter(shape, out_shape, own_steps, span, tuple(margins), greatest=True, is_box=is_box)
-    return chords.plan_passes(job)
+    return chords.plan_passes(job, tile_side)
 
 
 def _run(
@@ -105,11 +107,15 @@ def propose(call: Call, context: Context) -> Solver | None:
         shape = _filtered_shape(frame, side)
         unbroadcast = 0 if shape == frame.shape else math.prod(shape)
         slab = min(frame.size, slab_entries(backend.is_remote))
-        filtering = chords.passes_bytes(_passes(frame, side, steps, is_box), itemsize, backend)
+        filtering = chords.passes_bytes(
+            _passes(frame, side, steps, is_box, backend.filter_side), itemsize, backend
+        )
         return filtering + _MARGIN_BYTES * sum(_span(frame, side)) + (itemsize + 2) * (unbroadcast + slab)
 
     def run(problem: Problem) -> Result:
-        return _run(problem, side, _passes(problem.frame, side, steps, is_box), value, backend)
+        return _run(
+            problem, side, _passes(problem.frame, side, steps, is_box, backend.filter_side), value, backend
+        )
 
     name, what = ("running maximum", "constant") if is_box else ("chords", "a flat footprint")
     seconds = chords.seconds(size, steps, backend.costs)

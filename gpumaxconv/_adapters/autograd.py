@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpumaxconv._api.eager import convolve, parse_options
 from gpumaxconv._core.encoding import result_dtype
 from gpumaxconv._core.frame import Frame, boxes, contiguous_strides, make_frame, parse_axes, shrink_to_size
 from gpumaxconv._core.options import EXACT_METHODS
+from gpumaxconv._engine.eager import convolve, parse_options
 from gpumaxconv._engine.intake import take_in
 from gpumaxconv._engine.tensors import has_tangent, is_transformed
 from gpumaxconv._engine.validation import check_mode

@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,14 +12,17 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._core.arrays import is_instance, namespace
+from gpumaxconv._core.arrays import is_dask, is_instance, namespace
 from gpumaxconv._core.config import config_context, get_config
 from gpumaxconv._core.frame import box_shape, intersection, relative_to
 from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.types import Array, Box
 from gpumaxconv._engine.intake import take_in
 from gpumaxconv._engine.placement import run_on
+from gpumaxconv._morphology.binary import Iterated
+from gpumaxconv._morphology.distances import Found, Job, transform
 from gpumaxconv._morphology.evaluation import NaNAdvice, evaluate_box, reader
+from gpumaxconv._morphology.iteration import UNTIL_STABLE
 from gpumaxconv._morphology.operations import Operation
 from gpumaxconv._morphology.placement import choose_dtype, choose_place
 from gpumaxconv._morphology.windows import FoundNaN, Image
@@ -32,12 +36,7 @@ class _Settings(NamedTuple):
 
 def _needed(operation: Operation, axis: int, part: slice, edges: list[int]) -> list[tuple[int, slice]]:
     """Each chunk along an axis that these outputs depend on, and its range that they do."""
-    length, positions = edges[-1], np.arange(part.start, part.stop)
-    for element in reversed(operation.elements):
-        runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
-        margin, span = element.boundary.margins[axis], element.span[axis]
-        reached = np.concatenate([margin.sources(slice(run[0], run[-1] + 1), span, length) for run in runs])
-        positions = np.union1d(positions, reached[reached >= 0])
+    positions = operation.needs(axis, part)
     chunks = np.searchsorted(edges, positions, "right") - 1
     return [
         (k, slice(int(positions[chunks == k][0]), int(positions[chunks == k][-1]) + 1))
@@ -72,16 +71,61 @@ def _evaluate_chunk(settings: _Settings, box: Box, places: list[Box], *given: An
             raise settings.advice.error(parts, corners) from None
 
 
+def _require_whole(image: Any, axes: Iterable[int], what: str) -> None:
+    if cut := [axis for axis in axes if image.numblocks[axis] > 1]:
+        whole = dict.fromkeys(cut, -1)
+        raise ValueError(
+            f"{what} can depend on a whole axis, which is in chunks; pass input.rechunk({whole})"
+        )
+
+
+def _task_config() -> dict[str, Any]:
+    config = get_config()
+    # The scheduler already runs a task per core.
+    config.update(workers=config["workers"] or 1, progress=False)
+    return config
+
+
+def chunked_alike(image: Any, mask: Any) -> list[Any]:
+    chunks = (image if is_dask(image) else mask).chunks
+    return [x.rechunk(chunks) if is_dask(x) else dask.array.from_array(x, chunks) for x in (image, mask)]
+
+
+@isolated
+def _transform_chunk(job: Job, config: dict[str, Any], chunk: Any) -> Array:
+    """The one result that the job wants."""
+    (image,), destination = take_in({"input": chunk}, may_be_empty=True)
+    with config_context(**config), destination.activate():
+        found = transform(job, image, Found(None, None))
+        return destination.place(found.distances if job.wants_distances else found.indices)
+
+
+def lazy_distances(job: Job, image: Any) -> Found:
+    _require_whole(image, job.axes, "a distance")
+    config, xp = _task_config(), namespace(image._meta)
+    distances = image.map_blocks(
+        partial(_transform_chunk, job._replace(wants_distances=True, wants_indices=False), config),
+        meta=xp.empty((0,) * image.ndim, "float64"),
+    )
+    indices = image.map_blocks(
+        partial(_transform_chunk, job._replace(wants_distances=False, wants_indices=True), config),
+        new_axis=0,
+        chunks=((len(job.axes),), *image.chunks),
+        meta=xp.empty((0,) * (image.ndim + 1), "int32"),
+    )
+    return Found(distances, indices)
+
+
 def lazy_apply(operation: Operation, image: Any, advice: NaNAdvice) -> Any:
     dtype = operation.dtype
     if image.size == 0:
         return image.astype(dtype)
     if image.ndim == 0:
         return lazy_apply(operation, image[None], advice)[0]
-    config = get_config()
-    # The scheduler already runs a task per core.
-    config.update(workers=config["workers"] or 1, progress=False)
-    settings = _Settings(operation, advice, config)
+    if isinstance(operation, Iterated) and operation.iterations == UNTIL_STABLE:
+        filtered = [axis for axis in range(image.ndim) if any(operation.reach(axis))]
+        _require_whole(image, filtered, "repeating until nothing changes")
+    settings = _Settings(operation, advice, _task_config())
     edges = [[0, *itertools.accumulate(chunks)] for chunks in image.chunks]
     cuts = [[slice(*ends) for ends in itertools.pairwise(own) if ends[0] < ends[1]] for own in edges]
     needs = [[_needed(operation, axis, part, edges[axis]) for part in own] for axis, own in enumerate(cuts)]

@@ -1,10 +1,15 @@
-"""SciPy's ten grey-morphology functions."""
+"""SciPy's grey morphology, and its maximum and minimum filters."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from gpumaxconv._morphology.arguments import Arguments
-from gpumaxconv._morphology.grey import run_grey as _run
+from gpumaxconv._core.isolation import isolated
+from gpumaxconv._morphology.arguments import Arguments, parse_mode, parse_output, window_start
+from gpumaxconv._morphology.grey import NAN_ADVICE, RECIPES, check_call, heeded_output, make_operation
+from gpumaxconv._morphology.remembered import remembered
+from gpumaxconv._morphology.run import take_image
+from gpumaxconv._ndimage.apply import apply
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -56,6 +61,19 @@ def _documented(example: str) -> Callable[[F], F]:
         return function
 
     return decorate
+
+
+@isolated
+def _run_on_arrays(name: str, value: Any, given: Arguments, output: Any, nan_policy: str) -> Any:
+    image, destination = take_image(value, "input", RECIPES[name].masked_mend)
+    dtype, out = parse_output(heeded_output(name, output), image, image.dtype)
+    operation = remembered(make_operation, name, given, image.shape, image.dtype, dtype, nan_policy == "omit")
+    return apply(operation, image, destination, out, NAN_ADVICE)
+
+
+def _run(name: str, value: Any, given: Arguments, output: Any, nan_policy: str) -> Any:
+    check_call(name, given, nan_policy)
+    return _run_on_arrays(name, value, given, output, nan_policy)
 
 
 @_documented("[5, 5, 5, 2, 3, 3]")
@@ -254,3 +272,53 @@ def minimum_filter(
     return _run(
         "minimum", input, Arguments(size, footprint, None, mode, cval, origin, axes), output, nan_policy
     )
+
+
+def _along(size: int, axis: int, mode: Any, cval: float, origin: int) -> Arguments:
+    if size < 1:
+        raise RuntimeError(f"incorrect filter size: {size}; give 1 or more")
+    parse_mode(mode)
+    window_start(operator.index(size), origin, axis)
+    return Arguments(size, None, None, mode, cval, origin, (axis,))
+
+
+def maximum_filter1d(
+    input: Any,
+    size: int,
+    axis: int = -1,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: float = 0.0,
+    origin: int = 0,
+    *,
+    nan_policy: str = "raise",
+) -> Any:
+    """`maximum_filter` along one axis, with the arguments of `scipy.ndimage.maximum_filter1d`.
+
+    Examples
+    --------
+    >>> maximum_filter1d([1, 5, 2, 2, 0, 3], 3)
+    array([5, 5, 5, 2, 3, 3])
+    """
+    return _run("maximum", input, _along(size, axis, mode, cval, origin), output, nan_policy)
+
+
+def minimum_filter1d(
+    input: Any,
+    size: int,
+    axis: int = -1,
+    output: Any = None,
+    mode: Any = "reflect",
+    cval: float = 0.0,
+    origin: int = 0,
+    *,
+    nan_policy: str = "raise",
+) -> Any:
+    """`minimum_filter` along one axis, with the arguments of `scipy.ndimage.minimum_filter1d`.
+
+    Examples
+    --------
+    >>> minimum_filter1d([1, 5, 2, 2, 0, 3], 3)
+    array([1, 1, 2, 0, 0, 0])
+    """
+    return _run("minimum", input, _along(size, axis, mode, cval, origin), output, nan_policy)

@@ -17,8 +17,9 @@ from gpumaxconv._morphology.arithmetic import converted, native_dtype
 from gpumaxconv._morphology.element import Element
 from gpumaxconv._morphology.evaluation import NaNAdvice
 from gpumaxconv._morphology.operations import Operation
-from gpumaxconv._morphology.run import apply, take_image
+from gpumaxconv._morphology.run import take_image
 from gpumaxconv._morphology.windows import Image, anywhere, filtered
+from gpumaxconv._ndimage.apply import apply
 
 _NAN_ADVICE = NaNAdvice("image", "pass nansafe=True, or replace it with a number")
 

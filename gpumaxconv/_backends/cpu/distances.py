@@ -1,0 +1,162 @@
+"""The passes of a distance transform on the CPU. See ../tables/distances.py."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
+from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, parts, smaller
+from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.plain import distances as plain
+from gpumaxconv._backends.tables.distances import Lines
+from gpumaxconv._core.machine import worker_count
+from gpumaxconv._core.types import Array
+
+_SCANNED_COLUMNS = 1024  # Side by side, so that each row of them is a long run in memory.
+_COPIED_COLUMNS = 8  # A cache line of them.
+_SCAN_SECONDS, _ENVELOPE_SECONDS = 3e-9, 1e-8
+
+_build_envelope = helper(plain.build_envelope)
+
+
+class _Scratch(NamedTuple):
+    copies: Array  # [column, position]
+    heights: Array
+    positions: Array  # [3, position]: the vertices, their starts, and each entry's nearest.
+
+
+@helper
+def _finish(squares: Any, count: int, scale: float) -> None:
+    if scale > 0:
+        for x in range(count):
+            squares[x] = math.sqrt(squares[x]) * scale
+
+
+@helper
+def _columns(lines: Lines, number: int, most: int) -> tuple[int, int]:
+    """Where a group of neighbouring lines starts, and how many it has."""
+    _, length, inner = lines.shape
+    row, group = divide(number, parts(inner, most))
+    return row * length * inner + group * most, smaller(most, inner - group * most)
+
+
+@kernel
+def _scan(image: Array, lines: Lines, scratch: Array, first: int, stop: int) -> None:
+    _, length, inner = lines.shape
+    gaps = at(scratch, 0)
+    for number in range(first, stop):
+        start, count = _columns(lines, number, len(scratch))
+        for k in range(count):
+            gaps[k] = np.inf
+        for x in range(length):
+            pixels, squares = at(image, start + x * inner), at(lines.squares, start + x * inner)
+            for k in range(count):
+                gaps[k] = gaps[k] + 1 if pixels[k] != 0 else 0.0
+            for k in range(count):
+                squares[k] = gaps[k]
+        for k in range(count):
+            gaps[k] = np.inf
+        for x in range(length - 1, -1, -1):
+            squares = at(lines.squares, start + x * inner)
+            for k in range(count):
+                gaps[k] = gaps[k] + 1 if squares[k] > 0 else 0.0
+            if lines.indices.size:
+                indices = at(lines.indices, start + x * inner)
+                for k in range(count):
+                    nearest = x - squares[k] if squares[k] <= gaps[k] else x + gaps[k]
+                    indices[k] = nearest if nearest > -np.inf else -1.0
+            for k in range(count):
+                gap = smaller(squares[k], gaps[k])
+                squares[k] = lines.weight * gap * gap
+            _finish(squares, count, lines.scale)
+
+
+@helper
+def _lower_run(squares: Any, first: int, stop: int, weight: float, scratch: _Scratch) -> None:
+    """Replace a run of a line by its lower envelope, and note each entry's nearest."""
+    size = len(scratch.heights)
+    vertices, starts, heights = at(scratch.positions, 0), at(scratch.positions, size), at(scratch.heights, 0)
+    nearest, squares = at(scratch.positions, 2 * size + first), at(squares, first)
+    top = _build_envelope(squares, stop - first, weight, vertices, heights, starts)
+    if top < 0:
+        for x in range(stop - first):
+            nearest[x] = -1
+        return
+    for x in range(stop - first - 1, -1, -1):
+        top -= np.int64(x < starts[top])  # A branch would be mispredicted.
+        gap = float(x - vertices[top])
+        squares[x] = heights[top] + weight * gap * gap
+        nearest[x] = first + vertices[top]
+
+
+@helper
+def _lower_line(squares: Any, length: int, weight: float, scratch: _Scratch) -> None:
+    """A zero hides all that lies beyond it, so only the runs between zeros need envelopes."""
+    nearest, x = at(scratch.positions, 2 * length), 0
+    while x < length:
+        while x < length and squares[x] == 0:
+            nearest[x] = x
+            x += 1
+        first = x
+        while x < length and squares[x] != 0:
+            x += 1
+        if first < x:
+            _lower_run(squares, larger(first - 1, 0), smaller(x + 1, length), weight, scratch)
+
+
+@helper
+def _follow_nearest(lines: Lines, start: int, scratch: _Scratch) -> None:
+    _, length, inner = lines.shape
+    kept, nearest = at(scratch.positions, 0), at(scratch.positions, 2 * length)
+    for plane in range(lines.plane):
+        earlier = at(lines.indices, plane * len(lines.squares) + start)
+        for x in range(length):
+            kept[x] = earlier[x * inner]
+        for x in range(length):
+            earlier[x * inner] = kept[nearest[x]] if nearest[x] >= 0 else -1
+    own = at(lines.indices, lines.plane * len(lines.squares) + start)
+    for x in range(length):
+        own[x * inner] = nearest[x]
+
+
+@kernel
+def _envelopes(lines: Lines, scratch: _Scratch, first: int, stop: int) -> None:
+    _, length, inner = lines.shape
+    copies = at(scratch.copies, 0)
+    for number in range(first, stop):
+        start, count = _columns(lines, number, len(scratch.copies))
+        squares = at(lines.squares, start)
+        for x in range(length if inner > 1 else 0):
+            for k in range(count):
+                copies[k * length + x] = squares[x * inner + k]
+        for k in range(count):
+            line = at(copies, k * length) if inner > 1 else squares
+            _lower_line(line, length, lines.weight, scratch)
+            _finish(line, length, lines.scale)
+            if lines.indices.size:
+                _follow_nearest(lines, start + k, scratch)
+        for x in range(length if inner > 1 else 0):
+            for k in range(count):
+                squares[x * inner + k] = copies[k * length + x]
+
+
+def scan_lines(image: Array, lines: Lines) -> None:
+    outer, _, inner = lines.shape
+    columns = min(_SCANNED_COLUMNS, inner if outer > 1 else -(-inner // worker_count()))
+
+    def task(first: int, stop: int) -> None:
+        _scan(as_input(image), lines, np.empty(columns), first, stop)
+
+    run_ranges(task, outer * -(-inner // columns), lines.squares.size * _SCAN_SECONDS)
+
+
+def envelope_lines(lines: Lines, room: int) -> None:
+    outer, length, inner = lines.shape
+    columns = max(1, min(_COPIED_COLUMNS, inner, room // (2 * 8 * length * worker_count())))
+
+    def task(first: int, stop: int) -> None:
+        scratch = _Scratch(np.empty((columns, length)), np.empty(length), np.empty((3, length), np.int32))
+        _envelopes(lines, scratch, first, stop)
+
+    run_ranges(task, outer * -(-inner // columns), lines.squares.size * _ENVELOPE_SECONDS)

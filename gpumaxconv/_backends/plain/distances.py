@@ -1,0 +1,73 @@
+"""The passes of a distance transform in plain Python. See ../tables/distances.py.
+
+The CPU's kernels compile `build_envelope`, so it only indexes its arguments.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpumaxconv._backends.tables.distances import Lines
+from gpumaxconv._core.types import Array
+
+
+def build_envelope(squares: Any, length: int, weight: float, vertices: Any, heights: Any, starts: Any) -> int:
+    """Stack the parabolas that are lowest somewhere, with where each starts to be. Returns the top, or -1."""
+    top = -1
+    for x in range(length):
+        height = squares[x]
+        if height == math.inf:
+            continue
+        crossing = (
+            0.0  # With the top parabola, counted from x, so that it rounds alike in any part of a line.
+        )
+        while top >= 0:
+            gap = float(x - vertices[top])
+            crossing = ((height - heights[top]) / (weight * gap) - gap) / 2
+            if crossing >= starts[top] - x:
+                break
+            top -= 1
+        if top >= 0 and crossing >= length - 1 - x:
+            continue
+        top += 1
+        vertices[top], heights[top] = x, height
+        starts[top] = 0 if top == 0 else x + math.floor(crossing) + 1
+    return top
+
+
+def _finish(lines: Lines) -> None:
+    if lines.scale > 0:
+        np.sqrt(lines.squares, out=lines.squares)
+        np.multiply(lines.squares, lines.scale, out=lines.squares)
+
+
+def scan_lines(image: Array, lines: Lines) -> None:
+    is_zero, positions = image.reshape(lines.shape) == 0, np.arange(lines.shape[1])[:, None]
+    behind = positions - np.maximum.accumulate(np.where(is_zero, positions, -np.inf), axis=1)
+    ahead = np.minimum.accumulate(np.where(is_zero, positions, np.inf)[:, ::-1], axis=1)[:, ::-1] - positions
+    gaps = np.minimum(behind, ahead)
+    lines.squares[...] = (lines.weight * gaps * gaps).reshape(-1)
+    if lines.indices.size:
+        nearest = np.where(behind <= ahead, positions - gaps, positions + gaps)
+        lines.indices[0] = np.where(gaps < np.inf, nearest, -1).reshape(-1)
+    _finish(lines)
+
+
+def envelope_lines(lines: Lines, room: int) -> None:
+    outer, length, inner = lines.shape
+    squares, indices = lines.squares.reshape(lines.shape), lines.indices.reshape(-1, *lines.shape)
+    vertices, heights, starts = [0] * length, [0.0] * length, [0] * length
+    positions = np.arange(length)
+    for row, column in np.ndindex(outer, inner):
+        line, planes = squares[row, :, column], indices[: lines.plane + 1, row, :, column]
+        top = build_envelope(line.tolist(), length, lines.weight, vertices, heights, starts)
+        if top < 0:
+            planes[...] = -1
+            continue
+        nearest = np.repeat(vertices[: top + 1], np.diff([*starts[: top + 1], length]))
+        gaps = positions - nearest
+        line[...] = line[nearest] + lines.weight * gaps * gaps
+        planes[:-1] = planes[:-1, nearest]
+        planes[-1:] = nearest
+    _finish(lines)

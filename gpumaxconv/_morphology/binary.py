@@ -1,0 +1,167 @@
+"""SciPy's binary morphology as operations. A mask travels with the image, so that both are cut alike."""
+
+import operator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._core.frame import relative_to
+from gpumaxconv._core.stored import Stored
+from gpumaxconv._core.types import Array, Box, Shape
+from gpumaxconv._morphology import iteration
+from gpumaxconv._morphology.arguments import (
+    parse_axes,
+    per_axis,
+    reflected_origin,
+    take_footprint,
+    window_start,
+)
+from gpumaxconv._morphology.element import Element, folded
+from gpumaxconv._morphology.operations import Operation
+from gpumaxconv._morphology.windows import Image
+
+BOOL, _BYTE = np.dtype(bool), np.dtype(np.uint8)
+_USUAL_MOST_STEPS = 50  # By then a front has mostly taken over.
+_IS_SET, _IS_FREE = np.uint8(1), np.uint8(2)
+
+
+def pack(image: Any, mask: Any) -> Any:
+    """Both as the bits of one array of bytes."""
+    return (image != 0) * _IS_SET + (mask != 0) * _IS_FREE
+
+
+class Packed(Stored):
+    """Host arrays, packed only as a box is read."""
+
+    def __init__(self, image: Array, mask: Array) -> None:
+        super().__init__(np.broadcast_to(_IS_SET, image.shape))
+        self.parts = image, mask
+
+    def __getitem__(self, box: Box) -> Array:
+        return pack(*(part[box] for part in self.parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Iterated(Operation):
+    """Each element in turn, so many times. If it sums bytes, the image is packed with a mask."""
+
+    iterations: int = 1
+
+    def reach(self, axis: int) -> tuple[int, int]:
+        before, after = super().reach(axis)
+        length = self.elements[0].shape[axis]
+        return min(before * self.iterations, length), min(after * self.iterations, length)
+
+    def needs(self, axis: int, part: slice) -> Array:
+        region = self._region(axis, part)
+        return np.arange(region.start, region.stop)
+
+    def _region(self, axis: int, part: slice) -> slice:
+        before, after = self.reach(axis)
+        return slice(max(part.start - before, 0), min(part.stop + after, self.elements[0].shape[axis]))
+
+    @property
+    def repeats(self) -> int:
+        return min(self.iterations, _USUAL_MOST_STEPS)
+
+    @property
+    def extra_bytes(self) -> int:
+        return iteration.ENTRY_BYTES if self.iterations > iteration.BURST else 2
+
+    def evaluate(self, image: Image, box: Box) -> Array:
+        """The region is treated as a whole image. What its false edges spoil does not reach the box."""
+        region = tuple(self._region(axis, part) for axis, part in enumerate(box))
+        state, is_free = image.read(region), None
+        if self.summed == _BYTE:
+            state, is_free = (state & _IS_SET) != 0, state >= _IS_FREE
+        for element in self.elements:
+            state = iteration.iterate(state, element, is_free, self.iterations, image.backend)
+        return state if region == box else state[relative_to(box, region)]
+
+
+class HitOrMiss(Iterated):
+    def evaluate(self, image: Image, box: Box) -> Array:
+        region = tuple(self._region(axis, part) for axis, part in enumerate(box))
+        state = image.read(region)
+        hits, clashes = (iteration.iterate(state, each, None, 1, image.backend) for each in self.elements)
+        return (hits > clashes)[relative_to(box, region)]
+
+
+class Arguments(NamedTuple):
+    structure: Any
+    iterations: Any
+    border_value: Any
+    origin: Any
+    axes: Any
+
+
+def _cross(rank: int) -> Array:
+    return np.abs(np.indices((3,) * rank) - 1).sum(axis=0) <= 1
+
+
+def _take_structure(structure: Any, rank: int, name: str) -> Array:
+    footprint = np.asarray(_cross(rank)) if structure is None else take_footprint(structure, name)
+    if footprint.ndim != rank:
+        raise RuntimeError(
+            f"structure and input must have same dimensionality: {name}.ndim ({footprint.ndim}) must match "
+            f"len(axes) ({rank}); name the axes to filter with axes="
+        )
+    if footprint.size == 0:
+        raise RuntimeError(f"structure must not be empty; {name} has shape {footprint.shape}")
+    return footprint
+
+
+def _make_element(
+    footprint: Array, origin: Any, axes: Shape, shape: Shape, border: bool, greatest: bool, reflected: bool
+) -> Element:
+    origins = list(map(operator.index, per_axis(origin, "origin", len(axes))))
+    if reflected:
+        footprint, origins = np.flip(footprint), list(map(reflected_origin, origins, footprint.shape))
+    # SciPy takes the structure's axes in rising order, and the origins too if every axis is filtered.
+    width_of = dict(zip(sorted(axes), footprint.shape, strict=True))
+    origin_of = dict(zip(sorted(axes) if len(axes) == len(shape) else axes, origins, strict=True))
+    shape = tuple(max(length, 1) for length in shape) or (1,)
+    span = tuple(width_of.get(axis, 1) for axis in range(len(shape)))
+    first = tuple(window_start(width, origin_of.get(axis, 0), axis) for axis, width in enumerate(span))
+    element = Element(greatest, shape, first, span, ("constant",) * len(shape), int(border))
+    if not footprint.all():
+        element = replace(element, footprint=footprint.reshape(span))
+    return element if element.is_empty else folded(element)
+
+
+def _parse_iterations(iterations: Any) -> int:
+    try:
+        count = operator.index(iterations)
+    except TypeError:
+        raise TypeError(f"iterations parameter should be an integer; got {iterations!r}") from None
+    return min(count, iteration.UNTIL_STABLE) if count >= 1 else iteration.UNTIL_STABLE
+
+
+def make_operation(dilates: tuple[bool, ...], given: Arguments, shape: Shape, is_masked: bool) -> Operation:
+    """`dilates` says of each stage whether it is a dilation, or else an erosion."""
+    iterations, axes = _parse_iterations(given.iterations), parse_axes(given.axes, len(shape))
+    footprint = _take_structure(given.structure, len(axes), "structure")
+    border = bool(given.border_value)
+    elements = tuple(_make_element(footprint, given.origin, axes, shape, border, own, own) for own in dilates)
+    if iterations == 1 and not is_masked and footprint.any():
+        return Operation(elements, BOOL, BOOL)
+    return Iterated(elements, _BYTE if is_masked else BOOL, BOOL, iterations=iterations)
+
+
+def make_hit_or_miss(
+    structures: tuple[Any, Any], origins: tuple[Any, Any], axes: Any, shape: Shape
+) -> Operation:
+    axes = parse_axes(axes, len(shape))
+    hits = _take_structure(structures[0], len(axes), "structure1")
+    misses = (
+        np.asarray(~hits)
+        if structures[1] is None
+        else _take_structure(structures[1], len(axes), "structure2")
+    )
+    second_origin = origins[0] if origins[1] is None else origins[1]
+    elements = (
+        _make_element(hits, origins[0], axes, shape, border=False, greatest=False, reflected=False),
+        _make_element(misses, second_origin, axes, shape, border=False, greatest=True, reflected=False),
+    )
+    return HitOrMiss(elements, BOOL, BOOL)

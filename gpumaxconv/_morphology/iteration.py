@@ -1,0 +1,120 @@
+"""A binary dilation or erosion, repeated and perhaps masked, on an image that is at hand.
+
+Each step is a flat filter. Once few pixels still change, only those are visited.
+"""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gpumaxconv._backends.protocol import ShiftKernels
+from gpumaxconv._backends.tables.shifts import CLOSED, REACHED, Front
+from gpumaxconv._core.arrays import count_true, to_host
+from gpumaxconv._core.frame import contiguous_strides
+from gpumaxconv._core.types import Array
+from gpumaxconv._methods import chords
+from gpumaxconv._morphology.boundary import Patch
+from gpumaxconv._morphology.element import Element
+from gpumaxconv._morphology.windows import flat
+
+UNTIL_STABLE = 1 << 62  # As a count of iterations.
+ENTRY_BYTES = 16  # Of the states, the padded cells and the queue.
+BURST = 8  # Steps between two counts of the changes, each of which costs about a step.
+_FRONT_STEPS = 12  # Setting up a front costs about so many steps.
+_VISITS_AT_ONCE = 1 << 24  # Ctrl-C is seen in between.
+
+
+def step(state: Array, element: Element, is_free: Array | None, backend: ShiftKernels) -> Array:
+    """A new array."""
+    if element.is_empty:
+        moved = backend.xp.full(state.shape, not element.greatest, bool)
+    else:
+        moved = flat(Patch(state, element.boundary.margins, element.cval, state.shape), element, backend)
+    if is_free is not None:
+        moved ^= state
+        moved &= is_free
+        moved ^= state
+    return moved
+
+
+def _offsets(element: Element) -> Array:
+    """[tap, axis]: from a pixel to the others whose windows hold it."""
+    footprint = np.ones(element.span, bool) if element.footprint is None else element.footprint
+    offsets = -(np.argwhere(footprint) + element.first)
+    return offsets[offsets.any(axis=1)]
+
+
+def _spread(
+    state: Array, changed: Array, element: Element, is_free: Array | None, steps: int, backend: ShiftKernels
+) -> Array:
+    """An erosion spreads the zeros. A closed rim spares the kernel any check of bounds."""
+    xp, offsets = backend.xp, _offsets(element)
+    before, after = (
+        np.maximum(-offsets, 0).max(axis=0, initial=0),
+        np.maximum(offsets, 0).max(axis=0, initial=0),
+    )
+    shape = tuple((before + state.shape + after).tolist())
+    inner = tuple(slice(low, low + length) for low, length in zip(before.tolist(), state.shape, strict=True))
+    size, strides = math.prod(shape), contiguous_strides(shape)
+    cells = xp.zeros(size + -size % 4, "uint8")
+    grid = cells[:size].reshape(shape)
+    grid[inner] = changed
+    sources = xp.flatnonzero(cells.view(bool))
+    is_closed = state if element.greatest else ~state
+    if is_free is not None:
+        is_closed = is_closed | ~is_free
+    queue = xp.empty(len(sources) + state.size - count_true(is_closed), "int64")
+    queue[: len(sources)] = sources
+    cells.fill(CLOSED)
+    grid[inner] = xp.multiply(is_closed, np.uint8(CLOSED))
+
+    front = Front(cells, queue, xp.asarray(np.array([0, len(sources), 0])), xp.asarray(offsets @ strides))
+    first, stop, done = 0, len(sources), 0
+    while first < stop and done < steps:
+        backend.spread(front, steps, max(1, _VISITS_AT_ONCE // len(offsets)))
+        first, stop, done = to_host(front.state).tolist()
+    return state ^ (grid[inner] == REACHED)
+
+
+def _repays_front(changes: int, steps: int, element: Element, backend: ShiftKernels) -> bool:
+    taps = math.prod(element.span) if element.footprint is None else np.count_nonzero(element.footprint)
+    filtering = chords.seconds(math.prod(element.shape), element.steps, backend.costs)
+    rim = math.prod(length + width - 1 for length, width in zip(element.shape, element.span, strict=True))
+    fits = rim <= 4 * math.prod(element.shape)
+    return fits and steps > _FRONT_STEPS and changes * taps * backend.costs.visit < filtering
+
+
+def _is_equal(first: Array, second: Array) -> bool:
+    return count_true(first ^ second) == 0
+
+
+def iterate(
+    state: Array, element: Element, is_free: Array | None, steps: int, backend: ShiftKernels
+) -> Array:
+    """A new array. Pixels change only where `is_free`, if that is given."""
+    if state.shape != element.shape:
+        element = replace(element, shape=state.shape)
+    landmark = None  # An earlier state, to which a cycle would return (Brent, 1980).
+    for done in itertools.count(1):
+        previous, state = state, step(state, element, is_free, backend)
+        if done == steps:
+            return state
+        if done % BURST:
+            continue
+        changed = state ^ previous
+        changes = count_true(changed)
+        if changes == 0:
+            return state
+        if element.holds_origin and _repays_front(changes, steps - done, element, backend):
+            return _spread(state, changed, element, is_free, steps - done, backend)
+        if not element.holds_origin and steps == UNTIL_STABLE:
+            if landmark is not None and _is_equal(state, landmark):
+                break
+            if done.bit_count() == 1:
+                landmark = state
+    raise ValueError(
+        "the image never stops changing, since the structure lacks its origin; "
+        "set that entry, or give a positive number of iterations"
+    )

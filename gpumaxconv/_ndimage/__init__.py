@@ -1,0 +1,1 @@
+"""The functions of `gpumaxconv.ndimage` that are ours."""

@@ -1,0 +1,195 @@
+"""SciPy's binary morphology."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from gpumaxconv._core.arrays import is_dask
+from gpumaxconv._core.isolation import isolated
+from gpumaxconv._core.stored import Stored
+from gpumaxconv._core.types import Array
+from gpumaxconv._engine.destination import Destination
+from gpumaxconv._morphology.arguments import is_array, parse_output
+from gpumaxconv._morphology.binary import Arguments, Packed, make_hit_or_miss, make_operation, pack
+from gpumaxconv._morphology.grey import NAN_ADVICE
+from gpumaxconv._morphology.operations import Operation
+from gpumaxconv._morphology.remembered import remembered
+from gpumaxconv._morphology.run import take_image
+from gpumaxconv._ndimage.apply import apply
+
+F = TypeVar("F", bound=Callable[..., Any])
+_DILATION, _EROSION = True, False
+
+_DETAILS = """
+
+    The arguments mean what they do in `scipy.ndimage.{name}`.
+
+    Parameters
+    ----------
+    input : array_like
+        A list, or a NumPy, CuPy, PyTorch or Dask array. Whatever is not zero is true.
+    structure : array_like of bool, optional
+        The neighbours that take part; by default a cross.
+    iterations : int
+        How often each step is repeated. Below 1, until nothing changes.
+    mask : array_like of bool, optional
+        Only its true entries may change.
+    output : array, optional
+        Where the result goes, which may be `input`.
+    border_value : bool
+        The value beyond the edges.
+    origin : int or sequence of int
+        Moves the structure off its centre.
+    brute_force : bool
+        It changes no result, and is ignored.
+    axes : int or sequence of int, optional
+        The axes to filter; all by default.
+
+    Examples
+    --------
+    >>> {name}([0, 1, 1, 1, 0, 1, 0, 0]).astype(int)
+    array({example})
+    """
+
+
+def _documented(example: str) -> Callable[[F], F]:
+    def decorate(function: F) -> F:
+        function.__doc__ = (function.__doc__ or "") + _DETAILS.format(name=function.__name__, example=example)
+        return function
+
+    return decorate
+
+
+def _with_mask(image: Array, destination: Destination, given: Any) -> tuple[Array, Destination]:
+    mask, own = take_image(given, "mask", ".filled(0)")
+    if tuple(mask.shape) != tuple(image.shape):
+        raise RuntimeError(f"mask and input must have equal sizes; they are {mask.shape} and {image.shape}")
+    if is_dask(image) or is_dask(mask):
+        from gpumaxconv._adapters.dask_morphology import chunked_alike
+
+        return pack(*chunked_alike(image, mask)), destination
+    if None not in (destination.device, own.device) and destination.device != own.device:
+        raise ValueError(
+            f"input is on GPU {destination.device} and mask is on GPU {own.device}; copy them to one device"
+        )
+    if destination.device is None and own.device is not None:
+        destination = own
+    if destination.device is None and image.ndim and image.size:
+        return Packed(image, mask), destination
+    with destination.activate():
+        parts = (
+            destination.place(part.read() if isinstance(part, Stored) else part) for part in (image, mask)
+        )
+        return destination.xp.asarray(pack(*parts)), destination
+
+
+def _finish(operation: Operation, image: Array, destination: Destination, output: Any) -> Any:
+    """SciPy heeds an array as output, but not a dtype."""
+    out = parse_output(output, image, bool)[1] if is_array(output) else None
+    return apply(operation, image, destination, out, NAN_ADVICE)
+
+
+@isolated
+def _run(dilates: tuple[bool, ...], value: Any, given: Arguments, mask: Any, output: Any) -> Any:
+    image, destination = take_image(value, "input", ".filled(0)")
+    operation = remembered(make_operation, dilates, given, image.shape, mask is not None)
+    if mask is not None:
+        image, destination = _with_mask(image, destination, mask)
+    return _finish(operation, image, destination, output)
+
+
+@_documented("[1, 1, 1, 1, 1, 1, 1, 0]")
+def binary_dilation(
+    input: Any,
+    structure: Any = None,
+    iterations: int = 1,
+    mask: Any = None,
+    output: Any = None,
+    border_value: Any = 0,
+    origin: Any = 0,
+    brute_force: bool = False,
+    *,
+    axes: Any = None,
+) -> Any:
+    """True wherever the reflected structure meets a true entry."""
+    given = Arguments(structure, iterations, border_value, origin, axes)
+    return _run((_DILATION,), input, given, mask, output)
+
+
+@_documented("[0, 0, 1, 0, 0, 0, 0, 0]")
+def binary_erosion(
+    input: Any,
+    structure: Any = None,
+    iterations: int = 1,
+    mask: Any = None,
+    output: Any = None,
+    border_value: Any = 0,
+    origin: Any = 0,
+    brute_force: bool = False,
+    *,
+    axes: Any = None,
+) -> Any:
+    """True wherever the structure meets only true entries."""
+    given = Arguments(structure, iterations, border_value, origin, axes)
+    return _run((_EROSION,), input, given, mask, output)
+
+
+@_documented("[0, 1, 1, 1, 0, 0, 0, 0]")
+def binary_opening(
+    input: Any,
+    structure: Any = None,
+    iterations: int = 1,
+    output: Any = None,
+    origin: Any = 0,
+    mask: Any = None,
+    border_value: Any = 0,
+    brute_force: bool = False,
+    *,
+    axes: Any = None,
+) -> Any:
+    """Erode, and then dilate: it removes what the structure does not fit into."""
+    given = Arguments(structure, iterations, border_value, origin, axes)
+    return _run((_EROSION, _DILATION), input, given, mask, output)
+
+
+@_documented("[0, 1, 1, 1, 1, 1, 0, 0]")
+def binary_closing(
+    input: Any,
+    structure: Any = None,
+    iterations: int = 1,
+    output: Any = None,
+    origin: Any = 0,
+    mask: Any = None,
+    border_value: Any = 0,
+    brute_force: bool = False,
+    *,
+    axes: Any = None,
+) -> Any:
+    """Dilate, and then erode: it fills the gaps that the structure does not fit into."""
+    given = Arguments(structure, iterations, border_value, origin, axes)
+    return _run((_DILATION, _EROSION), input, given, mask, output)
+
+
+@isolated
+def binary_hit_or_miss(
+    input: Any,
+    structure1: Any = None,
+    structure2: Any = None,
+    output: Any = None,
+    origin1: Any = 0,
+    origin2: Any = None,
+    *,
+    axes: Any = None,
+) -> Any:
+    """True wherever `structure1` meets only true entries, and `structure2` only false ones.
+
+    The arguments mean what they do in `scipy.ndimage.binary_hit_or_miss`. By default `structure1` is a cross,
+    `structure2` is its complement, and `origin2` is `origin1`.
+
+    Examples
+    --------
+    >>> binary_hit_or_miss([0, 1, 1, 1, 0, 1, 0, 0], [0, 1, 0]).astype(int)
+    array([0, 0, 0, 0, 0, 1, 0, 0])
+    """
+    image, destination = take_image(input, "input", ".filled(0)")
+    operation = remembered(make_hit_or_miss, (structure1, structure2), (origin1, origin2), axes, image.shape)
+    return _finish(operation, image, destination, output)
