@@ -10,6 +10,7 @@ from gpumaxconv._core.options import EXACT_METHODS, Method, Projection
 from gpumaxconv._core.semiring import parse_semiring
 from gpumaxconv._engine.eager import Axes, convolve, make_call, parse_options
 from gpumaxconv._engine.intake import take_in
+from gpumaxconv._engine.tensors import needs_operator
 
 
 class ArgmaxResult(NamedTuple):
@@ -24,14 +25,10 @@ class BoundsResult(NamedTuple):
 
 def _through_torch(a: Any, b: Any, *options: Any) -> tuple[Any, ...] | None:
     """The results of our PyTorch operators, if a gradient or the compiler needs them."""
-    torch = sys.modules.get("torch")
-    if torch is None or not (isinstance(a, torch.Tensor) or isinstance(b, torch.Tensor)):
-        return None
-    wanted = getattr(a, "requires_grad", False) or getattr(b, "requires_grad", False)
-    if not (torch.compiler.is_compiling() or (wanted and torch.is_grad_enabled())):
+    if not needs_operator(a, b):
         return None
     parse_semiring(options[1])
-    from gpumaxconv._adapters.autograd import convolve_tensors
+    from gpumaxconv._adapters.pytorch.convolution import convolve_tensors
 
     return convolve_tensors(a, b, *options)
 

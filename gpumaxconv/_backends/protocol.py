@@ -9,6 +9,7 @@ from gpumaxconv._backends.tables.contours import Contour, Rungs
 from gpumaxconv._backends.tables.distances import Lines
 from gpumaxconv._backends.tables.probes import Probes
 from gpumaxconv._backends.tables.pyramid import Groups, Search, Store, Tables
+from gpumaxconv._backends.tables.routes import Route
 from gpumaxconv._backends.tables.shifts import Entries, FlatFilter, Front
 from gpumaxconv._backends.tables.trellis import Moves, Stretch
 from gpumaxconv._core.frame import Frame
@@ -27,6 +28,7 @@ class Costs(NamedTuple):
     sample: float  # Reading a few entries on the host, and judging them.
     move: float  # Per state and move of a Viterbi step.
     visit: float  # Per cell and offset of a front.
+    route: float  # Per output that is gathered or scattered along a route.
     envelope_entry: float  # Per entry of a distance transform's pass, for one thread,
     envelope_lines: int  # Not seconds: of which so many can run at once.
     uneven_sweep: int  # Not seconds: from this many weights, a sweep pays even on noise whose level varies.
@@ -125,6 +127,16 @@ class DistanceKernels(Arrays, Protocol):
         """A later pass, with about so many bytes of scratch."""
 
 
+class RouteKernels(Arrays, Protocol):
+    """On flat arrays. See tables/routes.py."""
+
+    def gather_along(self, route: Route, winners: Array, operand: Array) -> Array:
+        """Each output's entry of the operand, or 0 if it leads to none."""
+
+    def scatter_along(self, route: Route, winners: Array, terms: Array, size: int) -> Array:
+        """For each entry of an operand of this size, the sum of the terms of the outputs that lead to it."""
+
+
 class SearchKernels(Arrays, Protocol):
     """The pruned search. See tables/cells.py and tables/pyramid.py."""
 
@@ -200,6 +212,13 @@ class TrellisKernels(Arrays, Protocol):
 
 
 class Backend(
-    DirectKernels, ShiftKernels, DistanceKernels, SearchKernels, PnormKernels, TrellisKernels, Protocol
+    DirectKernels,
+    ShiftKernels,
+    DistanceKernels,
+    RouteKernels,
+    SearchKernels,
+    PnormKernels,
+    TrellisKernels,
+    Protocol,
 ):
     """For the planners, and for methods that mix families."""

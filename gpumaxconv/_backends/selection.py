@@ -66,6 +66,11 @@ def compiled() -> Backend:
     return NumpyBackend()
 
 
+def is_compiled() -> bool:
+    """Whether the compiled back end is loaded, and may be used."""
+    return compiled.cache_info().currsize > 0 and not jit_is_disabled()
+
+
 PLAIN = PlainBackend()
 
 

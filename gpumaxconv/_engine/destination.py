@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpumaxconv._backends.cuda.pools import reclaim_from_torch, return_to_torch
 from gpumaxconv._backends.selection import require_gpu
 from gpumaxconv._core.advice import warn
 from gpumaxconv._core.arrays import is_instance, namespace, reduce, to_host
@@ -63,9 +64,13 @@ class Destination(NamedTuple):
     def _on_device(self, device: int) -> Iterator[None]:
         cupy = sys.modules["cupy"]
         with cupy.cuda.Device(device):
-            foreign = self.stream and cupy.cuda.Stream.from_external(_ForeignStream(self.stream(device)))
-            with foreign or nullcontext():
+            if self.stream is None:
                 yield
+                return
+            reclaim_from_torch(cupy)
+            with cupy.cuda.Stream.from_external(_ForeignStream(self.stream(device))):
+                yield
+            return_to_torch(cupy)
 
     @property
     def xp(self) -> Any:

@@ -6,7 +6,7 @@ PyTorch is not imported here: a process that has a tensor already has it.
 import sys
 from typing import Any
 
-_SUPPORTED = "only an exact maxconvolve or argmaxconvolve without a tolerance"
+_SUPPORTED = "only an exact maxconvolve or argmaxconvolve, or the input and structure of a grey filter,"
 
 
 def needs_gradient(tensor: Any) -> bool:
@@ -31,6 +31,19 @@ def is_traced(tensor: Any) -> bool:
         return True
     is_before_dispatch = torch._C._dispatch_tls_is_dispatch_key_included(torch._C.DispatchKey.PreDispatch)
     return bool(is_before_dispatch or isinstance(tensor, torch._subclasses.FakeTensor))
+
+
+def needs_operator(*values: Any) -> bool:
+    """Whether PyTorch has to see a call on these values, some of which may be tensors."""
+    torch = sys.modules.get("torch")
+    if torch is None:
+        return False
+    tensors = [value for value in values if isinstance(value, torch.Tensor)]
+    if not tensors:
+        return False
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return True
+    return any(needs_gradient(x) or is_transformed(x) or has_tangent(x) or is_traced(x) for x in tensors)
 
 
 def refuse_untracked(tensor: Any, name: str) -> None:

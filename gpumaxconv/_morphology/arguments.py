@@ -1,7 +1,7 @@
 """SciPy's arguments, checked. Errors have the types that SciPy's have."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ class Arguments(NamedTuple):
     cval: Any
     origin: Any
     axes: Any
+    leading: int = 0  # Batch axes in front, which `axes` does not count.
 
 
 def host_array(value: Any, name: str) -> Array:
@@ -35,11 +36,18 @@ def host_array(value: Any, name: str) -> Array:
         return to_host(array)
 
 
+def _is_sequence(value: Any) -> bool:
+    """The usual types come first, since PyTorch's compiler cannot trace `np.iterable`."""
+    if isinstance(value, (tuple, list)):
+        return True
+    return not isinstance(value, (int, str)) and np.iterable(value)
+
+
 def parse_axes(axes: Any, rank: int) -> Shape:
     if axes is None:
         return tuple(range(rank))
     try:
-        named = tuple(map(operator.index, axes if np.iterable(axes) else [axes]))
+        named = tuple([operator.index(axis) for axis in (axes if _is_sequence(axes) else [axes])])
     except TypeError:
         raise TypeError(
             "axes must be None, an integer or a sequence of integers; "
@@ -54,8 +62,7 @@ def parse_axes(axes: Any, rank: int) -> Shape:
 
 
 def per_axis(value: Any, name: str, count: int) -> list[Any]:
-    is_sequence = np.iterable(value) and not isinstance(value, str)
-    values = list(value) if is_sequence else [value] * count
+    values = list(value) if _is_sequence(value) else [value] * count
     if len(values) != count:
         raise RuntimeError(
             f"{name}: sequence argument must have length equal to input rank, or to len(axes); "
@@ -137,32 +144,43 @@ def reflected_origin(origin: int, width: int) -> int:
     return -origin if width % 2 else -origin - 1
 
 
+def window_starts(
+    widths: Sequence[int], origins: list[int], axes: Shape, rank: int, reflected: bool, is_box: bool = False
+) -> dict[int, int]:
+    """By axis. SciPy takes the axes of any footprint but a box in rising order, and ignores a box's axes of
+    width 1. It takes the origins in rising order too, if every axis is filtered.
+    """
+    if reflected:
+        origins = [reflected_origin(origin, width) for origin, width in zip(origins, widths, strict=True)]
+    width_order = axes if is_box else sorted(axes)
+    origin_of = dict(zip(width_order if len(axes) == rank else axes, origins, strict=True))
+    placed = zip(width_order, widths, strict=True)
+    return {
+        axis: window_start(width, origin_of[axis], axis) for axis, width in placed if width > 1 or not is_box
+    }
+
+
 def make_element(given: Arguments, shape: Shape, greatest: bool, reflected: bool = False) -> Element:
     """A dilation's element is `reflected` about its origin."""
-    axes = parse_axes(given.axes, len(shape))
+    rank = len(shape) - given.leading
+    axes = tuple(axis + given.leading for axis in parse_axes(given.axes, rank))
     footprint, weights = _footprint_and_weights(given, len(axes))
     sizes = list(map(int, per_axis(given.size, "size", len(axes)))) if footprint is None else footprint.shape
     origins = list(map(operator.index, per_axis(given.origin, "origin", len(axes))))
-    if reflected:
-        origins = list(map(reflected_origin, origins, sizes))
     is_box = weights is None and (footprint is None or footprint.all())
     if not is_box and not isinstance(given.mode, str) and isinstance(given.mode, Iterable):
         raise RuntimeError("A sequence of modes is not supported for non-separable footprints; pass one mode")
     mode_of = dict(zip(axes, per_axis(given.mode, "mode", len(axes)), strict=True))
 
-    # SciPy takes the axes of any footprint but a box in rising order. It does so for the origins too,
-    # if every axis is filtered.
-    size_order = axes if is_box else sorted(axes)
-    origin_order = size_order if len(axes) == len(shape) else axes
-    size_of = dict(zip(size_order, sizes, strict=True))
-    origin_of = dict(zip(origin_order, origins, strict=True))
+    size_of = dict(zip(axes if is_box else sorted(axes), sizes, strict=True))
+    starts = window_starts(sizes, origins, axes, rank, reflected, is_box)
     shape = tuple(max(length, 1) for length in shape) or (1,)
     span, first, modes = [1] * len(shape), [0] * len(shape), ["nearest"] * len(shape)
     for axis in axes:
         if size_of[axis] > 1 or not is_box:
             span[axis] = size_of[axis]
             modes[axis] = parse_mode(mode_of[axis])
-            first[axis] = window_start(span[axis], origin_of[axis], axis)
+            first[axis] = starts[axis]
 
     def placed(array: Array) -> Array:
         return (np.flip(array) if reflected else array).reshape(span)

@@ -26,6 +26,14 @@ def limits(dtype: np.dtype[Any]) -> Extremes:
     return Extremes(0, 1) if dtype.kind == "b" else Extremes(np.iinfo(dtype).min, np.iinfo(dtype).max)
 
 
+def holds_exactly(dtype: np.dtype[Any], number: Any) -> bool:
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return bool(float(dtype.type(number)) == number)
+    least, greatest = limits(dtype)
+    return bool(least <= number <= greatest and number == math.trunc(number))
+
+
 def native_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """One that the kernels have."""
     return FLOAT32 if dtype.kind == "f" and dtype.itemsize == 2 else dtype.newbyteorder("=")

@@ -13,9 +13,8 @@ from gpumaxconv._morphology import iteration
 from gpumaxconv._morphology.arguments import (
     parse_axes,
     per_axis,
-    reflected_origin,
     take_footprint,
-    window_start,
+    window_starts,
 )
 from gpumaxconv._morphology.element import Element, folded
 from gpumaxconv._morphology.operations import Operation
@@ -116,14 +115,12 @@ def _make_element(
     footprint: Array, origin: Any, axes: Shape, shape: Shape, border: bool, greatest: bool, reflected: bool
 ) -> Element:
     origins = list(map(operator.index, per_axis(origin, "origin", len(axes))))
-    if reflected:
-        footprint, origins = np.flip(footprint), list(map(reflected_origin, origins, footprint.shape))
-    # SciPy takes the structure's axes in rising order, and the origins too if every axis is filtered.
+    starts = window_starts(footprint.shape, origins, axes, len(shape), reflected)
     width_of = dict(zip(sorted(axes), footprint.shape, strict=True))
-    origin_of = dict(zip(sorted(axes) if len(axes) == len(shape) else axes, origins, strict=True))
+    footprint = np.flip(footprint) if reflected else footprint
     shape = tuple(max(length, 1) for length in shape) or (1,)
     span = tuple(width_of.get(axis, 1) for axis in range(len(shape)))
-    first = tuple(window_start(width, origin_of.get(axis, 0), axis) for axis, width in enumerate(span))
+    first = tuple(starts.get(axis, 0) for axis in range(len(shape)))
     element = Element(greatest, shape, first, span, ("constant",) * len(shape), int(border))
     if not footprint.all():
         element = replace(element, footprint=footprint.reshape(span))

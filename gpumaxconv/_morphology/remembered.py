@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._core.arrays import is_instance, to_host
+from gpumaxconv._core.isolation import isolated
 from gpumaxconv._morphology.operations import Operation
 
 _MOST_OPERATIONS = 32
@@ -41,10 +42,10 @@ def remembered(make: Callable[..., Operation], *arguments: Any) -> Operation:
     try:
         key = make, _key(arguments)
     except _NoKey:
-        return make(*arguments)
+        return isolated(make)(*arguments)
     operation = _operations.get(key)
     if operation is None:
         if len(_operations) >= _MOST_OPERATIONS:
             _operations.clear()  # Unlike dropping the oldest, it needs no lock.
-        operation = _operations[key] = make(*arguments)
+        operation = _operations[key] = isolated(make)(*arguments)
     return operation

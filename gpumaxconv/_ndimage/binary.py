@@ -14,6 +14,7 @@ from gpumaxconv._morphology.grey import NAN_ADVICE
 from gpumaxconv._morphology.operations import Operation
 from gpumaxconv._morphology.remembered import remembered
 from gpumaxconv._morphology.run import take_image
+from gpumaxconv._morphology.small import filter_small, is_small
 from gpumaxconv._ndimage.apply import apply
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -89,12 +90,20 @@ def _finish(operation: Operation, image: Array, destination: Destination, output
 
 
 @isolated
-def _run(dilates: tuple[bool, ...], value: Any, given: Arguments, mask: Any, output: Any) -> Any:
+def _run_on_arrays(dilates: tuple[bool, ...], value: Any, given: Arguments, mask: Any, output: Any) -> Any:
     image, destination = take_image(value, "input", ".filled(0)")
     operation = remembered(make_operation, dilates, given, image.shape, mask is not None)
     if mask is not None:
         image, destination = _with_mask(image, destination, mask)
     return _finish(operation, image, destination, output)
+
+
+def _run(dilates: tuple[bool, ...], value: Any, given: Arguments, mask: Any, output: Any) -> Any:
+    if mask is None and output is None and is_small(value):
+        operation = remembered(make_operation, dilates, given, value.shape, False)
+        if (result := filter_small(operation, value)) is not None:
+            return result
+    return _run_on_arrays(dilates, value, given, mask, output)
 
 
 @_documented("[1, 1, 1, 1, 1, 1, 1, 0]")

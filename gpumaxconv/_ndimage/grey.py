@@ -4,11 +4,14 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from gpumaxconv._core.arrays import is_instance
 from gpumaxconv._core.isolation import isolated
+from gpumaxconv._engine.tensors import needs_operator, refuse_untracked
 from gpumaxconv._morphology.arguments import Arguments, parse_mode, parse_output, window_start
 from gpumaxconv._morphology.grey import NAN_ADVICE, RECIPES, check_call, heeded_output, make_operation
 from gpumaxconv._morphology.remembered import remembered
 from gpumaxconv._morphology.run import take_image
+from gpumaxconv._morphology.small import filter_small, is_small
 from gpumaxconv._ndimage.apply import apply
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -73,6 +76,17 @@ def _run_on_arrays(name: str, value: Any, given: Arguments, output: Any, nan_pol
 
 def _run(name: str, value: Any, given: Arguments, output: Any, nan_policy: str) -> Any:
     check_call(name, given, nan_policy)
+    if type(given.cval) is not float and is_instance(given.cval, "torch", "Tensor"):
+        refuse_untracked(given.cval, "cval")
+    if needs_operator(value, given.structure):
+        from gpumaxconv._adapters.pytorch.morphology import filter_tensors
+
+        return filter_tensors(name, value, given, output, nan_policy == "omit")
+    if output is None and is_small(value):
+        dtype, omits_nan = value.dtype, nan_policy == "omit"
+        operation = remembered(make_operation, name, given, value.shape, dtype, dtype, omits_nan)
+        if (result := filter_small(operation, value)) is not None:
+            return result
     return _run_on_arrays(name, value, given, output, nan_policy)
 
 

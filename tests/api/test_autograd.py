@@ -18,6 +18,17 @@ CALLS = [
 ]
 
 
+# PyTorch's own modules warn as its transforms import them.
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+
+
+def assert_differentiable(torch, function, inputs):
+    every_way = {"check_forward_ad": True, "check_batched_grad": True, "check_batched_forward_grad": True}
+    assert torch.autograd.gradcheck(function, inputs, fast_mode=True, **every_way)
+    twice = {"check_fwd_over_rev": True, "check_batched_grad": True}
+    assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True, **twice)
+
+
 @pytest.fixture
 def torch():
     return import_or_skip("torch")
@@ -36,24 +47,25 @@ def test_gradcheck(backend, torch, leaves, a_shape, b_shape, mode, axes, semirin
     def convolve(a, b):
         return gmc.maxconvolve(a, b, mode, semiring=semiring, axes=axes)
 
-    assert torch.autograd.gradcheck(convolve, leaves(a_shape, b_shape))
+    operands = leaves(a_shape, b_shape)
+    assert torch.autograd.gradcheck(convolve, operands)
+    if backend.name == "numpy":
+        assert_differentiable(torch, convolve, operands)
 
 
 def test_second_derivatives(torch, leaves):
     assert torch.autograd.gradgradcheck(lambda a, b: gmc.argmaxconvolve(a, b).values, leaves((5,), (3,)))
 
 
-def test_gradients_are_the_same_in_blocks(torch, leaves, monkeypatch):
-    monkeypatch.setattr("gpumaxconv._adapters.autograd._HOST_BLOCK", 3)
+def test_a_small_operand_sums_many_terms(backend, torch, leaves):
     assert torch.autograd.gradcheck(
-        lambda a, b: gmc.maxconvolve(a, b, axes=(1, 2)), leaves((2, 3, 4), (2, 2))
+        lambda a, b: gmc.maxconvolve(a, b, axes=(1, 2)), leaves((3, 5, 4), (2, 2)), fast_mode=True
     )
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 @pytest.mark.parametrize(("a_shape", "b_shape", "mode", "axes"), CALLS[1::2])
 def test_opcheck(torch, leaves, a_shape, b_shape, mode, axes):
-    from gpumaxconv._api import autograd
+    from gpumaxconv._adapters.pytorch import convolution as autograd
 
     a, b = leaves(a_shape, b_shape)
     options = mode, "max-times", None if axes is None else [axes], "auto"
@@ -99,7 +111,10 @@ def test_strides_dtypes_and_other_operands(torch, leaves):
         lambda x: gmc.maxdeconvolve(x, x),
         lambda x: gmc.viterbi(x, x[None], x).path,
         lambda x: gmc.ConvolutionTree([x, x]).total,
-        lambda x: gmc.ndimage.grey_dilation(x, 2),
+        lambda x: gmc.ndimage.rolling_ball(x, radius=1),
+        lambda x: gmc.ndimage.distance_transform_edt(x),
+        lambda x: gmc.ndimage.grey_dilation(x, 2, output="int32"),
+        lambda x: gmc.ndimage.grey_dilation(x.detach(), 2, mode="constant", cval=x[0]),
     ],
 )
 def test_any_other_call_needs_grad_mode_off(torch, call):

@@ -6,6 +6,7 @@
 
 #include <type_traits>
 #include <utility>
+#include <utility>
 
 #define __global__
 #define __device__
@@ -41,6 +42,9 @@ int __popcll(unsigned long long bits) { return __builtin_popcountll(bits); }
         return *target = updated, old;                 \
     }
 ATOMIC(atomicAdd, old + value)
+// Only the sum also takes floats.
+float atomicAdd(float* target, float value) { return std::exchange(*target, *target + value); }
+double atomicAdd(double* target, double value) { return std::exchange(*target, *target + value); }
 ATOMIC(atomicOr, old | value)
 ATOMIC(atomicMax, old > value ? old : value)
 ATOMIC(atomicMin, old < value ? old : value)

@@ -9,6 +9,7 @@ from gpumaxconv._backends.cpu import (
     flat,
     points,
     pool,
+    routes,
     sparse,
     spread,
     trellis,
@@ -29,6 +30,8 @@ class NumpyBackend(HostBackend):
     spread = staticmethod(spread.spread)
     scan_lines = staticmethod(distances.scan_lines)
     envelope_lines = staticmethod(distances.envelope_lines)
+    gather_along = staticmethod(routes.gather_along)
+    scatter_along = staticmethod(routes.scatter_along)
     fold_sparse = staticmethod(sparse.fold_sparse)
     search_seconds = staticmethod(costs.search_seconds)
     steps_per_pair = staticmethod(costs.steps_per_pair)

@@ -18,6 +18,7 @@ COSTS = Costs(
     sample=6e-5,
     move=5e-11,
     visit=3e-9,
+    route=3e-9,
     envelope_entry=1e-8,
     envelope_lines=2,
     uneven_sweep=1 << 20,

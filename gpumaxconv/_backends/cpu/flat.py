@@ -9,7 +9,7 @@ import numpy as np
 from gpumaxconv._backends.cpu.flat_kernel import FILTER_AXIS, Program, filter_tiles
 from gpumaxconv._backends.cpu.jit import as_input
 from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS
-from gpumaxconv._backends.cpu.pool import run_tasks
+from gpumaxconv._backends.cpu.pool import WORTH_THREADS_SECONDS, run_tasks
 from gpumaxconv._backends.tables.shifts import FlatFilter, choose_tile, make_program, table_shape
 from gpumaxconv._backends.tables.tiling import as_records
 from gpumaxconv._core.frame import contiguous_strides
@@ -19,7 +19,10 @@ from gpumaxconv._core.types import Array, Shape
 # A table is as small as its halo allows. Only one that is mostly halo outgrows L2. Tests lower them.
 TABLE_BYTES = 1 << 16, 1 << 20
 _ROW_BYTES = 2048
-_BYTE_SECONDS = 2e-11
+_BYTE_SECONDS = 2e-11  # Of one shifted read.
+_STEP_READS, _LOADING_READS = 2, 8  # What else a step and a tile cost, counted in those.
+_TASKS_PER_WORKER, _WORTH_BALANCING_SECONDS, _LONGEST_TASK_SECONDS = 4, 5e-3, 0.05
+_TIGHT_HALO, _LOOSE_HALO = 1.15, 2.0  # Of a table over its tile. The last doubling needs the stronger reason.
 _OVERRUN_BYTES = 2 * ROWS * REGISTER_BYTES
 
 
@@ -37,7 +40,8 @@ def _layout(shape: Shape, span: Shape, itemsize: int, limits: tuple[int, int]) -
         tile = choose_tile(shape, span, size // itemsize, _ROW_BYTES // itemsize)
         *leading, width = table_shape(tile, span)
         table, tight = math.prod(leading) * width, math.prod(tile)
-        if size >= limits[1] or table <= (1.15 if 2 * size < limits[1] else 2) * tight:
+        most_halo = _TIGHT_HALO if 2 * size < limits[1] else _LOOSE_HALO
+        if size >= limits[1] or table <= most_halo * tight:
             break
         size *= 2
     lanes = REGISTER_BYTES // itemsize
@@ -53,31 +57,32 @@ def filter_bytes(shape: Shape, span: Shape, itemsize: int) -> int:
     return min(worker_count(), layout.tiles) * (2 * layout.entries * itemsize + REGISTER_BYTES)
 
 
-def _aligned(count: int, dtype: np.dtype[np.generic]) -> Array:
-    raw = np.empty(count * dtype.itemsize + REGISTER_BYTES, np.uint8)
-    skip = -raw.__array_interface__["data"][0] % REGISTER_BYTES
-    return raw[skip : skip + count * dtype.itemsize].view(dtype)
-
-
 @lru_cache(maxsize=64)
-def _program(job: FlatFilter, layout: _Layout) -> Program:
+def _prepare(job: FlatFilter, itemsize: int, limits: tuple[int, int]) -> tuple[Program, _Layout, float]:
+    """With the seconds that it takes."""
+    layout = _layout(job.out_shape, job.span, itemsize, limits)
     tables = make_program(job, layout.tile, layout.strides)
-    return Program(as_records(tables.axes, FILTER_AXIS), *tables[1:], job.greatest)
+    reads = len(tables.offsets) + _STEP_READS * len(job.steps) + _LOADING_READS
+    seconds = math.prod(job.out_shape) * itemsize * reads * _BYTE_SECONDS
+    return Program(as_records(tables.axes, FILTER_AXIS), *tables[1:], job.greatest), layout, seconds
 
 
 def filter_flat(job: FlatFilter, image: Array, out: Array, fill: Any) -> bool:
-    if image.dtype == bool:
+    if image.dtype.kind == "b":
         image, out = image.view(np.uint8), out.view(np.uint8)
-    layout = _layout(out.shape, job.span, image.itemsize, TABLE_BYTES)
-    program = _program(job, layout)
-    arguments = as_input(image), out.reshape(-1), program, image.dtype.type(fill)
-    seconds = out.nbytes * (len(program.offsets) + 2 * len(job.steps) + 8) * _BYTE_SECONDS
-    parts = min(layout.tiles, max(int(seconds * 20), worker_count() * (1 if seconds < 5e-3 else 4)))
+    dtype = image.dtype
+    program, layout, seconds = _prepare(job, dtype.itemsize, TABLE_BYTES)
+    arguments = as_input(image), out.reshape(-1), program, dtype.type(fill)
+    scratch_entries = 2 * layout.entries + REGISTER_BYTES // dtype.itemsize
+    if seconds <= WORTH_THREADS_SECONDS:
+        return filter_tiles(*arguments, (0, layout.tiles), np.empty(scratch_entries, dtype))
+    tasks_per_worker = _TASKS_PER_WORKER if seconds > _WORTH_BALANCING_SECONDS else 1
+    parts = min(layout.tiles, max(int(seconds / _LONGEST_TASK_SECONDS), tasks_per_worker * worker_count()))
     found = []
 
     def task(part: int, _: Array) -> None:
         share = layout.tiles * part // parts, layout.tiles * (part + 1) // parts
-        found.append(filter_tiles(*arguments, share, _aligned(2 * layout.entries, image.dtype)))
+        found.append(filter_tiles(*arguments, share, np.empty(scratch_entries, dtype)))
 
     run_tasks(task, parts, seconds, "filter")
     return any(found)

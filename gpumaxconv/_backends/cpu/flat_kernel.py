@@ -7,6 +7,7 @@ import numpy as np
 from gpumaxconv._backends.cpu.jit import helper, kernel
 from gpumaxconv._backends.cpu.llvm.scalars import at, copy, divide, larger, parts, record, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import (
+    REGISTER_BYTES,
     ROWS,
     any_nan,
     load_registers,
@@ -165,7 +166,11 @@ def _locate(program: Program, tile: int, number: int, inner: int) -> tuple[int, 
 def filter_tiles(
     image: Array, out: Array, program: Program, fill: Any, share: tuple[int, int], scratch: Array
 ) -> bool:
-    table, result = at(scratch, 0), at(scratch, len(scratch) >> 1)
+    # The scratch has a register's worth to spare, so that both its halves can be aligned.
+    misaligned = np.int64(scratch.ctypes.data) % REGISTER_BYTES
+    skip = (REGISTER_BYTES - misaligned) // scratch.itemsize
+    half = (len(scratch) - register_lanes(scratch)) >> 1
+    table, result = at(scratch, skip), at(scratch, skip + half)
     has_nan = False
     for tile in range(share[0], share[1]):
         live, found = _load_table(at(image, 0), program, tile, fill, table)

@@ -13,6 +13,7 @@ from gpumaxconv._backends.cuda import (
     distances,
     extremes,
     flat,
+    routes,
     search,
     sparse,
     survey,
@@ -23,6 +24,7 @@ from gpumaxconv._backends.cuda.compiled import CompiledFamilies
 from gpumaxconv._backends.cuda.device import LAUNCH_SECONDS, WAIT_SECONDS
 from gpumaxconv._backends.cuda.fft import Vectors
 from gpumaxconv._backends.cuda.kernels import Launcher
+from gpumaxconv._backends.cuda.pools import reclaim_from_torch
 from gpumaxconv._backends.flattened import Flattened
 from gpumaxconv._backends.in_turn import InTurn
 from gpumaxconv._core.arrays import on_device, to_host
@@ -59,6 +61,8 @@ class CupyBackend(InTurn):
         self.spread: Any = partial(flat.spread, launch)
         self.scan_lines: Any = partial(distances.scan_lines, launch)
         self.envelope_lines: Any = partial(distances.envelope_lines, launch)
+        self.gather_along: Any = partial(routes.gather_along, launch)
+        self.scatter_along: Any = partial(routes.scatter_along, launch)
         self.fold_sparse: Any = partial(sparse.fold_sparse, launch)
         self.score_entries: Any = partial(survey.score_entries, launch)
         self.survey: Any = partial(survey.survey, launch)
@@ -104,7 +108,9 @@ class CupyBackend(InTurn):
         table.take(rows, axis=0, out=out)
 
     def free_memory(self) -> int:
-        pool, (free, total) = self.xp.get_default_memory_pool(), self.xp.cuda.runtime.memGetInfo()
+        reclaim_from_torch(self.xp)
+        pool = self.xp.get_default_memory_pool()
+        free, total = self.xp.cuda.runtime.memGetInfo()
         if self.xp.cuda.get_allocator() != pool.malloc:
             return total  # Another pool, such as RMM's, may hold all of it unused, and cannot be asked.
         free += pool.free_bytes()

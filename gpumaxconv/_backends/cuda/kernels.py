@@ -52,6 +52,11 @@ KERNELS = {
     "planes": [*_instances("fit_nodes", _TYPES), *_instances("tile_maxima", _TYPES)],
     "flat": [*_instances("filter_tiles", _PIXEL_TYPES.values()), "spread"],
     "distances": [*_instances("scan_lines", ("unsigned char", "double")), "envelope_lines"],
+    "routes": [
+        *_instances("gather_along", ("float", "double")),
+        *_instances("scatter_along", ("float", "double"), ("double",)),
+        "scatter_along<float, float>",
+    ],
     "sparse": _instances("fold_sparse", _TYPES, _FLAG),
     "extremes": ["extremes"],
     "contours": ["powers", "project", "settle"],
@@ -70,7 +75,7 @@ def source(name: str) -> str:
     return re.sub(r'^#include "(.+)"$', lambda match: read(match[1]), read(f"{name}.cu"), flags=re.MULTILINE)
 
 
-def instance(template: str, dtype: np.dtype[Any], *arguments: bool | int) -> str:
+def instance(template: str, dtype: np.dtype[Any], *arguments: bool | int | str) -> str:
     return f"{template}<{', '.join([_PIXEL_TYPES[dtype.name], *(str(x).lower() for x in arguments)])}>"
 
 

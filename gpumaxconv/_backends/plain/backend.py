@@ -9,7 +9,7 @@ import numpy as np
 
 from gpumaxconv._backends import protocol
 from gpumaxconv._backends.in_turn import InTurn
-from gpumaxconv._backends.plain import direct, distances, shifts, trellis
+from gpumaxconv._backends.plain import direct, distances, routes, shifts, trellis
 from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.machine import UNLIMITED, free_memory
@@ -73,6 +73,7 @@ class PlainBackend(HostBackend, InTurn):
         sample=1e-4,
         move=4e-9,
         visit=5e-8,
+        route=6e-8,
         envelope_entry=1e-6,
         envelope_lines=1,
         uneven_sweep=0,
@@ -94,6 +95,8 @@ class PlainBackend(HostBackend, InTurn):
         self.spread: Any = self._timed(shifts.spread)
         self.scan_lines: Any = self._timed(distances.scan_lines)
         self.envelope_lines: Any = self._timed(distances.envelope_lines)
+        self.gather_along: Any = self._timed(routes.gather_along)
+        self.scatter_along: Any = self._timed(routes.scatter_along)
         self.fold_sparse: Any = self._timed(shifts.fold_sparse)
         self.advance: Any = self._timed(trellis.advance)
         self.backtrack: Any = self._timed(trellis.backtrack)

@@ -1,0 +1,1 @@
+"""Our functions as PyTorch operators, with their derivatives and batching rules."""

@@ -1,0 +1,27 @@
+"""CuPy and PyTorch each keep the memory that they have freed. Each gives it back once it idly holds more
+than the device has left, so that neither starves the other.
+"""
+
+import sys
+from typing import Any
+
+_NEGLIGIBLE_BYTES = 1 << 26
+
+
+def _starves_others(idle_bytes: int, cupy: Any) -> bool:
+    return idle_bytes > _NEGLIGIBLE_BYTES and idle_bytes > cupy.cuda.runtime.memGetInfo()[0]
+
+
+def reclaim_from_torch(cupy: Any) -> None:
+    torch = sys.modules.get("torch")
+    if torch is None or not torch.cuda.is_initialized():
+        return
+    device = cupy.cuda.Device().id
+    if _starves_others(torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device), cupy):
+        torch.cuda.empty_cache()
+
+
+def return_to_torch(cupy: Any) -> None:
+    pool = cupy.get_default_memory_pool()
+    if _starves_others(pool.free_bytes(), cupy):
+        pool.free_all_blocks()
