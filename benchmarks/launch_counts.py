@@ -49,14 +49,19 @@ def _viterbi(cupy):
     ), None
 
 
-def _marginals(_):
+def _marginals(limit, _):
     weights, profits = np.random.default_rng(0).integers(1, 100, (2, 400))
-    factors = [
-        np.r_[0, np.full(weight - 1, -np.inf), profit]
-        for weight, profit in zip(weights, profits, strict=True)
-    ]
-    tree = gmc.ConvolutionTree(factors, semiring="max-plus", limit=2000)
-    return partial(tree.max_marginals, np.zeros(2001)), None
+    factors = [{0: 0, weight: profit} for weight, profit in zip(weights, profits, strict=True)]
+    tree = gmc.ConvolutionTree(factors, semiring="max-plus", limit=limit)
+    return partial(tree.max_marginals, np.zeros(limit + 1)), None
+
+
+def _backward(_):
+    import torch
+
+    x, w = (torch.rand(shape, requires_grad=True) for shape in ((2, 16, 32, 32), (16, 3, 3)))
+    out = gmc.maxconvolve(x, w, "same", semiring="max-plus", axes=(-2, -1))
+    return partial(torch.autograd.grad, out, (x, w), torch.ones_like(out), retain_graph=True), None
 
 
 # Each gives our call, and that of cupyx if it has the job.
@@ -67,7 +72,9 @@ JOBS = {
     "dilation by 3 x 3, 4096 x 4096": partial(_filter, "grey_dilation", (4096, 4096), "uint8", size=3),
     "dilation by a box of 31, 128^3": partial(_filter, "grey_dilation", (128,) * 3, "uint8", size=31),
     "Viterbi, 10,000 steps on 2,000 states": _viterbi,
-    "max-marginals of 400 items": _marginals,
+    "max-marginals of 400 items, capacity 2,000": partial(_marginals, 2000),
+    "max-marginals of 400 items, capacity 15,000": partial(_marginals, 15_000),
+    "backward pass of a 3 x 3 max-plus layer": _backward,
 }
 
 if __name__ == "__main__":

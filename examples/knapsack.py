@@ -19,12 +19,10 @@ CAPACITY = (80, 70)
 
 def main() -> None:
     # An item's variable is the (weight, volume) that it adds, and its factor is the value of adding that.
-    factors = []
-    for value, weight, volume, stock in ITEMS.values():
-        factor = np.full((stock * weight + 1, stock * volume + 1), -np.inf)
-        counts = np.arange(stock + 1)
-        factor[counts * weight, counts * volume] = counts * value
-        factors.append(factor)
+    factors = [
+        {(count * weight, count * volume): count * value for count in range(stock + 1)}
+        for value, weight, volume, stock in ITEMS.values()
+    ]
 
     tree = gmc.ConvolutionTree(factors, semiring="max-plus", limit=CAPACITY)
     load = np.unravel_index(tree.total.argmax(), tree.total.shape)

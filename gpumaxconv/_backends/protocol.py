@@ -116,6 +116,14 @@ class ShiftKernels(Arrays, Protocol):
     def fold_sparse(self, source: Array, states: Array, entries: Entries, plus: bool) -> None:
         """Convolve with each factor in turn. After factor f, the total is in states[f % len(states)]."""
 
+    def best_pairs(
+        self, totals: tuple[Array, Array], messages: tuple[Array, Array], entries: Entries, plus: bool
+    ) -> Array:
+        """On the host, each entry's best pair of the total before its factor, shifted, and the message after.
+
+        Each tuple is the source and the states of a `fold_sparse`, the second with the transposed entries.
+        """
+
 
 class DistanceKernels(Arrays, Protocol):
     """See tables/distances.py."""

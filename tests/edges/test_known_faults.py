@@ -129,10 +129,9 @@ def test_a_score_that_overflows_only_on_the_way_is_right(backend):
 
 
 def test_the_manuals_knapsack_takes_an_item_of_no_weight():
-    page = (Path(__file__).parents[2] / "docs" / "inference.md").read_text()
-    names = {"np": np, "items": [(0, 5), (2, 7), (3, 9)]}
-    exec(re.search(r"^factors = .* in items\]$", page, re.MULTILINE)[0], names)
-    assert gmc.ConvolutionTree(names["factors"], semiring="max-plus", limit=5).total.max() == 21
+    page, names = (Path(__file__).parents[2] / "docs" / "knapsacks.md").read_text(), {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert names["zero_one"]([(0, 5), (2, 7), (3, 9)], 5) == [1, 1, 1]
 
 
 def test_host_results_do_not_depend_on_a_gpu(backend):

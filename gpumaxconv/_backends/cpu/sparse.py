@@ -1,6 +1,7 @@
 """Convolution with sparse factors on the CPU. See ../tables/shifts.py."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpumaxconv._backends.cpu.llvm.tiles import (
     REGISTER_BYTES,
     ROWS,
     combine,
+    greatest,
     load_registers,
     maximum,
     register_lanes,
@@ -20,11 +22,13 @@ from gpumaxconv._backends.cpu.llvm.tiles import (
 from gpumaxconv._backends.cpu.pool import run_ranges
 from gpumaxconv._backends.tables.shifts import Entries
 from gpumaxconv._core.encoding import nothing
-from gpumaxconv._core.types import Array
+from gpumaxconv._core.types import Array, Shape
 
 _RUN = 1 << 11  # The outputs of a row that take all their entries together, and stay in L1 meanwhile.
 _GROUP = 16  # Entries between two stores of a tile. More streams than this defeat the prefetcher.
 _BYTE_SECONDS = 2.5e-11
+_WORTH_MEETING_SECONDS = 5e-4  # Threads meet after every factor, which only one that takes this long repays.
+_LONGEST_CALL_SECONDS = 0.05  # Ctrl-C is seen between two.
 _MEETING = np.dtype([("entry", np.int64), ("source_at", np.int64), ("first", np.int64), ("stop", np.int64)])
 
 
@@ -144,6 +148,15 @@ def _fold_runs(
                 _fold_group(target, (left, right), origin, weights, group, at(blanks, 0), plus)
 
 
+def _runs(shape: Shape) -> int:
+    return math.prod(shape[:-1]) * -(-shape[-1] // _RUN)
+
+
+def _blanks(dtype: np.dtype[Any], plus: bool) -> Array:
+    """A tile of "no pair"."""
+    return np.full(ROWS * REGISTER_BYTES // dtype.itemsize, nothing(dtype, plus))
+
+
 def fold_sparse(source: Array, states: Array, entries: Entries, plus: bool) -> None:
     shape, counts = states.shape[1:], np.diff(entries.starts)
     arguments = (
@@ -151,8 +164,8 @@ def fold_sparse(source: Array, states: Array, entries: Entries, plus: bool) -> N
         states.reshape(len(states), -1),
         _Shapes(np.array(source.shape), np.array(shape)),
     )
-    runs, pass_seconds = math.prod(shape[:-1]) * -(-shape[-1] // _RUN), states[0].nbytes * _BYTE_SECONDS
-    blanks = np.full(ROWS * REGISTER_BYTES // source.itemsize, nothing(source.dtype, plus))
+    runs, pass_seconds = _runs(shape), states[0].nbytes * _BYTE_SECONDS
+    blanks = _blanks(source.dtype, plus)
     most = int(counts.max())
 
     def fold(first_factor: int, stop_factor: int, first: int, stop: int) -> None:
@@ -160,12 +173,67 @@ def fold_sparse(source: Array, states: Array, entries: Entries, plus: bool) -> N
         _fold_runs(*arguments, entries, plus, share, blanks, np.empty(most + 1, _MEETING))
 
     seconds = (most + 2) * pass_seconds
-    # Threads would meet after every factor, which only a large one repays.
-    step = 1 if seconds > 5e-4 else int(0.05 / seconds)
+    if seconds > _WORTH_MEETING_SECONDS:
+        for factor, count in enumerate(counts.tolist()):
+            run_ranges(partial(fold, factor, factor + 1), runs, (count + 2) * pass_seconds)
+        return
+    step = int(_LONGEST_CALL_SECONDS / seconds)
     for factor in range(0, len(counts), step):
-        if step > 1:
-            fold(factor, min(factor + step, len(counts)), 0, runs)
-        else:
-            run_ranges(
-                lambda *part, own=factor: fold(own, own + 1, *part), runs, (counts[factor] + 2) * pass_seconds
-            )
+        fold(factor, min(factor + step, len(counts)), 0, runs)
+
+
+@helper
+def _best_of_run(source: Any, message: Any, first: int, stop: int, blanks: Any, plus: bool) -> Any:
+    lanes, x = register_lanes(source), first
+    best = blank = load_registers(blanks, 0, lanes)
+    while x + ROWS * lanes <= stop:
+        best = maximum(
+            best, combine(plus, load_registers(source, x, lanes), load_registers(message, x, lanes))
+        )
+        x += ROWS * lanes
+    if x < stop:
+        own = load_within(blank, at(source, x), 0, stop - x)
+        best = maximum(best, combine(plus, own, load_within(blank, at(message, x), 0, stop - x)))
+    return greatest(best)
+
+
+@kernel
+def _pair_runs(
+    totals: Any, messages: Any, shapes: _Shapes, entries: Entries, plus: bool, share: Any, scratch: Any
+) -> None:
+    """The share counts through the runs of each factor in turn."""
+    blanks, meetings, found = scratch
+    width, size = shapes.target[len(shapes.target) - 1], len(messages[0])
+    row_runs = parts(width, _RUN)
+    for number in range(share[0], share[1]):
+        factor, run = divide(number, size // width * row_runs)
+        row, run = divide(run, row_runs)
+        later = len(entries.starts) - 2 - factor
+        source = at(totals[1], (factor - 1) * size) if factor else at(totals[0], 0)
+        message = at(messages[1], (later - 1) * size) if later else at(messages[0], 0)
+        own = _Shapes(shapes.target if factor else shapes.source, shapes.target)
+        span = at(entries.starts, factor)[0], at(entries.starts, factor)[1]
+        columns = run * _RUN, smaller(width, (run + 1) * _RUN)
+        for k in range(_list_meetings(entries, span, own, row, columns, at(meetings, 0))):
+            meeting = record(meetings, k)
+            shifted, own_row = at(source, meeting.source_at), at(message, row * width)
+            best = _best_of_run(shifted, own_row, meeting.first, meeting.stop, at(blanks, 0), plus)
+            slot = at(found, meeting.entry - at(entries.starts, 0)[0])
+            slot[0] = larger(slot[0], best)
+
+
+def best_pairs(
+    totals: tuple[Array, Array], messages: tuple[Array, Array], entries: Entries, plus: bool
+) -> Array:
+    shape, dtype, counts = messages[0].shape, messages[0].dtype, np.diff(entries.starts)
+    arrays = tuple(map(as_input, totals)), tuple(map(as_input, messages))
+    shapes, results = _Shapes(np.array(totals[0].shape), np.array(shape)), []
+
+    def task(first: int, stop: int) -> None:
+        found = np.full(counts.sum(), nothing(dtype, plus))
+        scratch = _blanks(dtype, plus), np.empty(counts.max() + 1, _MEETING), found
+        _pair_runs(*arrays, shapes, entries, plus, (first, stop), scratch)
+        results.append(found)
+
+    run_ranges(task, len(counts) * _runs(shape), 2 * counts.sum() * messages[0].nbytes * _BYTE_SECONDS)
+    return np.max(results, axis=0)

@@ -16,16 +16,13 @@ struct Trellis {
     int64 moves, states, steps, length, keep_messages;
 };
 
-// A block per batch item, with the time loop inside, and the line and the moves in shared memory.
+// A block per batch item, with the time loop inside, and the line in shared memory.
 __global__ void __launch_bounds__(THREADS, 1)
     advance(Trellis trellis, double* scores, double* carry, int64 first, int64 stop) {
     extern __shared__ double shared[];
-    const int states = trellis.states, moves = trellis.moves;
-    double *line = shared, *weights = line + trellis.length;
-    int* offsets = reinterpret_cast<int*>(weights + moves);
+    const int states = trellis.states;
+    double* line = shared;
     for (int i = threadIdx.x; i < trellis.length; i += blockDim.x) line[i] = -infinity();
-    for (int i = threadIdx.x; i < moves; i += blockDim.x)
-        weights[i] = trellis.weights[i], offsets[i] = trellis.offsets[i];
     __syncthreads();
 
     double* messages = carry + int64(blockIdx.x) * states;
@@ -44,7 +41,7 @@ __global__ void __launch_bounds__(THREADS, 1)
             const int last = trellis.reach[2 * state + 1];
             double best = -infinity();
             for (int move = trellis.reach[2 * state]; move < last; ++move)
-                best = larger(best, weights[move] + sources[-offsets[move]]);
+                best = larger(best, trellis.weights[move] + sources[-trellis.offsets[move]]);
             messages[state] = best;
         }
         __syncthreads();
@@ -82,10 +79,11 @@ __global__ void __launch_bounds__(THREADS, 1)
 __global__ void __launch_bounds__(THREADS, 1)
     backtrack(const int64* offsets, const double* weights, const int64* positions, int64 moves,
               const int64* state_at, const double* scores, const int64* spans, int64* path,
-              const int64* following, int64 steps, int64 states) {
-    const int64 item = blockIdx.x;
-    int64 state = following[item];
-    for (int64 step = spans[2 * item + 1] - 1; step >= spans[2 * item]; --step) {
+              const int64* following, int64 steps, int64 states, int64 first, int64 stop) {
+    const int64 item = blockIdx.x, end = spans[2 * item + 1];
+    if (stop <= spans[2 * item]) return;
+    int64 state = stop < end ? path[item * steps + stop] : following[item];
+    for (int64 step = smaller(stop, end) - 1; step >= larger(first, spans[2 * item]); --step) {
         const double* own = scores + (item * steps + step) * states;
         Best<double, true> best = {-infinity(), 0};
         for (int64 i = threadIdx.x; i < (state < 0 ? states : moves); i += THREADS) {

@@ -11,6 +11,11 @@ from gpumaxconv._core.types import Array
 
 THREADS, WARP = 256, 32  # As in trellis.cu.
 SHARED_BYTES = 48 * 1024  # Tests lower it.
+_MOST_IDLE_LAUNCHES = 20  # One block keeps a sequence unless its step would take as long as so many launches.
+_PAIR_COST = 4  # Of a move in float64, in the direct kernel's pairs.
+_BACKTRACK_STEP_PAIRS = (
+    1 << 22
+)  # A block's step of the way back waits for memory as long as so many pairs take.
 
 
 def _step_by_step(launch: Launcher, trellis: Array, moves: Moves, scores: Array, carry: Array) -> None:
@@ -18,7 +23,7 @@ def _step_by_step(launch: Launcher, trellis: Array, moves: Moves, scores: Array,
     lines = launch.xp.full((2, items, moves.length), -math.inf, "float64")
     lanes = WARP if len(moves.weights) >= 2 * WARP else 1
     grid = (-(-items * states * lanes // THREADS),)
-    for first, stop in launch.stages(steps + 1, 4 * scores.size * len(moves.weights), "viterbi"):
+    for first, stop in launch.stages(steps + 1, _PAIR_COST * scores.size * len(moves.weights), "viterbi"):
         for step in range(first, stop):
             both = lines[step % 2], lines[1 - step % 2]
             launch(
@@ -47,20 +52,24 @@ def advance(launch: Launcher, moves: Moves, stretch: Stretch, carry: Array, keep
         moves.length,
         keep_messages,
     )
-    shared_bytes = 8 * moves.length + 12 * count
+    shared_bytes = 8 * moves.length
     # A block per item leaves other multiprocessors idle. A launch per step fills them, at a cost.
     idle_seconds = states * count * device.costs.move * max(0, device.processors - items)
-    if shared_bytes > SHARED_BYTES or idle_seconds > LAUNCH_SECONDS:
+    if shared_bytes > SHARED_BYTES or idle_seconds > _MOST_IDLE_LAUNCHES * LAUNCH_SECONDS:
         _step_by_step(launch, trellis, moves, scores, carry)
         return
     block = (min(THREADS, -(-states // WARP) * WARP),)
     for first, stop in launch.stages(
-        steps, 4 * max(items, device.processors) * steps * states * count, "viterbi"
+        steps, _PAIR_COST * max(items, device.processors) * steps * states * count, "viterbi"
     ):
         launch("advance", (items,), block, trellis, scores, carry, first, stop, shared_bytes=shared_bytes)
 
 
 def backtrack(launch: Launcher, moves: Moves, stretch: Stretch, path: Array, following: Array) -> None:
     arguments = moves.offsets, moves.weights, moves.positions, len(moves.weights), moves.states
-    items, *shape = stretch.scores.shape
-    launch("backtrack", (items,), (THREADS,), *arguments, *stretch, path, following, *shape)
+    items, steps, states = stretch.scores.shape
+    waves = -(-items // launch.device.processors)
+    step_pairs = _BACKTRACK_STEP_PAIRS + _PAIR_COST * len(moves.weights) * launch.device.processors
+    for first, stop in launch.stages(steps, steps * waves * step_pairs, "viterbi"):
+        span = steps - stop, steps - first
+        launch("backtrack", (items,), (THREADS,), *arguments, *stretch, path, following, steps, states, *span)

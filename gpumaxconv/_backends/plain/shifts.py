@@ -85,3 +85,20 @@ def fold_sparse(source: Array, states: Array, entries: Entries, plus: bool) -> N
                 view = target[meeting[1]]
                 np.maximum(view, pair(source[meeting[0]], weight, plus), out=view)
         source = target
+
+
+def best_pairs(
+    totals: tuple[Array, Array], messages: tuple[Array, Array], entries: Entries, plus: bool
+) -> Array:
+    factors, found = len(entries.starts) - 1, []
+    befores, afters = [totals[0], *totals[1]], [messages[0], *messages[1]][:factors][::-1]
+    for before, after, ends in zip(befores, afters, itertools.pairwise(entries.starts), strict=True):
+        for shift in entries.shifts[slice(*ends)].tolist():
+            meeting = overlap(before.shape, after.shape, shift)
+            best = (
+                pair(before[meeting[0]], after[meeting[1]], plus).max()
+                if meeting
+                else nothing(after.dtype, plus)
+            )
+            found.append(best)
+    return np.array(found, totals[0].dtype)

@@ -21,6 +21,13 @@ class Entries(NamedTuple):
     def of(self, first: int, stop: int) -> "Entries":
         return self._replace(starts=self.starts[first : stop + 1])
 
+    def transposed(self) -> "Entries":
+        """The factors that pass a message back through these: last first, and shifting the other way."""
+        own = slice(self.starts[0], self.starts[-1])
+        return Entries(
+            self.starts[-1] - self.starts[::-1], -self.shifts[own][::-1], self.weights[own][::-1].copy()
+        )
+
 
 class Step(NamedTuple):
     """The best of these shifts of the table becomes the table, or if it `gathers`, joins the result."""

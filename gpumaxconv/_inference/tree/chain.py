@@ -1,33 +1,40 @@
 """Sparse factors, folded one by one into a running total. Each costs its real entries times the total's size.
 
 Only a few totals along the way are stored. The way back recomputes the others, halving a stretch of
-factors until all its totals fit.
+factors until all its totals fit. Where the stretches end decides ties, so no budget changes that: a budget
+only drops some of the totals between them.
 """
 
 import itertools
 import math
 import operator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.tables.shifts import Entries, overlap
-from gpumaxconv._core.arrays import reduce, to_host
+from gpumaxconv._backends.tables.shifts import Entries
+from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.encoding import pair
+from gpumaxconv._core.frame import whole
 from gpumaxconv._core.progress import progress
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._inference.tree.domain import Domain
 from gpumaxconv._inference.tree.factors import Factors
 
-LEAST_SPACING, STRETCH_BYTES = 32, 1 << 22  # Tests lower them.
+# A trace keeps so many bytes of totals at once, and marginals the same of messages too. Tests lower them.
+LEAST_SPACING, STRETCH_BYTES, MARGINAL_BYTES = 32, 1 << 22, 48 << 20
 _CHECKPOINT_BYTES, _LEAST_CHECKPOINTS = 1 << 24, 6
+_LEAST_SPARE_TOTALS = 3  # With fewer, recomputing would take a time that is quadratic in the stretches.
+_ROW_ENTRIES = 128  # What starting a row costs.
+_WINDOW_GROWTH = 3  # Of a guess at how far the way back moves, each time that it proves too small.
 
 
 def chain_reads(counts: Array, extents: Array, room: Shape) -> float:
     """How many entries a chain of these factors reads and writes."""
     sizes = np.minimum(np.cumsum(extents - 1, axis=0) + 1, room).astype(np.float64)
-    sizes[:, -1] += 128  # What starting a row costs.
+    sizes[:, -1] += _ROW_ENTRIES
     return float((counts + 1) @ sizes.prod(axis=1))
 
 
@@ -35,11 +42,16 @@ def _window(total: Array, low: Array, high: Array, backend: Backend) -> Array:
     return backend.xp.ascontiguousarray(total[tuple(map(slice, low.tolist(), (high + 1).tolist()))])
 
 
-def _sums_are_exact(values: Array, domain: Domain) -> bool:
+def _sums_are_exact(scores: Array, domain: Domain, evidence: Array | None = None) -> bool:
+    """Of any of the scores, and one entry of the evidence."""
     if not domain.plus or domain.dtype.kind != "f":
         return domain.plus
+    if evidence is not None:
+        if not (evidence == np.floor(evidence)).all():
+            return False
+        scores = np.append(scores, abs(evidence).max(where=evidence > -np.inf, initial=0))
     exact_up_to = 2.0 ** (np.finfo(domain.dtype).nmant + 1)
-    return bool((values == np.floor(values)).all() and abs(values).sum(dtype="float64") < exact_up_to)
+    return bool((scores == np.floor(scores)).all() and abs(scores).sum(dtype="float64") < exact_up_to)
 
 
 def _two_at_a_time(entries: Entries) -> Entries:
@@ -53,6 +65,14 @@ def _two_at_a_time(entries: Entries) -> Entries:
         (shifts[:, 0, :, None] + shifts[:, 1, None]).reshape(-1, shifts.shape[-1]),
         (weights[:, 0, :, None] + weights[:, 1, None]).reshape(-1),
     )
+
+
+class _Sink(NamedTuple):
+    messages: Array  # Of all the tree's entries.
+    may_regroup: bool
+    # Flat scratch for a stretch's totals and messages. Fresh pages would cost more than the passes over them.
+    totals: Array
+    earlier: Array
 
 
 class Chain:
@@ -77,27 +97,43 @@ class Chain:
         self._shapes = np.minimum(self._reaches + start.shape, room)
         size = math.prod(self._shapes[-1].tolist()) * domain.dtype.itemsize
         self._stretch_bytes = min(STRETCH_BYTES, allowed // 4)
-        count = min(max(_CHECKPOINT_BYTES // size, _LEAST_CHECKPOINTS), allowed // (2 * size))
-        spacing = max(LEAST_SPACING, -(-len(members) // max(count, 1)))
-        self._may_regroup = _sums_are_exact(domain.encode(factors.values), domain)
+        self._marginal_bytes = min(MARGINAL_BYTES, allowed // 12)
+        self._all_scores = domain.encode(factors.values)
+        self._may_regroup = _sums_are_exact(self._all_scores, domain)
+        spacing = max(LEAST_SPACING, -(-len(members) // max(_CHECKPOINT_BYTES // size, _LEAST_CHECKPOINTS)))
         self._stops = [*range(0, len(members), spacing + spacing % 2), len(members)]
-        self._totals = [start]
+        stretches = len(self._stops) - 1
+        stride = -(-stretches // max(allowed // (2 * size), 1))
+        self._spare_totals = max(allowed // (2 * size), _LEAST_SPARE_TOTALS)
+        self._totals, total = {}, start  # By the stretch that they come before.
         with progress(len(members), "tree") as advance:
-            for first, stop in itertools.pairwise(self._stops):
-                self._totals.append(self._fold(self._totals[-1], first, stop, self._shape(stop), backend))
+            for number, (first, stop) in enumerate(itertools.pairwise(self._stops)):
+                if number % stride == 0:
+                    self._totals[number] = total
+                total = self._fold(total, first, stop, self._shape(stop), backend)
                 advance(stop - first)
-        self.root = self._totals[-1]
+        self.root = total
 
     def _shape(self, factor: int) -> Shape:
         """Of the total before it."""
         return tuple(self._shapes[factor].tolist())
 
-    def _fold(self, total: Array, first: int, stop: int, shape: Shape, backend: Backend) -> Array:
+    def _grouped(self, first: int, stop: int) -> Entries:
         entries = self._entries.of(first, stop)
-        entries = _two_at_a_time(entries) if self._may_regroup else entries
-        states = backend.xp.empty((min(2, len(entries.starts) - 1), *shape), total.dtype)
+        return _two_at_a_time(entries) if self._may_regroup else entries
+
+    def _fold(
+        self, total: Array, first: int, stop: int, shape: Shape, backend: Backend, scratch: Array = None
+    ) -> Array:
+        """A new array."""
+        entries = self._grouped(first, stop)
+        count = len(entries.starts) - 1
+        if count == 1 or scratch is None:
+            states = backend.xp.empty((min(2, count), *shape), total.dtype)
+        else:
+            states = scratch[: 2 * math.prod(shape)].reshape(2, *shape)
         backend.fold_sparse(total, states, entries, self._domain.plus)
-        return states[len(entries.starts) % 2].copy() if len(states) > 1 else states[0]
+        return states[0] if count == 1 else states[(count - 1) % 2].copy()
 
     def _totals_before(
         self, total: Array, first: int, stop: int, shape: Shape, backend: Backend
@@ -158,69 +194,91 @@ class Chain:
         A knapsack leaves most items out, so its way back moves far less than the factors could.
         """
         widest = np.prod(np.minimum(self._reaches[stop] - self._reaches[first], position) + 1.0)
-        while 3 * np.prod(np.minimum(guess, position) + 1.0) < widest:
-            low, guess = np.maximum(position - guess, 0), 3 * guess
+        while _WINDOW_GROWTH * np.prod(np.minimum(guess, position) + 1.0) < widest:
+            low, guess = np.maximum(position - guess, 0), _WINDOW_GROWTH * guess
             if (window := _window(total, low, position, backend)).size:
                 shape = tuple((position - low + 1).tolist())
-                if self._fold(window, first, stop, shape, backend).reshape(-1)[-1] == best:
+                if self._fold(window, first, stop, shape, backend).reshape(-1)[-1].item() == best:
                     return low
         return 0 * position
 
-    def _stretches(self) -> list[tuple[Array, int, int]]:
-        """From the last to the first, each with the total before it."""
-        return list(zip(self._totals, self._stops, self._stops[1:], strict=False))[::-1]
+    def _recomputed(
+        self, total: Array, low: int, high: int, spare: int, bound: Shape, backend: Backend
+    ) -> Iterator[tuple[Array, int, int]]:
+        """Stretches `low` to `high`, by halving for as long as there is room for `spare` more totals."""
+        first = self._stops[low]
+        while high - low > 1:
+            middle = (low + high) // 2 if spare > 1 else high - 1
+            stop = self._stops[middle]
+            later = self._fold(total, first, stop, tuple(map(min, self._shape(stop), bound)), backend)
+            yield from self._recomputed(later, middle, high, spare - 1, bound, backend)
+            del later
+            high = middle
+        yield total, first, self._stops[high]
+
+    def _stretches(self, bound: Shape, backend: Backend) -> Iterator[tuple[Array, int, int]]:
+        """From the last to the first, each with the total before it, which may be cut off at the bound."""
+        high = len(self._stops) - 1
+        for low in reversed(self._totals):
+            yield from self._recomputed(self._totals[low], low, high, self._spare_totals, bound, backend)
+            high = low
 
     def choose(self, total: Shape, positions: Array, backend: Backend) -> Shape:
         """Write each factor's position in the best way to make a feasible total. Returns the start's."""
         chosen, position, moved = [0] * len(self._members), np.array(total), 0
-        longest = np.diff(self._reaches, axis=0).max(axis=0)
-        for (before, first, stop), after in zip(self._stretches(), self._totals[::-1], strict=False):
-            best = after[tuple(position.tolist())]
+        longest, best = np.diff(self._reaches, axis=0).max(axis=0), self.root[total].item()
+        for before, first, stop in self._stretches(tuple(x + 1 for x in total), backend):
             low = self._lowest_source(before, first, stop, position, best, 2 * (moved + longest), backend)
             window = before[tuple(slice(x, None) for x in low.tolist())]
             source = low + self._trace(window, first, stop, position - low, chosen, backend)
-            position, moved = source, position - source
+            position, moved, best = source, position - source, before[tuple(source.tolist())].item()
         positions[self._members] = self._entries.shifts[chosen]
         return tuple(position.tolist())
 
+    def _ungrouped(self, found: Array, first: int, stop: int) -> Array:
+        """Each entry's message, from those of the four entries of each two factors."""
+        starts, _, weights = self._entries
+        weights = weights[starts[first] : starts[stop]].reshape(-1, 2, 2)
+        found = found.reshape(-1, 2, 2)
+        of_first = pair(found, weights[:, 1, None, :], plus=True).max(axis=2)
+        of_second = pair(found, weights[:, 0, :, None], plus=True).max(axis=1)
+        return np.stack([of_first, of_second], axis=1).reshape(-1)
+
     def _pass_back(
-        self, total: Array, first: int, stop: int, message: Array, messages: Array, backend: Backend
+        self, total: Array, first: int, stop: int, message: Array, sink: _Sink, backend: Backend
     ) -> Array:
         """The message before these factors, from the one after."""
-        xp, plus, (starts, shifts, weights) = backend.xp, self._domain.plus, self._entries
-        if (states := self._totals_before(total, first, stop, message.shape, backend)) is None:
-            middle = (first + stop) // 2
-            message = self._pass_back(
-                self._fold(total, first, middle, self._shape(middle), backend),
-                middle,
-                stop,
-                message,
-                messages,
-                backend,
-            )
-            return self._pass_back(total, first, middle, message, messages, backend)
-        found = xp.full(starts[stop] - starts[first], self._domain.nothing, total.dtype)
-        for factor in reversed(range(first, stop)):
-            before, own = (
-                states[factor - first - 1] if factor > first else total,
-                slice(*starts[factor : factor + 2]),
-            )
-            for entry, shift in enumerate(shifts[own].tolist(), own.start - starts[first]):
-                if meeting := overlap(before.shape, message.shape, shift):
-                    found[entry] = reduce("max", pair(before[meeting[0]], message[meeting[1]], plus))
-            earlier = xp.empty((1, *self._shape(factor)), total.dtype)
-            backend.fold_sparse(
-                message,
-                earlier,
-                Entries(np.array([0, own.stop - own.start]), -shifts[own], weights[own]),
-                plus,
-            )
-            message = earlier[0]
-        messages[self._numbers[starts[first] : starts[stop]]] = to_host(found)
-        return message
+        plus = self._domain.plus
+        entries = self._grouped(first, stop) if sink.may_regroup else self._entries.of(first, stop)
+        count = len(entries.starts) - 1
+        room = len(sink.totals) // message.size
+        if count - 1 > room:
+            # The totals between the pieces take as much room again.
+            pieces, group = min(-(-count // (room + 1)), room + 2), (stop - first) // count
+            cuts = [first + count * piece // pieces * group for piece in range(pieces + 1)]
+            befores = [total]
+            for low, high in itertools.pairwise(cuts[:-1]):
+                befores.append(self._fold(befores[-1], low, high, self._shape(high), backend, sink.earlier))
+            for low, high in reversed(list(itertools.pairwise(cuts))):
+                message = self._pass_back(befores.pop(), low, high, message, sink, backend)
+            return message
+        totals = sink.totals[: (count - 1) * message.size].reshape(count - 1, *message.shape)
+        earlier = sink.earlier[: count * message.size].reshape(count, *message.shape)
+        if count > 1:
+            backend.fold_sparse(total, totals, entries.of(0, count - 1), plus)
+        backend.fold_sparse(message, earlier, entries.transposed(), plus)
+        found = backend.best_pairs((total, totals), (message, earlier), entries, plus)
+        own = self._numbers[self._entries.starts[first] : self._entries.starts[stop]]
+        sink.messages[own] = found if count == stop - first else self._ungrouped(found, first, stop)
+        return earlier[-1][whole(total.shape)].copy()
 
     def find_messages(self, evidence: Array, messages: Array, backend: Backend) -> Array:
-        """Write the best that the other factors add to each entry. Returns the same for the start."""
-        for stretch in self._stretches():
-            evidence = self._pass_back(*stretch, evidence, messages, backend)
-        return evidence
+        """Given host evidence, write the best that the others add to each entry. Returns the start's."""
+        may_regroup = self._may_regroup and _sums_are_exact(self._all_scores, self._domain, evidence)
+        kept = min(self._marginal_bytes // evidence.nbytes, self._stops[1] - 1)
+        scratch = (backend.xp.empty(own * evidence.size, evidence.dtype) for own in (kept, max(kept + 1, 2)))
+        sink = _Sink(messages, may_regroup, *scratch)
+        message = backend.take(evidence)
+        for total, first, stop in self._stretches(evidence.shape, backend):
+            message = self._pass_back(total, first, stop, message, sink, backend)
+        return message

@@ -16,16 +16,19 @@ from gpumaxconv._engine.conversion import is_list_of_integers, refuse_unreadable
 from gpumaxconv._engine.destination import Destination
 from gpumaxconv._engine.intake import check_kind, take_in
 from gpumaxconv._engine.validation import allowed, checked_extremes, warn_of_rounded_integers
+from gpumaxconv._inference.tree.mappings import Listed, list_mapping
 
 _BATCH_ENTRIES = 1 << 17
+_LONGEST_SUM = 1 << 62
 
 
 class Factors(NamedTuple):
-    shapes: Array  # [factor, axis]
+    shapes: Array  # [factor, axis]. For a mapping, that of its list of scores.
     starts: Array  # [factor + 1]: its entries.
     positions: Array  # [entry, axis], in C order within a factor.
     values: Array
     dtypes: frozenset[np.dtype[Any]]
+    places: Array = None  # [entry]: within all the factors' scores, laid end to end.
 
     @property
     def owners(self) -> Array:
@@ -37,12 +40,22 @@ class Factors(NamedTuple):
 
     def keeping(self, kept: Array) -> "Factors":
         starts = np.concatenate([[0], np.cumsum(kept)])[self.starts]
-        return self._replace(starts=starts, positions=self.positions[kept], values=self.values[kept])
+        return self._replace(
+            starts=starts, positions=self.positions[kept], values=self.values[kept], places=self.places[kept]
+        )
 
     def entries_of(self, members: Array) -> Array:
         counts = np.diff(self.starts)[members]
         ends = np.cumsum(counts)
         return np.arange(ends[-1]) + np.repeat(self.starts[members] - ends + counts, counts)
+
+
+class Intake(NamedTuple):
+    factors: Factors
+    extents: Array  # [factor, axis]: one more than its greatest value.
+    mappings: dict[int, Listed]  # By factor.
+    destination: Destination
+    given: Sequence[Any]  # As the user wrote them, but with each mapping as its list of scores.
 
 
 def _as_sequence(factors: Any) -> Any:
@@ -52,7 +65,7 @@ def _as_sequence(factors: Any) -> Any:
             "or its .T for one per column"
         )
     if isinstance(factors, Mapping):
-        raise TypeError("factors is a mapping; pass list(factors.values())")
+        raise TypeError("factors is a mapping; pass list(factors.values()), or [factors] if it is one factor")
     if is_dask(factors) or not (hasattr(factors, "__iter__") or getattr(factors, "ndim", 0) > 1):
         raise TypeError(f"factors must be a sequence of arrays in memory; got {type(factors).__name__}")
     refuse_unreadable(factors, "factors")
@@ -136,9 +149,7 @@ def _real_entries(arrays: Any, part: slice, dtype: Any, semiring: Semiring) -> t
     return real, values
 
 
-def take_factors(given: Any, semiring: Semiring) -> tuple[Factors, Destination, Sequence[Any]]:
-    """Also returns the factors as the user gave them."""
-    given = _as_sequence(given)
+def _take_arrays(given: Any, semiring: Semiring) -> tuple[Factors, Destination]:
     arrays, destination = _take_all(given)
     shapes = _checked_shapes(arrays)
     dtypes = frozenset(map(operator.attrgetter("dtype"), arrays if isinstance(arrays, list) else [arrays]))
@@ -153,13 +164,41 @@ def take_factors(given: Any, semiring: Semiring) -> tuple[Factors, Destination, 
             places.append(real + (ends[part.start] - sizes[part.start]))
             values.append(own)
     flat = np.concatenate(places)
+    all_places = flat.astype(np.min_scalar_type(ends[-1]))
     starts = np.searchsorted(flat, np.concatenate([[0], ends]))
     counts, positions = np.diff(starts), np.empty((len(flat), shapes.shape[1]), np.int64)
     flat -= np.repeat(ends - sizes, counts)
     for axis in range(shapes.shape[1] - 1, 0, -1):
         flat, positions[:, axis] = np.divmod(flat, np.repeat(shapes[:, axis], counts))
     positions[:, 0] = flat
-    return Factors(shapes, starts, positions, np.concatenate(values), dtypes), destination, given
+    return Factors(shapes, starts, positions, np.concatenate(values), dtypes, all_places), destination
+
+
+def _place_keys(factors: Factors, mappings: dict[int, Listed], extents: Array) -> None:
+    """So far, a mapping's entries are placed as in its list of scores."""
+    # No total could be this long, and the sum of all the factors' positions still fits in int64.
+    farthest = _LONGEST_SUM // len(factors.shapes)
+    members, counts = np.array(list(mappings)), np.array([len(own.positions) for own in mappings.values()])
+    positions = np.array([position for own in mappings.values() for position in own.positions], object)
+    positions, firsts = np.minimum(positions, farthest).astype(np.int64), np.cumsum(counts) - counts
+    entries = factors.entries_of(members)
+    listed_at = np.repeat(firsts, np.diff(factors.starts)[members]) + factors.positions[entries, 0]
+    factors.positions[entries] = positions[listed_at]
+    extents[members] = np.maximum.reduceat(positions, firsts) + 1
+
+
+def take_factors(given: Any, semiring: Semiring) -> Intake:
+    given, mappings = _as_sequence(given), {}
+    if isinstance(given, list) and any(issubclass(kind, Mapping) for kind in set(map(type, given))):
+        for number, factor in enumerate(given):
+            if isinstance(factor, Mapping):
+                mappings[number] = list_mapping(factor, f"factors[{number}]", semiring)
+                given[number] = mappings[number].scores
+    factors, destination = _take_arrays(given, semiring)
+    extents = factors.shapes.copy()
+    if mappings:
+        _place_keys(factors, mappings, extents)
+    return Intake(factors, extents, mappings, destination, given)
 
 
 def are_integers(factors: Sequence[Any]) -> bool:
@@ -180,11 +219,3 @@ def split_by_factor(flat: Array, shapes: Array) -> list[Array]:
         flat[end - math.prod(shape) : end].reshape(shape)
         for end, shape in zip(ends, shapes.tolist(), strict=True)
     ]
-
-
-def flat_places(factors: Factors, positions: Array) -> Array:
-    """Of these positions of the entries, within all the factors laid end to end."""
-    owners, sizes, places = factors.owners, factors.shapes.prod(axis=1), positions[:, 0]
-    for axis in range(1, positions.shape[1]):
-        places = places * factors.shapes[owners, axis] + positions[:, axis]
-    return places + (np.cumsum(sizes) - sizes)[owners]

@@ -135,9 +135,9 @@ class Nodes:
         """Per entry, the best score of an assignment that holds it, given encoded scores on the root."""
         messages = np.empty(len(self._factors.values), self._domain.dtype)
         with Destination(self._device).activate(), self._sharing_the_budget():
-            evidence = (backend := self._backend()).take(evidence)
+            backend = self._backend()
             if self._chain is not None:
                 evidence = self._chain.find_messages(evidence, messages, backend)
             if self._balanced is not None:
-                self._balanced.find_messages(evidence, messages, backend)
+                self._balanced.find_messages(backend.take(evidence), messages, backend)
         return pair(messages, self._domain.encode(self._factors.values), self._domain.plus)

@@ -24,7 +24,6 @@ from gpumaxconv._inference.tree.domain import Domain, Summary, choose_domain, su
 from gpumaxconv._inference.tree.factors import (
     Factors,
     are_integers,
-    flat_places,
     split_by_factor,
     take_factors,
 )
@@ -61,8 +60,9 @@ class ConvolutionTree:
 
     Parameters
     ----------
-    factors : sequence of array_like
-        ``factors[i][x]`` scores X_i = x. They may differ in shape, but not in rank.
+    factors : sequence of array_like or mapping
+        ``factors[i][x]`` scores X_i = x. They may differ in shape, but not in rank. A mapping, such as
+        ``{0: 0, weight: profit}``, lists only the possible values: integers from 0 up, or tuples of them.
     semiring : {"max-times", "max-plus", "min-plus"}
         How scores combine, and which is best.
     limit : int or sequence of int, optional
@@ -81,6 +81,9 @@ class ConvolutionTree:
     >>> tree = ConvolutionTree([[0.6, 0.4], [0.3, 0.7], [0.8, 0.2]])
     >>> tree.assignment(2)
     array([1, 1, 0])
+    >>> items = [{0: 0, 3: 40}, {0: 0, 5: 70}, {0: 0, 10**9: 999}]
+    >>> ConvolutionTree(items, semiring="max-plus", limit=8).assignment(8)
+    array([3, 5, 0])
     """
 
     @isolated
@@ -94,8 +97,8 @@ class ConvolutionTree:
         method: Method = "auto",
     ) -> None:
         self._semiring, self._method = parse_semiring(semiring), parse_method(method)
-        entries, self._destination, given = take_factors(factors, self._semiring)
-        self._shape = tuple(((entries.shapes - 1).sum(axis=0) + 1).tolist())
+        entries, extents, self._mappings, self._destination, given = take_factors(factors, self._semiring)
+        self._shape = tuple(((extents - 1).sum(axis=0) + 1).tolist())
         if limit is not None:
             limits = _per_axis("limit", limit, len(self._shape))
             if min(limits) < 0:
@@ -238,9 +241,9 @@ class ConvolutionTree:
     def max_marginals(self, evidence: Any, *, normalize: bool = False) -> list[Any]:
         """Given scores on the sum, shaped like `total`, the best score of each value of each variable.
 
-        Returns one array per variable, shaped like its factor. A value that no sum within `limit` can
-        include scores "no pair"; integer scores under a plus semiring then become float64. With
-        `normalize`, each array is relative to its own best value (1, or 0 under a plus semiring), in floats.
+        Returns one array per variable, shaped like its factor, or a dict for a mapping. A value that no sum
+        within `limit` can include scores "no pair"; integer scores under a plus semiring then become float64.
+        With `normalize`, each is relative to its own best value (1, or 0 under a plus semiring), in floats.
         """
         check_flag("normalize", normalize)
         evidence, domain, dtype = self._take_evidence(evidence)
@@ -260,7 +263,15 @@ class ConvolutionTree:
                 can_reuse = domain == self._domain and not self._nodes.would_flush(evidence)
                 nodes = self._nodes if can_reuse else self._build(domain, evidence)
                 scores = nodes.marginals(domain.encode(self._reachable(evidence, nodes)))
-                places = flat_places(factors, factors.positions + self._corners[factors.owners])
-                flat[places] = self._decode_marginals(scores, domain, dtype, normalize)
-            parts = split_by_factor(destination.place(flat), factors.shapes)
-            return parts if destination.wrap is None else [destination.give(part.copy()) for part in parts]
+                flat[factors.places] = self._decode_marginals(scores, domain, dtype, normalize)
+            return self._by_factor(flat)
+
+    def _by_factor(self, flat: Array) -> list[Any]:
+        destination, shapes = self._destination, self._factors.shapes
+        parts: list[Any] = split_by_factor(destination.place(flat), shapes)
+        if destination.wrap is not None:
+            parts = [destination.give(part.copy()) for part in parts]
+        ends = np.cumsum(shapes.prod(axis=1))
+        for number, mapping in self._mappings.items():
+            parts[number] = mapping.as_dict(flat[ends[number] - shapes[number, 0] : ends[number]].tolist())
+        return parts

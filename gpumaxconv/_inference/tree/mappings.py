@@ -1,0 +1,72 @@
+"""Factors given as mappings from values to scores. Each becomes a list of its scores, beside its keys."""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpumaxconv._core.semiring import Semiring
+from gpumaxconv._core.types import Shape
+from gpumaxconv._engine.validation import allowed
+
+_NUMBERS = int, float, np.bool_, Real
+
+
+class Listed(NamedTuple):
+    keys: list[Any]  # As the user wrote them, in the user's order.
+    ranks: list[int]  # Of each key among the sorted positions.
+    positions: list[Shape]  # Sorted.
+    scores: list[Any]  # At those, nested to the factor's rank. "No pair" follows if a value is left out.
+
+    def as_dict(self, scores: list[Any]) -> dict[Any, Any]:
+        return {key: scores[rank] for key, rank in zip(self.keys, self.ranks, strict=True)}
+
+
+def _is_count(number: Any) -> bool:
+    if isinstance(number, int | Integral):
+        return int(number) >= 0
+    return isinstance(number, Real) and 0 <= float(number) < math.inf and number == math.floor(number)
+
+
+def _position(key: Any, name: str) -> Shape:
+    parts = key if isinstance(key, tuple) else (key,)
+    if not parts or not all(map(_is_count, parts)):
+        raise ValueError(
+            f"{name} has the key {key!r}; keys are whole numbers from 0 up, or tuples of them, "
+            "so shift or scale the values"
+        )
+    return tuple(map(int, parts))
+
+
+def _check_score(score: Any, key: Any, name: str, semiring: Semiring) -> None:
+    if not isinstance(score, _NUMBERS):
+        raise TypeError(f"{name}[{key!r}] is a {type(score).__name__}; give one real number for each key")
+    if not allowed(score, score, semiring):
+        fault = "NaN" if score != score else score
+        sign = "" if semiring.plus else " of 0 or more"
+        raise ValueError(f"{name}[{key!r}] is {fault}; use a finite score{sign}, or leave that key out")
+
+
+def list_mapping(mapping: Mapping[Any, Any], name: str, semiring: Semiring) -> Listed:
+    if not mapping:
+        raise ValueError(f"{name} is an empty mapping; give it at least one value and its score")
+    score_at = {}
+    for key, score in mapping.items():
+        _check_score(score, key, name, semiring)
+        score_at[_position(key, name)] = score
+    rank = len(next(iter(score_at)))
+    if len(score_at) < len(mapping) or any(len(position) != rank for position in score_at):
+        raise ValueError(f"{name} mixes keys of different forms; use only integers, or tuples of one length")
+    positions = sorted(score_at)
+    rank_of = {position: number for number, position in enumerate(positions)}
+    scores = [score_at[position] for position in positions]
+    has_gaps = len(positions) < math.prod(max(column) + 1 for column in zip(*positions, strict=True))
+    if has_gaps and semiring.plus:
+        scores.append(
+            semiring.no_pair
+        )  # So that the results have the dtype that the dense factor would give.
+    for _ in range(rank - 1):
+        scores = [[score] for score in scores]
+    return Listed(list(mapping), [rank_of[position] for position in score_at], positions, scores)
