@@ -39,6 +39,9 @@ def _declared_types(kernel):
 
 
 def _fault(value, parameter, declared):
+    if value is None:  # CuPy passes a null pointer.
+        takes_pointer = parameter.size == 8 if declared is None else declared.endswith("*")
+        return None if takes_pointer else "is None, and the parameter is no pointer"
     is_array = hasattr(value, "__cuda_array_interface__")
     given = value.dtype if is_array else np.asarray(value).dtype
     if (8 if is_array else given.itemsize) != parameter.size:
