@@ -15,14 +15,23 @@ from gpumaxconv._api.report import installation
 
 HERE = Path(__file__).parent
 RESULTS, DOCS = HERE / "results", HERE.parent / "docs"
-PEERS = "diplib", "scikit-image", "hmmlearn", "librosa", "dask", "opencv-python-headless", "edt", "kornia"
+FULL_RUN = RESULTS / "last-full-run.json"
+PEERS = [
+    *("diplib", "scikit-image", "opencv-python-headless", "edt", "kornia", "torch"),
+    *("hmmlearn", "librosa", "ortools", "dask"),
+]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a sample of the cases, in under three minutes")
     parser.add_argument("-k", metavar="EXPRESSION", help="only the benchmarks that pytest's -k selects")
+    parser.add_argument(
+        "--amend", action="store_true", help="with -k: replace those cases in the last full run, and publish"
+    )
     arguments = parser.parse_args()
+    if arguments.amend and not (arguments.k and FULL_RUN.exists()):
+        parser.error("--amend needs -k, and a full run before it")
 
     RESULTS.mkdir(exist_ok=True)
     raw = RESULTS / "pytest-benchmark.json"
@@ -44,7 +53,13 @@ def main() -> int:
         return status or 1
 
     run = json.loads(raw.read_text())
-    records = [benchmark["extra_info"] for benchmark in run["benchmarks"]]
+    by_case = {benchmark["fullname"]: benchmark["extra_info"] for benchmark in run["benchmarks"]}
+    if arguments.amend:
+        by_case = json.loads(FULL_RUN.read_text()) | by_case
+    is_full = arguments.amend or not options
+    if is_full:
+        FULL_RUN.write_text(json.dumps(by_case))
+    records = list(by_case.values())
     machine = installation()
     machine["CPU"] = f"{run['machine_info']['cpu'].get('brand_raw', 'unknown')}: {machine['CPU']}"
     machine["GPU"] = machine["GPU"].partition(":")[0] if machine["GPU"].startswith("none") else machine["GPU"]
@@ -55,7 +70,7 @@ def main() -> int:
         **tables.collect(records),
     }
 
-    publish = not options and status == 0
+    publish = is_full and status == 0
     for folder in [RESULTS] + [DOCS] * publish:
         (folder / "results.json").write_text(json.dumps(found, indent=1) + "\n")
         plots.draw_all(folder / "plots", records)

@@ -22,6 +22,7 @@ def _timed(job):
     started = time.perf_counter()
     result = getattr(gpumaxconv, name)(*arguments, **options)
     seconds = time.perf_counter() - started
+    result = getattr(result, "total", result)
     parts = result if isinstance(result, tuple) else [result]
     arrays = [x for part in parts for x in (part if isinstance(part, tuple) else [part])]
     # A tolerance leaves the choice of pair open.

@@ -6,6 +6,8 @@ from collections import defaultdict
 from pathlib import Path
 
 Row = dict[str, object]
+# The manual's tables that quote some of the targets' figures, and what those figures' labels match.
+_EXCERPTS = {"planner": r"^(?!.*same slope).*`auto`", "release": r"^Speed-up over [0-9a-f]{7}:"}
 
 
 def _cell(value: object) -> str:
@@ -63,29 +65,17 @@ def collect(records: list[dict]) -> dict[str, list[Row]]:
         for target in record["targets"]:
             targets[target["label"]].append(target)
     tables["targets"] = [_target_row(*labelled) for labelled in targets.items()]
-    regret = [
-        row
-        for row in tables["targets"]
-        if "`auto`" in str(row["figure"]) and "same slope" not in str(row["figure"])
-    ]
-    tables["planner"] = [{name: row[name] for name in ("figure", "measured", "cases")} for row in regret]
+    for name, pattern in _EXCERPTS.items():
+        rows = [row for row in tables["targets"] if re.search(pattern, str(row["figure"]))]
+        tables[name] = [{column: row[column] for column in ("figure", "measured", "cases")} for row in rows]
     return dict(tables)
 
 
 def update_pages(folder: Path, tables: dict[str, list[Row]]) -> None:
-    """Rewrite what stands between `<!-- table: name -->` and `<!-- end -->`.
-
-    The name "gpu" stands for every table that was measured on a GPU.
-    """
+    """Rewrite what stands between `<!-- table: name -->` and `<!-- end -->`."""
 
     def fill(match: re.Match[str]) -> str:
-        if match[1] == "gpu":
-            parts = [
-                f"**{name}**\n\n{markdown(rows)}" for name, rows in tables.items() if name.startswith("gpu ")
-            ]
-            text = "\n".join(parts)
-        else:
-            text = markdown(tables[match[1]]) if match[1] in tables else ""
+        text = markdown(tables[match[1]]) if match[1] in tables else ""
         return f"<!-- table: {match[1]} -->\n{text}\n<!-- end -->"
 
     for page in folder.glob("*.md"):

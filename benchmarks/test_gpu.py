@@ -1,5 +1,8 @@
-"""What NVRTC makes of the kernels, counts behind the stand-in, and timings where there is a GPU."""
+"""What NVRTC makes of the kernels, counts of work and launches, and timings where there is a GPU."""
 
+import json
+import subprocess
+import sys
 from functools import partial
 
 import numpy as np
@@ -9,6 +12,7 @@ import gpumaxconv as gmc
 from benchmarks import counts, nvrtc_report
 from benchmarks.cases import shape_name, spot_check
 from benchmarks.workloads import SHAPES, TYPICAL, uniform, workload
+from tests import virtual_gpu
 
 on_a_gpu = pytest.mark.parametrize("place", ["cupy"], indirect=True)
 
@@ -80,6 +84,35 @@ def test_launches(bench):
     _count(bench, "A tree of 1,000 factors of length 16: waits", waits, at_most=10)
     _, waits = counts.launches_and_waits(gmc.maxconvolve, rng.random((512, 512)), rng.random((3, 3)))
     _count(bench, "512 x 512 by 3 x 3: waits", waits, at_most=1)
+
+
+# The most that each job of `launch_counts` may take.
+_SEARCH = {"launches": 60, "kernels": 25}
+LAUNCH_LIMITS = {
+    "search, smooth": _SEARCH,
+    "search, noise, 256": _SEARCH,
+    "search, noise, 12": _SEARCH,
+    "dilation by 3 x 3": {"launches": 3, "uploads": 0},
+    "dilation by a box": {"launches": 12, "uploads": 0},
+    "Viterbi": {"launches": 100},
+    "capacity 2,000": {"launches": 3 * 400},
+    "capacity 15,000": {"launches": 3 * 400},
+    "backward pass": {"launches": 6},
+}
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("job", LAUNCH_LIMITS)
+def test_launches_on_the_real_cupy(bench, job):
+    if reason := virtual_gpu.why_unavailable():
+        pytest.skip(reason)
+    command = [sys.executable, "-m", "tests.virtual_gpu", "-m", "benchmarks.launch_counts", job]
+    found = json.loads(bench.once(lambda: subprocess.check_output(command)))
+    theirs = found["cupyx"] or {}
+    cells = {name: f"{n} ({theirs[name]})" if theirs else n for name, n in found["ours"].items()}
+    bench.row("launches", {"job": found["job"], **cells})
+    for name, most in LAUNCH_LIMITS[job].items():
+        bench.target(f"On the real CuPy, {found['job']}: {name}", found["ours"][name], at_most=most)
 
 
 @on_a_gpu

@@ -59,4 +59,3 @@ def test_marginals_of_a_chain(bench, scale):
     bench.target(
         "300 items, capacity 10^6: max-marginals over building", best["ours"] / best["build"], at_most=5
     )
-    print(best)

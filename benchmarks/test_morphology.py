@@ -67,7 +67,14 @@ def test_a_ball_in_a_volume(bench, dtype):
     versus(bench, f"160^3 {dtype}, ball of radius 7", bench.race(ours, **{"DIPlib": theirs}), [20])
 
 
-@pytest.mark.parametrize("name", sampled(sorted(set(gmc.ndimage.__all__) - {"rolling_ball"}), 5))
+GREY_FUNCTIONS = [
+    *(f"grey_{name}" for name in ("closing", "dilation", "erosion", "opening")),
+    *("black_tophat", "white_tophat", "morphological_gradient", "morphological_laplace"),
+    *("maximum_filter", "minimum_filter"),
+]
+
+
+@pytest.mark.parametrize("name", sampled(GREY_FUNCTIONS, 5))
 def test_small_images_beside_scipy(bench, name):
     elements = [{"size": 3}, {"footprint": ball(1)}] + [{"structure": ball(2) * 3.0}] * ("filter" not in name)
     calls = [
@@ -144,7 +151,7 @@ def test_distance_transform(bench, share):
     theirs = partial(edt.edtsq, ~features, parallel=0)
     np.testing.assert_array_equal(ours(), theirs())
     best = bench.race(ours, rounds=3, edt=theirs)
-    versus(bench, f"1024 x 1024, squared distances to {share:.1%} of the pixels", best)
+    versus(bench, f"1024 x 1024, `maxconvolve` as squared distances to {share:.1%} of the pixels", best)
     bench.target("A squared distance transform, over `edt`", best["ours"] / best["edt"], at_most=2.5)
 
 

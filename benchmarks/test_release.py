@@ -1,7 +1,8 @@
-"""The search beside that of the last release."""
+"""The search, and the building of a tree, beside those of the last release."""
 
 import numpy as np
 import pytest
+from skimage import data
 
 from benchmarks.other_inputs import OTHERS
 from benchmarks.release import LAST_RELEASE, Release
@@ -64,3 +65,36 @@ def test_structured(bench, release, kind, name):
 def test_other_inputs(bench, release, name):
     a, b, semiring = OTHERS[name]()
     _record(bench, bench.once(lambda: release.race("maxconvolve", a, b, semiring=semiring, rounds=2)))
+
+
+def _photograph_and_cone():
+    distances = np.abs(np.indices((201, 201)) - 100).sum(axis=0)
+    return data.camera().astype(float), -0.37 * distances
+
+
+def _waves(*phases):
+    return [np.sin(phase(np.arange(1 << 18))) for phase in phases]
+
+
+# Inputs on which the search is known to be slow, under max-plus.
+CLIFFS = {
+    "a photograph and a fractional L1 cone": _photograph_and_cone,
+    "two unrelated periods": lambda: _waves(lambda t: t / 7.3, lambda t: t / 11.9),
+    "a chirp": lambda: _waves(lambda t: t * t / 4e6, lambda t: t * t / 3e6),
+}
+
+
+@pytest.mark.parametrize("name", CLIFFS)
+def test_cliffs(bench, release, name):
+    a, b = CLIFFS[name]()
+    _record(bench, bench.once(lambda: release.race("maxconvolve", a, b, semiring="max-plus", rounds=2)))
+
+
+def test_building_a_chain(bench, release):
+    rng = np.random.default_rng(0)
+    factors = [np.full(weight + 1, -np.inf) for weight in rng.integers(1, 20_000, 300)]
+    for factor in factors:
+        factor[[0, -1]] = 0, rng.integers(1, 1001)
+    options = {"semiring": "max-plus", "limit": 10**6}
+    ours, theirs = bench.once(lambda: release.race("ConvolutionTree", factors, **options))
+    bench.target(f"Speed-up over {LAST_RELEASE}: building a knapsack's tree", theirs / ours, at_least=1)

@@ -12,21 +12,21 @@ from gpumaxconv._core.types import Array
 # Asking the system what is free costs more than a job of this size takes. Tests lower it.
 ALWAYS_FREE = 1 << 26
 _USABLE_SHARE = 0.8
+_SMALLER_RESULT = "ask for fewer outputs, or use Dask arrays or `gpumaxconv convolve`, which writes to disk"
 
 
 def is_plentiful(size: int) -> bool:
     return size <= ALWAYS_FREE or size <= free_memory()
 
 
-def require_room(size: int, on_device: bool) -> None:
+def require_room(size: int, on_device: bool, mend: str = _SMALLER_RESULT) -> None:
     """Refuse a result that cannot be allocated."""
     if size <= ALWAYS_FREE:
         return
     free = require_gpu().free_memory() if on_device else free_memory()
     if size > free:
         raise MemoryError(
-            f"the result needs {format_bytes(size)} ({size} bytes), but {format_bytes(free)} is free; "
-            "ask for fewer outputs, or use Dask arrays or `gpumaxconv convolve`, which writes to disk"
+            f"the result needs {format_bytes(size)} ({size} bytes), but {format_bytes(free)} is free; {mend}"
         )
 
 

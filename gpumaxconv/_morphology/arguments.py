@@ -144,6 +144,13 @@ def reflected_origin(origin: int, width: int) -> int:
     return -origin if width % 2 else -origin - 1
 
 
+def parse_origins(origin: Any, count: int) -> list[int]:
+    given = per_axis(origin, "origin", count)
+    if not all(hasattr(own, "__index__") for own in given):
+        raise TypeError(f"origin must be an integer, or one for each axis; got {origin!r}")
+    return [int(own) for own in given]
+
+
 def window_starts(
     widths: Sequence[int], origins: list[int], axes: Shape, rank: int, reflected: bool, is_box: bool = False
 ) -> dict[int, int]:
@@ -166,7 +173,7 @@ def make_element(given: Arguments, shape: Shape, greatest: bool, reflected: bool
     axes = tuple(axis + given.leading for axis in parse_axes(given.axes, rank))
     footprint, weights = _footprint_and_weights(given, len(axes))
     sizes = list(map(int, per_axis(given.size, "size", len(axes)))) if footprint is None else footprint.shape
-    origins = list(map(operator.index, per_axis(given.origin, "origin", len(axes))))
+    origins = parse_origins(given.origin, len(axes))
     is_box = weights is None and (footprint is None or footprint.all())
     if not is_box and not isinstance(given.mode, str) and isinstance(given.mode, Iterable):
         raise RuntimeError("A sequence of modes is not supported for non-separable footprints; pass one mode")

@@ -12,7 +12,7 @@ from gpumaxconv._core.types import Array, Box, Shape
 from gpumaxconv._morphology import iteration
 from gpumaxconv._morphology.arguments import (
     parse_axes,
-    per_axis,
+    parse_origins,
     take_footprint,
     window_starts,
 )
@@ -114,7 +114,7 @@ def _take_structure(structure: Any, rank: int, name: str) -> Array:
 def _make_element(
     footprint: Array, origin: Any, axes: Shape, shape: Shape, border: bool, greatest: bool, reflected: bool
 ) -> Element:
-    origins = list(map(operator.index, per_axis(origin, "origin", len(axes))))
+    origins = parse_origins(origin, len(axes))
     starts = window_starts(footprint.shape, origins, axes, len(shape), reflected)
     width_of = dict(zip(sorted(axes), footprint.shape, strict=True))
     footprint = np.flip(footprint) if reflected else footprint

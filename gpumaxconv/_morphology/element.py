@@ -130,23 +130,26 @@ def _merge_along(heights: Array, axis: int, places: Array) -> Array:
     return merged
 
 
-def _merge_outside_taps(heights: Array, first: list[int], shape: Shape) -> Array:
-    """Under "constant", one tap stands for all those that never meet the image. It updates `first`."""
+def _merge_outside_taps(heights: Array, first: list[int], element: Element) -> tuple[Array, list[int]]:
+    """Under "constant", one tap stands for all those that never meet the image. With the new `first`."""
+    shape = element.shape
     inside = tuple(slice(max(0, 1 - n - low), n - low) for low, n in zip(first, shape, strict=True))
     outside = heights.copy()
     outside[inside] = -np.inf
     highest = outside.max()
-    first[:] = [low + part.start for low, part in zip(first, inside, strict=True)]
+    first = [low + part.start for low, part in zip(first, inside, strict=True)]
     heights = heights[inside]
     if highest == -np.inf:
-        return heights
-    axis = shape.index(min(shape))
+        return heights, first
+    # That tap lies a whole axis away, so the shortest grows the window least. A batch axis has no `cval`.
+    constant_axes = [axis for axis, mode in enumerate(element.modes) if mode == "constant"]
+    axis = min(constant_axes, key=shape.__getitem__)
     grown = list(heights.shape)
     grown[axis] = shape[axis] - first[axis] + 1
     merged = np.full(grown, -np.inf, heights.dtype)
     merged[on_axis(axis, slice(heights.shape[axis]))] = heights
     merged.flat[-1] = highest
-    return merged
+    return merged, first
 
 
 def _fold_footprint(element: Element) -> Element:
@@ -164,7 +167,7 @@ def _fold_footprint(element: Element) -> Element:
             position.append(int(offsets[unrounded.position[axis]]) - first[axis])
         heights = _merge_along(heights, axis, offsets - first[axis])
     if element.reads_cval and element.unrounded is None:
-        heights = _merge_outside_taps(heights, first, element.shape)
+        heights, first = _merge_outside_taps(heights, first, element)
     footprint = heights > -np.inf
     return replace(
         element,

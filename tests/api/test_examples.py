@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,25 @@ def test_pitch_tracking(tmp_path):
 
 def test_learn_structure(tmp_path):
     import_or_skip("torch")
-    assert float(run_example("learn_structure", cwd=tmp_path).stdout.split("\n")[0].split()[-1]) < 0.01
+    losses, error = run_example("learn_structure", cwd=tmp_path).stdout.splitlines()[:2]
+    first, last = map(float, losses.removeprefix("The loss fell from ").split(" to "))
+    assert last < first / 100
+    assert float(error.split()[-1]) < 0.01
+
+
+def test_label_coins_needs_only_its_import_changed():
+    def labels_with(package):
+        text = (ROOT / "examples" / "label_coins.py").read_text()
+        text = text.replace("from gpumaxconv import", f"from {package} import")
+        text = text.replace("    figure, panels =", "    return labels\n    figure, panels =")
+        script = {}
+        exec(text, script)
+        with mock.patch.object(sys, "argv", ["label_coins"]):
+            return script["main"]()
+
+    ours = labels_with("gpumaxconv")
+    assert ours.max() == 24
+    np.testing.assert_array_equal(ours, labels_with("scipy"), strict=True)
 
 
 def test_knapsack(tmp_path):
@@ -130,7 +149,7 @@ def test_manual(page, tmp_path):
         re.findall(r"^(?:import|from) (\w+)", script, re.MULTILINE)
     ):
         import_or_skip(library)
-    assert not re.search(r"<!-- table: (?!gpu).*\s*<!-- end", text), "an empty table"
+    assert not re.search(r"<!-- table: .*\s*<!-- end", text), "an empty table"
     (tmp_path / "sample.py").write_text(script)
     done = subprocess.run(
         [sys.executable, "sample.py"], cwd=tmp_path, capture_output=True, text=True, check=False

@@ -131,6 +131,13 @@ def test_errors_name_the_factor(bad):
         gmc.ConvolutionTree([[1, 2], bad])
 
 
+def test_errors_name_the_mend():
+    with pytest.raises(MemoryError, match="limit="):
+        gmc.ConvolutionTree([{0: 0, 10**14: 1}], semiring="max-plus")
+    with pytest.raises(OverflowError, match=r"factors\[0\] leaves values out"):
+        gmc.ConvolutionTree([{0: 0, 3: 2**53 + 1}], semiring="max-plus")
+
+
 @pytest.fixture(scope="module")
 def recipes():
     page = (Path(__file__).parents[2] / "docs" / "knapsacks.md").read_text()

@@ -109,6 +109,21 @@ def test_equals_scipy(backend, dtype, seed):
     check_call(backend, seed, [dtype])
 
 
+@pytest.mark.parametrize("mode", MODES)
+@given(seed=st.integers(0, 2**32))
+def test_a_window_beyond_its_axes_stays_within_its_item(backend, mode, seed):
+    rng = np.random.default_rng(seed)
+    batch = rng.integers(0, 9, rng.integers((2, 1, 1), (4, 6, 6))).astype(float)
+    span = rng.integers(1, 2 * np.array(batch.shape[1:]) + 4)
+    footprint = rng.random(span) < 0.4
+    footprint.flat[rng.integers(footprint.size)] = True
+    structure = rng.integers(0, 4, span) if rng.random() < 0.5 else None
+    options = {"footprint": footprint, "structure": structure, "mode": mode, "cval": 4.0}
+    for name in "grey_dilation", "grey_erosion":
+        expected = np.array([getattr(theirs, name)(item, **options) for item in batch])
+        assert_identical(on(backend, name, batch, axes=(1, 2), **options), expected)
+
+
 @given(seed=st.integers(0, 2**32))
 def test_equals_scipy_in_plain_numpy(plain, seed):
     check_call(plain, seed)
@@ -376,3 +391,12 @@ def test_a_small_image_does_not_ask_what_memory_is_free(monkeypatch, rng):
     with gmc.config_context(backend="numpy"):
         found = ours.grey_opening(image, structure=structure)
     assert_identical(found, theirs.grey_opening(image, structure=structure))
+
+
+def test_a_fractional_origin_is_named():
+    torch = import_or_skip("torch")
+    for image in np.ones(4), torch.ones(4, requires_grad=True):
+        with pytest.raises(TypeError, match="origin must be an integer"):
+            ours.maximum_filter(image, 3, origin=0.7)
+    with pytest.raises(TypeError, match="origin must be an integer"):
+        ours.binary_dilation([1, 0], origin=0.7)

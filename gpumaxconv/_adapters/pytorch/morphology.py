@@ -59,8 +59,11 @@ class _Call(NamedTuple):
         """Of the input, rising. Those on which a flat window is sure to have width 1 are left out."""
         widths = self.size if self.footprint is None else self.footprint.shape
         kept = sorted(self.axes)
-        if self.structure is None and widths is not None and len(widths) == len(kept) and kept == self.axes:
-            kept = [axis for axis, width in zip(kept, widths, strict=True) if width > 1] or kept
+        # Otherwise, which width belongs to which axis depends on the footprint's entries, as in SciPy.
+        widths_follow_axes = widths is not None and len(widths) == len(kept) and kept == self.axes
+        if self.structure is None and widths is not None and widths_follow_axes:
+            wide = [axis for axis, width in zip(kept, widths, strict=True) if width > 1]
+            kept = wide or kept  # A winner needs at least one axis.
         return tuple(axis + self.leading for axis in kept)
 
     def given(self, structure: Array, footprint: Array) -> Arguments:
@@ -251,10 +254,6 @@ values_only: Any = define(
 )
 
 
-def _integers(value: Any, name: str, count: int) -> list[int]:
-    return [int(own) for own in arguments.per_axis(value, name, count)]
-
-
 def filter_tensors(name: str, value: Any, given: Arguments, output: Any, omits_nan: bool) -> Tensor:
     """A compiler traces this function, so it reads no tensor's numbers."""
     if arguments.is_array(output):
@@ -267,11 +266,13 @@ def filter_tensors(name: str, value: Any, given: Arguments, output: Any, omits_n
     structure = None if given.structure is None else as_tensor(given.structure, "structure", host)
     footprint = None if given.footprint is None else as_tensor(given.footprint, "footprint", host).detach()
     axes = list(arguments.parse_axes(given.axes, image.ndim))
-    size = _integers(given.size, "size", len(axes)) if structure is None and footprint is None else None
+    size = None
+    if structure is None and footprint is None:
+        size = [int(width) for width in arguments.per_axis(given.size, "size", len(axes))]
     mode = given.mode if isinstance(given.mode, str) else "".join([f"{own}," for own in given.mode])
     cval = given.cval if isinstance(given.cval, int) else float(given.cval)
     dtype = heeded_output(name, output)
     if dtype is not None and not isinstance(dtype, torch.dtype):
         dtype = getattr(torch, parse_dtype(dtype).name)
-    origin = _integers(given.origin, "origin", len(axes))
+    origin = arguments.parse_origins(given.origin, len(axes))
     return values_only(image, structure, footprint, name, size, mode, cval, origin, axes, 0, dtype, omits_nan)

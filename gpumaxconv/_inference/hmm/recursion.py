@@ -61,7 +61,7 @@ class Recursion:
     def run(
         self, scores: Array, spans: Array, carry: Array, keep_messages: bool = False, is_last: bool = False
     ) -> None:
-        """As in _backends/trellis.py, with `spans` on the host. The last stretch spoils `carry`."""
+        """As in tables/trellis.py, with `spans` on the host. The last stretch spoils `carry`."""
         backend, xp = self._backend, self._backend.xp
         if self.in_kernel:
             backend.advance(self.moves, Stretch(scores, xp.asarray(spans)), carry, keep_messages)

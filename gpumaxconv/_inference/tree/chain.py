@@ -193,14 +193,22 @@ class Chain:
 
         A knapsack leaves most items out, so its way back moves far less than the factors could.
         """
-        widest = np.prod(np.minimum(self._reaches[stop] - self._reaches[first], position) + 1.0)
-        while _WINDOW_GROWTH * np.prod(np.minimum(guess, position) + 1.0) < widest:
-            low, guess = np.maximum(position - guess, 0), _WINDOW_GROWTH * guess
-            if (window := _window(total, low, position, backend)).size:
+
+        def window_size(move: Array) -> float:
+            return np.prod(np.minimum(move, position) + 1.0)
+
+        # A guess is tried only if its window is far smaller than one that holds every possible move.
+        widest = window_size(self._reaches[stop] - self._reaches[first])
+        while _WINDOW_GROWTH * window_size(guess) < widest:
+            low = np.maximum(position - guess, 0)
+            window = _window(total, low, position, backend)
+            if window.size:
                 shape = tuple((position - low + 1).tolist())
-                if self._fold(window, first, stop, shape, backend).reshape(-1)[-1].item() == best:
+                score_at_position = self._fold(window, first, stop, shape, backend).reshape(-1)[-1].item()
+                if score_at_position == best:
                     return low
-        return 0 * position
+            guess = _WINDOW_GROWTH * guess
+        return np.zeros_like(position)
 
     def _recomputed(
         self, total: Array, low: int, high: int, spare: int, bound: Shape, backend: Backend
@@ -250,12 +258,13 @@ class Chain:
         """The message before these factors, from the one after."""
         plus = self._domain.plus
         entries = self._grouped(first, stop) if sink.may_regroup else self._entries.of(first, stop)
-        count = len(entries.starts) - 1
-        room = len(sink.totals) // message.size
+        count = len(entries.starts) - 1  # Of factors, or of their groups.
+        room = len(sink.totals) // message.size  # For the totals between them.
         if count - 1 > room:
-            # The totals between the pieces take as much room again.
-            pieces, group = min(-(-count // (room + 1)), room + 2), (stop - first) // count
-            cuts = [first + count * piece // pieces * group for piece in range(pieces + 1)]
+            # Pieces of `room + 1` would fit. But the totals between pieces may only take that room again.
+            pieces = min(math.ceil(count / (room + 1)), room + 2)
+            factors_per_group = (stop - first) // count
+            cuts = [first + (count * piece // pieces) * factors_per_group for piece in range(pieces + 1)]
             befores = [total]
             for low, high in itertools.pairwise(cuts[:-1]):
                 befores.append(self._fold(befores[-1], low, high, self._shape(high), backend, sink.earlier))

@@ -1,7 +1,7 @@
 """Factors given as mappings from values to scores. Each becomes a list of its scores, beside its keys."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -49,6 +49,15 @@ def _check_score(score: Any, key: Any, name: str, semiring: Semiring) -> None:
         raise ValueError(f"{name}[{key!r}] is {fault}; use a finite score{sign}, or leave that key out")
 
 
+def _check_float_holds(scores: Iterable[Any], name: str) -> None:
+    for score in scores:
+        if isinstance(score, Integral) and float(score) != int(score):
+            raise OverflowError(
+                f"{name} leaves values out, whose sums need infinities and so float64, which would round "
+                f"its score {score}; scale the scores down, or pass them as floats"
+            )
+
+
 def list_mapping(mapping: Mapping[Any, Any], name: str, semiring: Semiring) -> Listed:
     if not mapping:
         raise ValueError(f"{name} is an empty mapping; give it at least one value and its score")
@@ -64,9 +73,9 @@ def list_mapping(mapping: Mapping[Any, Any], name: str, semiring: Semiring) -> L
     scores = [score_at[position] for position in positions]
     has_gaps = len(positions) < math.prod(max(column) + 1 for column in zip(*positions, strict=True))
     if has_gaps and semiring.plus:
-        scores.append(
-            semiring.no_pair
-        )  # So that the results have the dtype that the dense factor would give.
+        _check_float_holds(score_at.values(), name)
+        # So that the results have the dtype that the dense factor would give.
+        scores.append(semiring.no_pair)
     for _ in range(rank - 1):
         scores = [[score] for score in scores]
     return Listed(list(mapping), [rank_of[position] for position in score_at], positions, scores)

@@ -114,7 +114,11 @@ class ConvolutionTree:
         )
 
         with self._destination.activate():
-            require_room(math.prod(self._shape) * self._dtype.itemsize, self._destination.device is not None)
+            require_room(
+                math.prod(self._shape) * self._dtype.itemsize,
+                self._destination.device is not None,
+                "pass the largest sum of interest as limit=, or count the values in larger units",
+            )
             self._nodes = self._build(self._domain) if self._trim(entries) else None
             if self._nodes is not None and self._nodes.root.shape == self._shape:
                 total = self._domain.decode(self._nodes.root, self._dtype)
