@@ -1,6 +1,7 @@
 """SciPy's binary morphology as operations. A mask travels with the image, so that both are cut alike."""
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -80,11 +81,21 @@ class Iterated(Operation):
 
 
 class HitOrMiss(Iterated):
+    """An erosion by the hits, less a dilation by the misses."""
+
+    @property
+    def branches(self) -> tuple[tuple[Element, ...], ...]:
+        return self.elements[:1], self.elements[1:]
+
+    def combined(self, terms: list[Array], read_image: Callable[[], Array]) -> Array:
+        hits, clashes = terms
+        return hits > clashes  # A hit and no clash, in one pass.
+
     def evaluate(self, image: Image, box: Box) -> Array:
         region = tuple(self._region(axis, part) for axis, part in enumerate(box))
         state = image.read(region)
-        hits, clashes = (iteration.iterate(state, each, None, 1, image.backend) for each in self.elements)
-        return (hits > clashes)[relative_to(box, region)]
+        terms = [iteration.iterate(state, element, None, 1, image.backend) for element in self.elements]
+        return self.combined(terms, lambda: state)[relative_to(box, region)]
 
 
 class Arguments(NamedTuple):

@@ -88,15 +88,19 @@ def _transform(job: Job, image: Array, targets: Found, backend: Backend) -> Foun
     sizes = Found(8 * image.size, 4 * planes * image.size)
     new = sum(size for size, target in zip(sizes, targets, strict=True) if target is None)
     require_room(new, backend.is_remote)
-    working = new + image.size if is_sent else 0 if job.wants_distances else sizes.distances
+    if is_sent:
+        working = new + image.size  # The results and the pattern, on the device.
+    else:
+        working = 0 if job.wants_distances else sizes.distances
     line = _LINE_BYTES * max((shape[axis] for axis in sorted(job.axes)[1:]), default=0)
-    allowed = budget(backend, working + max(line, _AMPLE_SCRATCH), max(new - working, 0))
+    scratch = max(line, min(_LINE_BYTES * image.size, _AMPLE_SCRATCH))
+    allowed = budget(backend, working + scratch, max(new - working, 0))
     if working + line > allowed:
         raise too_little(working + line, allowed)
 
     squares = xp.empty(shape, "float64") if targets.distances is None else targets.distances
     indices = xp.empty((planes, *shape), "int32") if targets.indices is None else targets.indices
-    room = min(allowed - working, max(line, _AMPLE_SCRATCH))
+    room = min(allowed - working, scratch)
     with config_context(workers=max(1, min(worker_count(), room // max(2 * line, 1)))):
         pattern = _zero_pattern(image, squares, backend)
         _passes(job, pattern, squares, indices.reshape(planes, image.size), room, backend)
@@ -116,7 +120,6 @@ def transform(job: Job, image: Array, targets: Found) -> Found:
         "distances", on_device(image), lambda backend: _seconds(job, image.shape, backend), transfer
     )
     if placement.backend is selection.PLAIN and budget(placement.backend, _AMPLE_SCRATCH) < _AMPLE_SCRATCH:
-        placement = placement._replace(
-            backend=selection.cpu()
-        )  # The plain scans make whole temporary arrays.
+        # The plain scans make whole temporary arrays.
+        placement = placement._replace(backend=selection.cpu())
     return run_on(placement, lambda backend: _transform(job, image, targets, backend))

@@ -1,11 +1,13 @@
 """Each operation maps a box of outputs to their values, so that any of them runs in blocks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
+from gpumaxconv._core.arrays import namespace
 from gpumaxconv._core.slabs import slabs
 from gpumaxconv._core.types import Array, Box
 from gpumaxconv._morphology.arithmetic import converted, float_sum, whole_sum
@@ -50,25 +52,38 @@ class Operation:
         """How many times its filters are expected to run."""
         return 1
 
-    def in_turn(self, image: Image, box: Box) -> Array:
-        *earlier, last = self.elements
-        for element in earlier:
-            image = image._replace(read=partial(filtered, image, element))
-        return filtered(image, last, box)
+    @property
+    def branches(self) -> tuple[tuple[Element, ...], ...]:
+        """Each filters the image by its elements in turn, and gives one term of the result."""
+        return (self.elements,)
+
+    def combined(self, terms: list[Array], read_image: Callable[[], Array]) -> Array:
+        return converted(terms[0], self.dtype)
 
     def evaluate(self, image: Image, box: Box) -> Array:
-        return converted(self.in_turn(image, box), self.dtype)
+        terms = [_in_turn(image, branch, box) for branch in self.branches]
+        return self.combined(terms, partial(image.read, box))
 
     def rounded(self, values: Array) -> Array:
         """SciPy stores one term of a difference in the output first, which rounds floats."""
         return converted(values, self.dtype) if self.summed.kind == "f" else values
 
-    def signed_sum(self, added: list[Array], subtracted: list[Array], image: Image) -> Array:
+    def signed_sum(self, added: list[Array], subtracted: list[Array]) -> Array:
         total = float_sum if self.summed.kind == "f" else whole_sum
-        out = image.backend.xp.empty(added[0].shape, self.dtype)
-        for box in slabs(out):
+        parts = list(slabs(added[0]))
+        if len(parts) == 1:
+            return total(added, subtracted, self.dtype)
+        out = namespace(added[0]).empty(added[0].shape, self.dtype)
+        for box in parts:
             out[box] = total([term[box] for term in added], [term[box] for term in subtracted], self.dtype)
         return out
+
+
+def _in_turn(image: Image, elements: tuple[Element, ...], box: Box) -> Array:
+    *earlier, last = elements
+    for element in earlier:
+        image = image._replace(read=partial(filtered, image, element))
+    return filtered(image, last, box)
 
 
 class TopHat(Operation):
@@ -76,29 +91,31 @@ class TopHat(Operation):
 
     subtracts = True
 
-    def evaluate(self, image: Image, box: Box) -> Array:
-        smoothed, own = self.rounded(self.in_turn(image, box)), image.read(box)
+    def combined(self, terms: list[Array], read_image: Callable[[], Array]) -> Array:
+        smoothed, own = self.rounded(terms[0]), read_image()
         if self.dtype.kind == "b":
             return converted(own, self.dtype) ^ converted(smoothed, self.dtype)
         is_closing = self.elements[0].greatest
         added, subtracted = (smoothed, own) if is_closing else (own, smoothed)
-        return self.signed_sum([added], [subtracted], image)
+        return self.signed_sum([added], [subtracted])
 
 
 class Gradient(Operation):
+    """The dilation less the erosion."""
+
     subtracts = True
 
-    def extremes(self, image: Image, box: Box) -> tuple[Array, Array]:
-        dilation, erosion = self.elements
-        return filtered(image, dilation, box), self.rounded(filtered(image, erosion, box))
+    @property
+    def branches(self) -> tuple[tuple[Element, ...], ...]:
+        return self.elements[:1], self.elements[1:]
 
-    def evaluate(self, image: Image, box: Box) -> Array:
-        high, low = self.extremes(image, box)
-        return self.signed_sum([high], [low], image)
+    def combined(self, terms: list[Array], read_image: Callable[[], Array]) -> Array:
+        dilated, eroded = terms
+        return self.signed_sum([dilated], [self.rounded(eroded)])
 
 
 class Laplace(Gradient):
-    def evaluate(self, image: Image, box: Box) -> Array:
-        high, low = self.extremes(image, box)
-        own = image.read(box)
-        return self.signed_sum([low, high], [own, own], image)
+    def combined(self, terms: list[Array], read_image: Callable[[], Array]) -> Array:
+        dilated, eroded = terms
+        own = read_image()
+        return self.signed_sum([self.rounded(eroded), dilated], [own, own])

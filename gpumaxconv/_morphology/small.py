@@ -12,12 +12,12 @@ from gpumaxconv._backends.tables.shifts import FlatFilter
 from gpumaxconv._core.config import current
 from gpumaxconv._core.types import Array
 from gpumaxconv._morphology.arithmetic import holds_exactly
-from gpumaxconv._morphology.binary import Iterated
 from gpumaxconv._morphology.iteration import BURST
 from gpumaxconv._morphology.operations import Operation
 
 _MOST_ENTRIES = 1 << 16
 _KERNEL_DTYPES = frozenset(map(np.dtype, "?bBhHiIqQfd"))
+_Passes = list[tuple[FlatFilter, Any]]  # Each with its fill value.
 
 
 def is_small(value: Any) -> bool:
@@ -29,30 +29,41 @@ def is_small(value: Any) -> bool:
 
 
 @lru_cache(maxsize=32)
-def _passes(operation: Operation) -> list[tuple[FlatFilter, Any]] | None:
-    """With their fill values, if the operation is nothing but flat filters in the result's own dtype."""
+def _branches(operation: Operation) -> list[_Passes] | None:
+    """If the operation has nothing but flat filters in the result's own dtype."""
     dtype, repeats = operation.dtype, operation.repeats
-    if type(operation) not in (Operation, Iterated) or repeats > BURST or operation.summed != dtype:
+    if repeats > BURST or operation.summed != dtype:
         return None
-    passes = []
-    for element in operation.elements:
-        is_flat = element.weights is None and not (element.is_empty or element.has_few_taps)
-        if not (is_flat and holds_exactly(dtype, element.cval)):
-            return None
-        own = element.whole_passes(selection.compiled().filter_side)
-        passes += [(job, element.cval) for job in own] * repeats
-    return passes
+    branches = []
+    for elements in operation.branches:
+        passes = []
+        for element in elements:
+            is_flat = element.weights is None and not (element.is_empty or element.has_few_taps)
+            if not (is_flat and holds_exactly(dtype, element.cval)):
+                return None
+            own = element.whole_passes(selection.compiled().filter_side)
+            passes += [(job, element.cval) for job in own] * repeats
+        branches.append(passes)
+    return branches
 
 
 def filter_small(operation: Operation, image: Array) -> Array | None:
     """None if the general way is needed after all, as it is for NaN."""
-    passes = _passes(operation)
-    if passes is None:
+    branches = _branches(operation)
+    if branches is None:
         return None
-    filter_flat, values = selection.compiled().filter_flat, np.ascontiguousarray(image, operation.dtype)
-    for job, fill in passes:
-        out = np.empty(job.out_shape, operation.dtype)
-        if filter_flat(job, values, out, fill):
-            return None
-        values = out
-    return values.reshape(image.shape)
+    filter_flat, source = selection.compiled().filter_flat, np.ascontiguousarray(image, operation.dtype)
+    terms = []
+    for passes in branches:
+        values = source
+        for job, fill in passes:
+            out = np.empty(job.out_shape, operation.dtype)
+            has_nan = filter_flat(job, values, out, fill)
+            if has_nan:
+                return None
+            values = out
+        terms.append(values.reshape(image.shape))
+    if not operation.subtracts:
+        return operation.combined(terms, lambda: source)
+    with np.errstate(all="ignore"):
+        return operation.combined(terms, lambda: source)

@@ -201,4 +201,6 @@ def binary_hit_or_miss(
     """
     image, destination = take_image(input, "input", ".filled(0)")
     operation = remembered(make_hit_or_miss, (structure1, structure2), (origin1, origin2), axes, image.shape)
+    if output is None and is_small(input) and (result := filter_small(operation, image)) is not None:
+        return result
     return _finish(operation, image, destination, output)
