@@ -111,3 +111,14 @@ def test_large_tensors(bench, family, shape, most):
         {"family": family.__name__, "shape": shape_name(shape), "seconds": best["ours"], "units": units},
     )
     bench.target(f"`{family.__name__}` at {shape_name(shape)}, units", units, at_most=most)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("period", [52.18, 168, 365.25])
+def test_long_noisy_seasons(bench, period):
+    noise = 0.05 * np.random.default_rng(0).normal(size=(2, 1 << 17))
+    a, b = np.sin(np.arange(1 << 17) * 2 * np.pi / period) + noise
+    call = partial(gmc.maxconvolve, a, b, semiring="max-plus")
+    spot_check(call(), a, b, semiring="max-plus")
+    best = bench.race(call, direct=partial(call, method="direct"))
+    bench.target("Long noisy seasons: `auto` over `direct`", best["ours"] / best["direct"], at_most=1.25)

@@ -88,10 +88,9 @@ def _transform(job: Job, image: Array, targets: Found, backend: Backend) -> Foun
     sizes = Found(8 * image.size, 4 * planes * image.size)
     new = sum(size for size, target in zip(sizes, targets, strict=True) if target is None)
     require_room(new, backend.is_remote)
-    if is_sent:
-        working = new + image.size  # The results and the pattern, on the device.
-    else:
-        working = 0 if job.wants_distances else sizes.distances
+    unwanted_squares = 0 if job.wants_distances else sizes.distances
+    # A device that the image is sent to also holds its pattern of zeros, and the results.
+    working = new + image.size if is_sent else unwanted_squares
     line = _LINE_BYTES * max((shape[axis] for axis in sorted(job.axes)[1:]), default=0)
     scratch = max(line, min(_LINE_BYTES * image.size, _AMPLE_SCRATCH))
     allowed = budget(backend, working + scratch, max(new - working, 0))

@@ -164,6 +164,7 @@ def test_work_goes_to_pytorchs_stream(emulated, monkeypatch):
         SimpleNamespace(Tensor=Tensor, strided=None, from_dlpack=Tensor, cuda=cuda, compiler=compiler),
     )
     monkeypatch.setattr(intake, "refuse_untracked", lambda *_: None)
+    monkeypatch.setattr("gpumaxconv._api.convolve.needs_operator", lambda *_: False)
     assert intake.take_in({"a": Tensor(emulated.asarray(A))})[1].device == 0
     assert_identical(gmc.maxconvolve(Tensor(emulated.asarray(A)), B).array.get(), oracle.maxconvolve(A, B))
     assert (machine.streams, machine.stream) == ({77}, 0)

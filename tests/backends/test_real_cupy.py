@@ -7,7 +7,7 @@ import re
 import pytest
 
 from benchmarks import nvrtc_report
-from gpumaxconv._backends.cuda import direct, extremes, flat, kernels, small_kernels, sweep, trellis
+from gpumaxconv._backends.cuda import direct, extremes, kernels, small_kernels, sparse, sweep, trellis
 from gpumaxconv._backends.tables import cells, contours, probes, pyramid
 from gpumaxconv._core.options import MAX_ORDER
 from tests.api.test_processes import python
@@ -91,7 +91,7 @@ def test_real_cupy_without_a_device_is_silent(cupy):
         ("stencil", vars(small_kernels)),
         ("small_items", vars(small_kernels)),
         ("extremes", vars(extremes)),
-        ("flat", vars(flat)),
+        ("sparse", vars(sparse)),
         ("contours", {**vars(contours), "MAX_ORDER": MAX_ORDER}),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

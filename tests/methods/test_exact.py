@@ -222,8 +222,7 @@ def test_library_checker(backend, exact_method, data):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("mode", ["full", "same"])
 @pytest.mark.parametrize("rows", [(8, 8), (9, 40), (33, 16), (47, 41)])
-def test_wide_dense_matrices_have_no_gaps_at_their_edges(backend, rows, mode, dtype, monkeypatch, rng):
-    monkeypatch.setattr("gpumaxconv._backends.cpu.direct._DENSE_FROM_SECONDS", 0)
+def test_wide_dense_matrices_have_no_gaps_at_their_edges(backend, rows, mode, dtype, rng):
     # Growth toward every edge puts the best pairs there.
     a, b = (rng.random((n, width)) for n, width in zip(rows, (210, 131), strict=True))
     a, b = ((x + np.linspace(-1, 1, len(x))[:, None] ** 2).astype(dtype) for x in (a, b))

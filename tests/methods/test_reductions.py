@@ -14,6 +14,7 @@ from gpumaxconv._backends import selection
 from gpumaxconv._methods import choose
 from gpumaxconv._methods.reductions import flat, phases, real_pairs, separable, sparse
 from gpumaxconv._methods.search import pruned
+from gpumaxconv._methods.search import sweep as search_sweep
 from tests import oracle
 from tests.conftest import assert_identical, configured_backend, shrunk
 from tests.methods.test_exact import check
@@ -211,3 +212,16 @@ def test_sparse_int64(backend, only):
     a, b = np.arange(300) + 2**40, np.eye(1, 200, 7, int)[0] * 2**20 + np.eye(1, 200, 90, int)[0]
     assert_identical(backend.maxconvolve(a, b), oracle.maxconvolve(a, b))
     assert taken
+
+
+@pytest.mark.parametrize(("period", "is_swept"), [(12, True), (365.25, False)])
+def test_only_long_phases_are_swept(period, is_swept, monkeypatch, rng):
+    """With a long period the cells are tiny, and their pairs alone would take longer than `direct`."""
+    swept, sweep = [], search_sweep.sweep
+    monkeypatch.setattr(search_sweep, "sweep", lambda *given: swept.append(1) or sweep(*given))
+    a, b = np.sin(np.arange(1 << 16) * 2 * np.pi / period) + 0.05 * rng.normal(size=(2, 1 << 16))
+    with gmc.config_context(backend="numpy"):
+        assert gmc.explain(a, b, semiring="max-plus").method == "pruned by phase"
+        found = gmc.maxconvolve(a, b, semiring="max-plus")
+        assert_identical(found, gmc.maxconvolve(a, b, semiring="max-plus", method="direct"))
+    assert bool(swept) == is_swept

@@ -277,7 +277,7 @@ def test_signatures_are_scipys(name):
     assert described(getattr(ours, name))[:-1] == described(getattr(theirs, name))
 
 
-@pytest.mark.parametrize("name", ours.__all__)
+@pytest.mark.parametrize("name", [name for name in ours.__all__ if inspect.isfunction(getattr(ours, name))])
 def test_docstrings(name):
     example = doctest.DocTestParser().get_doctest(
         getattr(ours, name).__doc__, dict(vars(ours)), name, None, 0

@@ -132,9 +132,10 @@ def _differentiate_values(a: Tensor, b: Tensor, *options: Any) -> Tensor:
         return below_autograd(values_only, a, b, *options)
     *exact_options, rtol, atol = options
     if rtol or atol:
+        name = "a" if is_differentiated(a) else "b"
         raise ValueError(
-            "an operand requires grad or has a tangent, which a tolerance cannot propagate; "
-            "leave out rtol and atol, pass tensor.detach(), or call under torch.no_grad()"
+            f"{name} requires grad or has a tangent, which a tolerance cannot propagate; "
+            f"leave out rtol and atol, pass {name}.detach(), or call under torch.no_grad()"
         )
     return with_indices(a, b, *exact_options)[0]
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,8 +47,6 @@ _LONGEST_UNCUT_SECONDS = 0.1
 _PARTS_PER_SECOND = 500
 _PARTS_PER_WORKER = 4
 _INDEX_BYTES = 10  # Per output of a partial result: its index, and masks for merging it.
-_SAMPLED_WEIGHTS = 1000
-_DENSE_SHARE = 0.5  # Of the weights, real.
 _SPLIT_OUTPUTS = 1 << 14  # Per thread, in all the partial results together.
 
 
@@ -65,9 +63,6 @@ class Blocking(NamedTuple):
 
 
 BLOCKING = Blocking()
-# Longer rows gain a few per cent on a long job, but leave less to skip among sparse weights.
-_DENSE_BLOCKING = Blocking(box=(4, 24), chunk=(32, 128))
-_DENSE_FROM_SECONDS = 0.05
 
 
 class Layout(NamedTuple):
@@ -167,23 +162,12 @@ def _integers(layout: Layout, indices: bool) -> int:
 def scratch_bytes(frame: Frame, dtype: np.dtype[np.generic], indices: bool) -> int:
     layout = choose_layout(frame, dtype.itemsize, BLOCKING)
     workers = worker_count() if layout.seconds * INDEX_SLOWDOWN > WORTH_THREADS_SECONDS else 1
-    layouts = [layout]
-    if layout.seconds > _DENSE_FROM_SECONDS:
-        layouts.append(choose_layout(frame, dtype.itemsize, _DENSE_BLOCKING))
-    most = small_items.scratch_bytes(frame, dtype.itemsize) if small_items.suits(frame, indices) else 0
     output_bytes = dtype.itemsize + _INDEX_BYTES if indices else dtype.itemsize
-    for layout in layouts:
-        per_worker = layout.scratch * dtype.itemsize + 8 * _integers(layout, indices)
-        splits = _splits(layout, frame, workers)
-        partial_results = splits * frame.size * output_bytes if splits > 1 else 0
-        most = max(most, workers * per_worker + partial_results)
-    return most
-
-
-def _is_wide_and_dense(weights: Array, layout: Layout, nothing: Any) -> bool:
-    odd_stride = (weights.size // _SAMPLED_WEIGHTS) | 1
-    is_wide = layout.axes[-1]["weights"] > BLOCKING.chunk[1]
-    return is_wide and np.mean(weights[::odd_stride] != nothing) > _DENSE_SHARE
+    per_worker = layout.scratch * dtype.itemsize + 8 * _integers(layout, indices)
+    splits = _splits(layout, frame, workers)
+    partial_results = splits * frame.size * output_bytes if splits > 1 else 0
+    short_items = small_items.scratch_bytes(frame, dtype.itemsize) if small_items.suits(frame, indices) else 0
+    return max(short_items, workers * per_worker + partial_results)
 
 
 def direct(problem: Problem) -> Result:
@@ -192,8 +176,6 @@ def direct(problem: Problem) -> Result:
         return small_items.convolve(problem)
     layout = choose_layout(frame, a.itemsize, BLOCKING)
     weights, signal = (as_input(b), as_input(a)) if layout.weights_are_b else (as_input(a), as_input(b))
-    if layout.seconds > _DENSE_FROM_SECONDS and _is_wide_and_dense(weights, layout, problem.nothing):
-        layout = choose_layout(frame, a.itemsize, _DENSE_BLOCKING)
     seconds = layout.seconds * (INDEX_SLOWDOWN if objective.indices else 1)
     workers = worker_count() if seconds > WORTH_THREADS_SECONDS else 1
     splits = 1 if workers == 1 else _splits(layout, frame, workers)

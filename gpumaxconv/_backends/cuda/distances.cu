@@ -51,7 +51,8 @@ __global__ void envelope_lines(Lines lines, double* own_heights, int* own_positi
     const int64 thread = int64(blockIdx.x) * blockDim.x + threadIdx.x, length = lines.length;
     if (thread >= count) return;
     const int64 start = line_start(lines, first_line + thread);
-    const Column<double> squares = {lines.squares + start, lines.inner}, heights = {own_heights + thread, count};
+    const Column<double> squares = {lines.squares + start, lines.inner},
+                         heights = {own_heights + thread, count};
     const Column<int> vertices = {own_positions + thread, count};
     const Column<int> starts = {own_positions + length * count + thread, count};
     int64 top = -1;

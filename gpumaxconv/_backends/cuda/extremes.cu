@@ -37,8 +37,12 @@ template <typename Bits> __device__ void scan(View* view) {
 
 __global__ void extremes(int64* table, int64 pitch) {
     View* view = reinterpret_cast<View*>(table + blockIdx.y * pitch);
-    if (view->itemsize == 1) scan<signed char>(view);
-    else if (view->itemsize == 2) scan<short>(view);
-    else if (view->itemsize == 4) scan<int>(view);
-    else scan<int64>(view);
+    if (view->itemsize == 1)
+        scan<signed char>(view);
+    else if (view->itemsize == 2)
+        scan<short>(view);
+    else if (view->itemsize == 4)
+        scan<int>(view);
+    else
+        scan<int64>(view);
 }

@@ -34,7 +34,7 @@ struct Children {
 // `levels` and `bases` start at the children's level.
 template <typename T>
 __global__ void fit_nodes(Tables<T> tables, const Level* levels, const int64* bases, int rank, int side,
-                          const double* limits, bool is_level, int64 nodes, int64 items) {
+                          const double* limits, int64 nodes, int64 items) {
     int64 number = int64(blockIdx.x) * blockDim.x + threadIdx.x;
     if (number >= items * nodes) return;
     const auto [top, height, slopes, upper, length] = tables.of_item(number / nodes, rank);
@@ -60,7 +60,6 @@ __global__ void fit_nodes(Tables<T> tables, const Level* levels, const int64* ba
     }
     if (real == 0) return;
     top[node] = greatest, height[node] = highest;
-    if (is_level) return;
     mean /= real;
 
     for (int axis = 0; axis < rank; ++axis) {
@@ -98,12 +97,14 @@ __global__ void fit_nodes(Tables<T> tables, const Level* levels, const int64* ba
 
 // For each of the signal's entries, the greatest value at the `offsets` of a tile that starts there.
 template <typename T>
-__global__ void tile_maxima(Tables<T> signal, T* maxima, int64 stride, const int64* offsets, int count, int64 items) {
+__global__ void tile_maxima(Tables<T> signal, T* maxima, int64 stride, const int64* offsets, int count,
+                            int64 items) {
     const int64 number = int64(blockIdx.x) * blockDim.x + threadIdx.x;
     const int64 item = number / signal.length, entry = number % signal.length;
     if (item >= items || entry < signal.upper) return;
     const T* top = signal.top + item * signal.length;
     T greatest = top[entry];
-    for (int k = 0; k < count; ++k) greatest = larger(greatest, top[smaller(entry + offsets[k], signal.length - 1)]);
+    for (int k = 0; k < count; ++k)
+        greatest = larger(greatest, top[smaller(entry + offsets[k], signal.length - 1)]);
     maxima[item * stride + entry - signal.upper] = greatest;
 }

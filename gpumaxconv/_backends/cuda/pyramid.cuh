@@ -3,7 +3,7 @@
 constexpr int SLOTS = 64;
 constexpr int WEIGHT_SIDE = 0, SIGNAL_SIDE = 1;
 constexpr int ENTRY_STEPS = 2, LEAF_STEPS = 32, NODE_STEPS = 60, FLOOR_STEPS = 90;
-constexpr int STALE_STEPS = 500;  // Work between two fits of a tile's floor.
+constexpr int STALE_STEPS = 500;   // Work between two fits of a tile's floor.
 constexpr int REPORT_STEPS = 256;  // Work between two looks at what a tile's group has taken.
 constexpr int STEPS = 0, TESTS = 1;
 constexpr int SLACK = 0, MAGNITUDE = 1, QUANTUM = 2, LIMITS = 3;

@@ -25,8 +25,10 @@ __device__ inline int64 follow(const Route& route, int64 output) {
         int64 position = axis.step * (output % axis.count) + axis.start + axis.sign * (winner % axis.span);
         output /= axis.count;
         winner /= axis.span;
-        if (position < 0) position = route.edges[axis.edges_at + position];
-        else if (position >= axis.length) position = route.edges[axis.edges_at + position - axis.length];
+        if (position < 0)
+            position = route.edges[axis.edges_at + position];
+        else if (position >= axis.length)
+            position = route.edges[axis.edges_at + position - axis.length];
         if (position < 0) return -1;
         place += position * axis.stride;
     }
@@ -48,11 +50,14 @@ __global__ void scatter_along(Route route, const T* terms, Sum* sums, int shared
     for (int k = threadIdx.x; k < shared_size; k += blockDim.x) own[k] = 0;
     __syncthreads();
     const int64 stride = int64(gridDim.x) * blockDim.x;
-    for (int64 output = int64(blockIdx.x) * blockDim.x + threadIdx.x; output < route.outputs; output += stride) {
+    for (int64 output = int64(blockIdx.x) * blockDim.x + threadIdx.x; output < route.outputs;
+         output += stride) {
         const int64 place = follow(route, output);
         if (place < 0) continue;
-        if (shared_size) atomicAdd(own + place, Sum(terms[output]));
-        else atomicAdd(sums + place, Sum(terms[output]));
+        if (shared_size)
+            atomicAdd(own + place, Sum(terms[output]));
+        else
+            atomicAdd(sums + place, Sum(terms[output]));
     }
     __syncthreads();
     for (int k = threadIdx.x; k < shared_size; k += blockDim.x)

@@ -35,7 +35,7 @@ def fit_pyramids(launch: Launcher, search: Search) -> None:
     for level, side in itertools.product(range(1, len(levels) - 1), (WEIGHT_SIDE, SIGNAL_SIDE)):
         tables, nodes = _tables((search.weights, search.signal)[side]), layout.node_count(level, side)
         place = levels[level - 1 :], bases[level - 1 :], rank, np.int32(side)
-        arguments = tables, *place, search.limits, search.is_level, nodes, search.items
+        arguments = tables, *place, search.limits, nodes, search.items
         launch.over(instance("fit_nodes", dtype), search.items * nodes, *arguments)
     window = offsets, np.int32(len(offsets))
     name, entries = instance("tile_maxima", dtype), search.signal.top.size

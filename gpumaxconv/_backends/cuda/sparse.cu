@@ -40,7 +40,8 @@ template <typename T, bool PLUS> __global__ void fold_sparse(Chain<T> chain, int
             T best = Semiring<T, PLUS>::nothing();
             for (int64 entry = chain.starts[factor]; entry < chain.starts[factor + 1]; ++entry) {
                 const int64 place = chain.origin(factor, entry, x);
-                if (place >= 0) best = larger(best, Semiring<T, PLUS>::pair(chain.weights[entry], source[place]));
+                if (place >= 0)
+                    best = larger(best, Semiring<T, PLUS>::pair(chain.weights[entry], source[place]));
             }
             target[x] = best;
         }
@@ -53,9 +54,11 @@ template <typename T, bool PLUS>
 __global__ void best_pairs(Chain<T> chain, const int64* owners, const T* last_message, const T* messages,
                            int64 factors, T* found) {
     const int64 entry = blockIdx.x, factor = owners[entry], later = factors - 1 - factor;
-    const T *source = chain.before(factor), *message = later ? messages + (later - 1) * chain.size : last_message;
+    const T *source = chain.before(factor),
+            *message = later ? messages + (later - 1) * chain.size : last_message;
     Best<T, false> best = {Semiring<T, PLUS>::nothing(), 0};
-    for (int64 x = int64(blockIdx.y) * THREADS + threadIdx.x; x < chain.size; x += int64(gridDim.y) * THREADS) {
+    for (int64 x = int64(blockIdx.y) * THREADS + threadIdx.x; x < chain.size;
+         x += int64(gridDim.y) * THREADS) {
         const int64 place = chain.origin(factor, entry, x);
         if (place >= 0) best.absorb(Semiring<T, PLUS>::pair(source[place], message[x]), 0);
     }

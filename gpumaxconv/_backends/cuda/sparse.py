@@ -9,7 +9,7 @@ from gpumaxconv._backends.cuda.kernels import Launcher, instance, struct
 from gpumaxconv._backends.tables.shifts import Entries
 from gpumaxconv._core.types import Array
 
-_THREADS = 256  # As in sparse.cu.
+THREADS = 256  # As in sparse.cu.
 ONE_BLOCK_ENTRIES = 1 << 13  # A block takes so many outputs about as quickly as a launch. Tests lower it.
 _MOST_BLOCKS = 1 << 16
 _PART = 1 << 14  # Outputs that a block searches for one entry's best pair.
@@ -33,12 +33,12 @@ def fold_sparse(launch: Launcher, source: Array, states: Array, entries: Entries
     if size <= ONE_BLOCK_ENTRIES:
         # The other multiprocessors are idle, so a launch takes as long as if they had as much to do.
         for first, stop in launch.stages(factors, pairs * launch.device.processors, "tree"):
-            launch(name, (1,), (_THREADS,), chain, first, stop)
+            launch(name, (1,), (THREADS,), chain, first, stop)
         return
-    grid = (min(-(-size // _THREADS), _MOST_BLOCKS),)
+    grid = (min(-(-size // THREADS), _MOST_BLOCKS),)
     for first, stop in launch.stages(factors, pairs, "tree"):
         for factor in range(first, stop):
-            launch(name, grid, (_THREADS,), chain, factor, factor + 1)
+            launch(name, grid, (THREADS,), chain, factor, factor + 1)
 
 
 def best_pairs(
@@ -50,5 +50,5 @@ def best_pairs(
     parts = min(-(-messages[0].size // _PART), _MOST_PARTS)
     found = launch.xp.empty((len(owners), parts), totals[0].dtype)
     name = instance("best_pairs", found.dtype, plus)
-    launch(name, found.shape, (_THREADS,), chain, owners, *messages, len(counts), found)
+    launch(name, found.shape, (THREADS,), chain, owners, *messages, len(counts), found)
     return found.get().max(axis=1)

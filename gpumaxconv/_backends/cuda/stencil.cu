@@ -76,6 +76,8 @@ __global__ void __launch_bounds__(32 * STENCIL_WARPS, sizeof(T) == 4 ? 3 : 1)
     const bool inside = top >= 0 && top + COLUMN + int(shape.rows) - 1 <= int(shape.height) && left >= 0 &&
                         left + 31 + int(shape.columns) <= int(shape.width) &&
                         y + COLUMN <= int(shape.out_height) && first + 32 <= int(shape.out_width);
-    if (inside) convolve_column<T, PLUS, SIDE, false>(weights, signal, out, shape, y, first + threadIdx.x);
-    else convolve_edge<T, PLUS, SIDE>(weights, signal, out, shape, y, first + threadIdx.x);
+    if (inside)
+        convolve_column<T, PLUS, SIDE, false>(weights, signal, out, shape, y, first + threadIdx.x);
+    else
+        convolve_edge<T, PLUS, SIDE>(weights, signal, out, shape, y, first + threadIdx.x);
 }

@@ -14,7 +14,8 @@ template <typename T, bool PLUS>
 __global__ void score_entries(const T* top, double* height, int64 length, double* sizes) {
     top += blockIdx.y * length, height += blockIdx.y * length;
     double size = 0;
-    for (int64 i = int64(blockIdx.x) * blockDim.x + threadIdx.x; i < length; i += int64(gridDim.x) * blockDim.x) {
+    for (int64 i = int64(blockIdx.x) * blockDim.x + threadIdx.x; i < length;
+         i += int64(gridDim.x) * blockDim.x) {
         const bool is_real = top[i] > Semiring<T, PLUS>::nothing();
         const double score = PLUS ? double(top[i]) : log(double(top[i]));
         height[i] = is_real ? score : -infinity();
@@ -69,7 +70,8 @@ __device__ inline double count_probes(const Probed& own, double rounding, float*
 }
 
 // Of two columns, of which the one numbered `rank` holds the scores.
-__device__ inline double centred_product(const Probed& own, int row, int column, int rank, double top, double magnitude) {
+__device__ inline double centred_product(const Probed& own, int row, int column, int rank, double top,
+                                         double magnitude) {
     double real = 0, sum_x = 0, sum_y = 0, sum_xy = 0;
     for (int probe = threadIdx.x; probe < PROBES; probe += WARP) {
         const double here = own.at(HERE, probe), scaled = (here - top) / magnitude;
@@ -83,13 +85,15 @@ __device__ inline double centred_product(const Probed& own, int row, int column,
 
 // A warp per item.
 __global__ void __launch_bounds__(WARP, 1)
-    survey(const double* weights, int64 weights_length, const double* signal, int64 signal_length, const int64* places,
-           const double* positions, int rank, const double* magnitudes, float* findings) {
+    survey(const double* weights, int64 weights_length, const double* signal, int64 signal_length,
+           const int64* places, const double* positions, int rank, const double* magnitudes,
+           float* findings) {
     const int columns = rank + 1, length = 2 * COUNTS + columns * columns + 1;
     const double magnitude = magnitudes[blockIdx.x];
     findings += int64(blockIdx.x) * length;
     const Probed first = {weights + blockIdx.x * weights_length, places, positions};
-    const Probed second = {signal + blockIdx.x * signal_length, places + PLACES * PROBES, positions + rank * PROBES};
+    const Probed second = {signal + blockIdx.x * signal_length, places + PLACES * PROBES,
+                           positions + rank * PROBES};
     const double first_top = count_probes(first, ROUNDING * magnitude, findings);
     const double second_top = count_probes(second, ROUNDING * magnitude, findings + COUNTS);
     for (int pair = 0; pair < columns * columns; ++pair) {
@@ -113,16 +117,19 @@ struct Grid {
     }
     __device__ int64 offset(int64 entry) const {
         int64 at = strides[rank];
-        for (int axis = rank - 1; axis >= 0; entry /= lengths[axis--]) at += entry % lengths[axis] * strides[axis];
+        for (int axis = rank - 1; axis >= 0; entry /= lengths[axis--])
+            at += entry % lengths[axis] * strides[axis];
         return at;
     }
 };
 
 // A warp per part of an item, which is blockIdx.y. `sizes` start at 0.
 __global__ void __launch_bounds__(WARP, 1)
-    subtract_planes(double* height, int64 length, const int64* table, int rank, const double* planes, double* sums, double* sizes) {
+    subtract_planes(double* height, int64 length, const int64* table, int rank, const double* planes,
+                    double* sums, double* sizes) {
     const Grid grid = {table, table + rank + 1, rank};
-    const int64 first = grid.size() * blockIdx.x / gridDim.x, stop = grid.size() * (blockIdx.x + 1) / gridDim.x;
+    const int64 first = grid.size() * blockIdx.x / gridDim.x,
+                stop = grid.size() * (blockIdx.x + 1) / gridDim.x;
     height += blockIdx.y * length, planes += blockIdx.y * (rank + 1);
     sums += (int64(blockIdx.y) * gridDim.x + blockIdx.x) * (AXIS_SUMS + SUMS_PER_AXIS * rank);
     double count = 0, total = 0, size = 0;
@@ -137,7 +144,8 @@ __global__ void __launch_bounds__(WARP, 1)
     for (int axis = 0; axis < rank; ++axis) {
         double sum_x = 0, sum_xx = 0, sum_xs = 0;
         for (int64 entry = first + threadIdx.x; entry < stop; entry += WARP) {
-            const double score = height[grid.offset(entry)], x = grid.position(entry, axis) - grid.lengths[axis] / 2.0;
+            const double score = height[grid.offset(entry)],
+                         x = grid.position(entry, axis) - grid.lengths[axis] / 2.0;
             if (score > -infinity()) sum_x += x, sum_xx += x * x, sum_xs += x * score;
         }
         sum_x = warp_total(sum_x), sum_xx = warp_total(sum_xx), sum_xs = warp_total(sum_xs);

@@ -62,13 +62,16 @@ __global__ void __launch_bounds__(SORTING_THREADS, 1)
     if (threadIdx.x == 0) greatest = -infinity(), codes = gaps = 0;
     __syncthreads();
     double own = -infinity();
-    for (int k = threadIdx.x; k < cells.size; k += SORTING_THREADS) own = larger(own, find_member(grid, height, cell, k).score);
+    for (int k = threadIdx.x; k < cells.size; k += SORTING_THREADS)
+        own = larger(own, find_member(grid, height, cell, k).score);
     raise_to(&greatest, own);
     __syncthreads();
 
     // The mean of some gaps' codes is that of a typical gap, whatever outliers there are.
-    const double sampled = find_member(grid, height, cell, threadIdx.x * (cells.size / SORTING_THREADS | 1) % cells.size).score;
-    if (sampled > -infinity() && sampled < greatest) add_to(&codes, code_of(greatest - sampled)), add_to(&gaps, 1);
+    const double sampled =
+        find_member(grid, height, cell, threadIdx.x * (cells.size / SORTING_THREADS | 1) % cells.size).score;
+    if (sampled > -infinity() && sampled < greatest)
+        add_to(&codes, code_of(greatest - sampled)), add_to(&gaps, 1);
     __syncthreads();
     const int64 first_code = larger(codes / larger(gaps, 1LL) - BUCKETS_BELOW_TYPICAL, 0LL);
     const auto bucket_of = [&](double score) {
@@ -91,7 +94,8 @@ __global__ void __launch_bounds__(SORTING_THREADS, 1)
     for (int k = threadIdx.x; k < cells.size; k += SORTING_THREADS) {
         const Member member = find_member(grid, height, cell, k);
         if (member.score == -infinity()) continue;
-        const int64 bucket = bucket_of(member.score), place = blockIdx.x * cells.size + atomicAdd(starts + bucket, 1);
+        const int64 bucket = bucket_of(member.score),
+                    place = blockIdx.x * cells.size + atomicAdd(starts + bucket, 1);
         const double least_gap = bucket ? __longlong_as_double((first_code + bucket) << CODE_SHIFT) : 0;
         cells.scores[place] = greatest - least_gap;
         cells.values[place] = top[member.at], cells.spots[place] = member.spot;
@@ -114,12 +118,16 @@ struct Cell {
         int low = 0, high = filled;
         while (low < high) {
             const int middle = (low + high) / 2;
-            if (scores[middle] > least) low = middle + 1;
-            else high = middle;
+            if (scores[middle] > least)
+                low = middle + 1;
+            else
+                high = middle;
         }
         return low;
     }
-    __device__ double at_depth(double depth) const { return scores[smaller(1 + int(depth * filled), filled - 1)]; }
+    __device__ double at_depth(double depth) const {
+        return scores[smaller(1 + int(depth * filled), filled - 1)];
+    }
 };
 
 template <typename T> __device__ inline Cell cell_of(const Cells<T>& cells, int64 number) {
@@ -131,19 +139,23 @@ __device__ inline double count_above(Cell first, Cell second, double threshold) 
     double found = 0;
     for (int row = 0, partners = second.above(threshold - first.scores[0]); partners && row < first.filled;) {
         const int rows = smaller(1 + (row >> STRIDE_SHIFT), first.filled - row);
-        if (second.scores[partners - 1] > threshold - first.scores[row]) found += double(rows) * partners, row += rows;
-        else partners -= 1 + (partners >> STRIDE_SHIFT);
+        if (second.scores[partners - 1] > threshold - first.scores[row])
+            found += double(rows) * partners, row += rows;
+        else
+            partners -= 1 + (partners >> STRIDE_SHIFT);
     }
     return found;
 }
 
 // A warp per diagonal of an item, which is blockIdx.y. Its twin is in cpu/search/sweep.py.
 __global__ void __launch_bounds__(WARP, 1)
-    fit_thresholds(Cells<char> weights, Cells<char> signal, Diagonals diagonals, const double* wanted_pairs, double* thresholds) {
+    fit_thresholds(Cells<char> weights, Cells<char> signal, Diagonals diagonals, const double* wanted_pairs,
+                   double* thresholds) {
     const int64 item = blockIdx.y, diagonal = blockIdx.x;
     const auto for_own_pairs = [&](auto visit) {
         for (int64 own = threadIdx.x; own < diagonals.weight_cells; own += WARP) {
-            const int64 rest = diagonal - diagonals.weights[own], partner = rest < 0 ? -1 : diagonals.partners[rest];
+            const int64 rest = diagonal - diagonals.weights[own],
+                        partner = rest < 0 ? -1 : diagonals.partners[rest];
             if (partner < 0) continue;
             const Cell first = cell_of(weights, item * diagonals.weight_cells + own);
             const Cell second = cell_of(signal, item * diagonals.signal_cells + partner);
@@ -163,7 +175,8 @@ __global__ void __launch_bounds__(WARP, 1)
         return;
     }
     const double depth = sqrt(wanted / real / 2);
-    for_own_pairs([&](Cell first, Cell second) { typical += first.at_depth(depth) + second.at_depth(depth); });
+    for_own_pairs(
+        [&](Cell first, Cell second) { typical += first.at_depth(depth) + second.at_depth(depth); });
     typical = warp_total(typical) / pairs;
     const double fall = larger(warp_total(mean_top) / pairs - typical, LEAST_GAP);
     double gap = fall / 2 < top - typical && top - typical < 3 * fall ? top - typical : fall;
@@ -172,8 +185,10 @@ __global__ void __launch_bounds__(WARP, 1)
         double found = 0;
         for_own_pairs([&](Cell first, Cell second) { found += count_above(first, second, top - gap); });
         const double miss = log((warp_total(found) + 1) / wanted) - MISS_AIM;
-        if (miss >= MISS_TOLERANCE) high = gap;
-        else low = gap;
+        if (miss >= MISS_TOLERANCE)
+            high = gap;
+        else
+            low = gap;
         if (fabs(miss) < MISS_TOLERANCE) break;
         const double power = last_gap ? (miss - last_miss) / log(gap / last_gap) : 2 + 2 * fabs(miss);
         last_gap = gap, last_miss = miss;
@@ -187,8 +202,10 @@ __global__ void __launch_bounds__(WARP, 1)
 // raises the values. With KEYS, a second one lowers the key wherever a pair equals the final value.
 template <typename T, bool PLUS, bool KEYS>
 __global__ void __launch_bounds__(WARP, 1)
-    scatter_pairs(Cells<T> weights, Cells<T> signal, Diagonals diagonals, const double* thresholds, T* out, int64* keys, int64 outputs) {
-    const int64 item = blockIdx.z, i = blockIdx.x % diagonals.weight_cells, j = blockIdx.x / diagonals.weight_cells;
+    scatter_pairs(Cells<T> weights, Cells<T> signal, Diagonals diagonals, const double* thresholds, T* out,
+                  int64* keys, int64 outputs) {
+    const int64 item = blockIdx.z, i = blockIdx.x % diagonals.weight_cells,
+                j = blockIdx.x / diagonals.weight_cells;
     const double threshold = thresholds[item * diagonals.count + diagonals.weights[i] + diagonals.signal[j]];
     const int64 own = item * diagonals.weight_cells + i, partner = item * diagonals.signal_cells + j;
     const Cell first = cell_of(weights, own), second = cell_of(signal, partner);
@@ -198,7 +215,8 @@ __global__ void __launch_bounds__(WARP, 1)
         if (!(second.scores[0] > least)) return;
         const int64 weight = own * weights.size + row;
         for (int k = threadIdx.x; k < second.filled && second.scores[k] > least; k += WARP) {
-            const int64 entry = partner * signal.size + k, at = origin + weights.spots[weight] + signal.spots[entry];
+            const int64 entry = partner * signal.size + k,
+                        at = origin + weights.spots[weight] + signal.spots[entry];
             const T value = Semiring<T, PLUS>::pair(weights.values[weight], signal.values[entry]);
             if (KEYS && value == out[at]) atomicMin(keys + at, weights.keys[weight]);
             if (!KEYS && value > out[at]) raise_to(out + at, value);

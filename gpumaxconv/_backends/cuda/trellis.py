@@ -13,9 +13,8 @@ THREADS, WARP = 256, 32  # As in trellis.cu.
 SHARED_BYTES = 48 * 1024  # Tests lower it.
 _MOST_IDLE_LAUNCHES = 20  # One block keeps a sequence unless its step would take as long as so many launches.
 _PAIR_COST = 4  # Of a move in float64, in the direct kernel's pairs.
-_BACKTRACK_STEP_PAIRS = (
-    1 << 22
-)  # A block's step of the way back waits for memory as long as so many pairs take.
+# A block's step of the way back waits for memory as long as so many pairs take.
+_BACKTRACK_STEP_PAIRS = 1 << 22
 
 
 def _step_by_step(launch: Launcher, trellis: Array, moves: Moves, scores: Array, carry: Array) -> None:

@@ -23,13 +23,17 @@ __device__ inline double warp_total(double value) {
 __device__ inline void raise_to(int64* target, int64 value) { atomicMax(target, value); }
 __device__ inline void raise_to(double* target, double value) {
     const int64 bits = __double_as_longlong(value);
-    if (bits >= 0) atomicMax(reinterpret_cast<int64*>(target), bits);
-    else atomicMin(reinterpret_cast<uint64*>(target), uint64(bits));
+    if (bits >= 0)
+        atomicMax(reinterpret_cast<int64*>(target), bits);
+    else
+        atomicMin(reinterpret_cast<uint64*>(target), uint64(bits));
 }
 __device__ inline void raise_to(float* target, float value) {
     const int bits = __float_as_int(value);
-    if (bits >= 0) atomicMax(reinterpret_cast<int*>(target), bits);
-    else atomicMin(reinterpret_cast<unsigned*>(target), unsigned(bits));
+    if (bits >= 0)
+        atomicMax(reinterpret_cast<int*>(target), bits);
+    else
+        atomicMin(reinterpret_cast<unsigned*>(target), unsigned(bits));
 }
 __device__ inline void add_to(int64* target, int64 value) {
     atomicAdd(reinterpret_cast<uint64*>(target), uint64(value));

@@ -157,7 +157,6 @@ class Search(NamedTuple):
     ceilings: Array  # Per tile: no pair that is still unseen scores more than this. It may be empty.
     result: Result  # True pairs or "no pair". Indices are keys: -WEIGHT_KEY times reversed positions.
     objective: Objective
-    is_level: bool  # Whether all planes are left flat.
 
     @property
     def items(self) -> int:

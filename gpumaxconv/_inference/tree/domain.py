@@ -90,9 +90,8 @@ class Domain(NamedTuple):
 def _summing_domain(summary: Summary, dtype: np.dtype[Any], negated: bool) -> Domain:
     """A sum that overflowed would meet "no pair" as NaN, or come back as a finite number that is wrong."""
     floats = np.finfo(dtype)
-    harmless_bits = (
-        floats.maxexp - floats.nmant - 2
-    )  # A smaller gain is lost in the rounding of the greatest.
+    # A smaller gain is lost in the rounding of the greatest float.
+    harmless_bits = floats.maxexp - floats.nmant - 2
     if summary.gain_bits < harmless_bits:
         return Domain(dtype, True, negated)
     if dtype == FLOAT32:

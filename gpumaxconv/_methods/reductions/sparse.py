@@ -76,14 +76,6 @@ def _entry_seconds(call: Call, source: Array, backend: Backend) -> float:
     return seconds
 
 
-def _loses_to_direct(call: Call, seconds: float, density: float, context: Context) -> bool:
-    """`direct` skips absent weights too, which the rival's estimate has left out."""
-    job = call.frame, call.encoding.dtype, call.objective.indices
-    when_sparse = context.backend.direct_seconds(*job, density)
-    when_dense = context.backend.direct_seconds(*job)
-    return seconds > context.rival.seconds * when_sparse / when_dense
-
-
 def propose(call: Call, context: Context) -> Solver | None:
     backend, frame, rival = context.backend, call.frame, context.rival
     costs = backend.costs
@@ -101,13 +93,6 @@ def propose(call: Call, context: Context) -> Solver | None:
     if not options:
         return None
     seconds, side, count = min(options)
-    weights = call.b if side else call.a
-    if (
-        count > 0
-        and rival.name == "direct"
-        and _loses_to_direct(call, seconds, count / weights.size, context)
-    ):
-        return None
 
     def working_bytes(own: Frame) -> int:
         real_mask = math.prod(own.b_shape if side else own.a_shape)

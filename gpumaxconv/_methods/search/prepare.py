@@ -1,7 +1,6 @@
 """All that comes before the walk down the pyramids: tables, survey, slope and sweep, for a batch of items."""
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from gpumaxconv._backends.tables.pyramid import (
     Search,
     Store,
     Tables,
+    without_phases,
 )
 from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.encoding import nothing
@@ -26,7 +26,7 @@ from gpumaxconv._methods.search.slope import remove_slope
 from gpumaxconv._methods.search.steps import common_steps, whole_steps
 from gpumaxconv._methods.search.survey import Survey, judge, make_probes
 
-_LOADING_SECONDS = 4e-9  # Per entry, on one CPU core.
+_LEAST_PHASE_SHARE = 0.25  # Of the weights that a sweep needs in all, it needs this many in each phase.
 
 
 def _load(
@@ -53,8 +53,13 @@ def _survey(
 
 def _repays_sweep(found: Survey, layout: Layout, backend: SearchKernels) -> bool:
     least = sweep.LEAST_WEIGHTS if found.is_even else max(sweep.LEAST_WEIGHTS, backend.costs.uneven_sweep)
-    full_size = math.prod(a + b for a, b in zip(layout.frame.a_shape, layout.frame.b_shape, strict=True))
-    return found.is_noisy and math.prod(layout.stores[0].shape) >= least and full_size < sweep.MOST_OUTPUTS
+    weights, signal = (store.shape for store in layout.stores)
+    full_size = math.prod(a + b for a, b in zip(weights, signal, strict=True))
+    if not found.is_noisy or math.prod(weights) < least or full_size >= sweep.MOST_OUTPUTS:
+        return False
+    # A long period leaves each phase small cells, and visiting their pairs would cost more than `direct`.
+    phase_entries = math.prod(without_phases(weights, layout.phases))
+    return phase_entries >= _LEAST_PHASE_SHARE * sweep.LEAST_WEIGHTS
 
 
 def prepare(
@@ -67,12 +72,8 @@ def prepare(
 ) -> Search:
     """The weights and the signal broadcast to the batch's shape. `result` is blank, as [item, *outputs]."""
     xp, dtype, items = backend.xp, operands[0].dtype, math.prod(batch)
-    loading = [
-        partial(_load, operand, batch, store, objective.plus, backend)
-        for operand, store in zip(operands, layout.stores, strict=True)
-    ]
-    seconds = items * sum(store.size for store in layout.stores) * _LOADING_SECONDS
-    (weights, weight_sizes), (signal, signal_sizes) = backend.concurrently(loading, seconds)
+    weights, weight_sizes = _load(operands[0], batch, layout.stores[0], objective.plus, backend)
+    signal, signal_sizes = _load(operands[1], batch, layout.stores[1], objective.plus, backend)
     sides = weights, signal
     original = remaining = weight_sizes + signal_sizes
     found = _survey(sides, layout, original, backend) if objective.may_wait else Survey(np.zeros(items, bool))
@@ -91,7 +92,6 @@ def prepare(
 
     is_swept = _repays_sweep(found, layout, backend)
     ceilings = sweep.sweep(sides, layout, objective, result, backend) if is_swept else xp.empty(0, "float64")
-    is_level = is_swept and found.is_level
-    search = Search(layout, weights, signal, limits, tilt, ceilings, result, objective, is_level)
+    search = Search(layout, weights, signal, limits, tilt, ceilings, result, objective)
     backend.fit_pyramids(search)
     return search

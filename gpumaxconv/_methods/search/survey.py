@@ -42,7 +42,6 @@ class Survey(NamedTuple):
     # In some item, a neighbourhood's best entries are scattered over it, and distinct.
     is_noisy: bool = False
     is_even: bool = False  # In some noisy item, the level varies less than the noise does.
-    is_level: bool = False  # Every item is noisy and even, so that planes would gain nothing.
     is_stepped: bool = False  # In some item, every sampled score is a multiple of the finest step.
 
 
@@ -104,5 +103,4 @@ def judge(findings: Array, layout: Layout) -> Survey:
         level_matters = any(2 * counts[LEVEL] > counts[HIGH] for counts in sides)
         even.append(noisy[-1] and (sloped[-1] or layout.phases > 0 or not level_matters))
         stepped.append(not any(counts[OFF_GRID] for counts in sides))
-    is_level = all(even) and layout.phases == 0
-    return Survey(np.array(sloped), any(noisy), any(even), is_level, any(stepped))
+    return Survey(np.array(sloped), any(noisy), any(even), any(stepped))

@@ -153,7 +153,7 @@ def _fit_plane(
 
 @kernel
 def _fit_nodes(
-    tables: Tables, level: _Level, limits: Array, nothing: Any, is_level: bool, heights: Array, share: Any
+    tables: Tables, level: _Level, limits: Array, nothing: Any, heights: Array, share: Any
 ) -> None:
     size, (_, rank, upper) = tables.top.shape[1], tables.slopes.shape
     for number in range(share[0], share[1]):
@@ -171,11 +171,9 @@ def _fit_nodes(
             part = where(is_used, load_part(scores, children, rows), -np.inf)
             store(heights, first, LANES, part)
             height = larger(height, greatest(part))
-        if height > -np.inf and not is_level:
-            slopes, magnitude = (
-                at(tables.slopes, item * rank * upper),
-                at(limits, item * limits.shape[1])[MAGNITUDE],
-            )
+        if height > -np.inf:
+            slopes = at(tables.slopes, item * rank * upper)
+            magnitude = at(limits, item * limits.shape[1])[MAGNITUDE]
             height = _fit_plane(
                 at(heights, 0), at(slopes, children), at(slopes, node), upper, level, magnitude
             )
@@ -187,15 +185,7 @@ def _fit_level(search: Search, number: int, side: int) -> None:
     count = len(tables.top) * search.layout.node_count(number, side)
 
     def task(first: int, stop: int) -> None:
-        _fit_nodes(
-            tables,
-            level,
-            search.limits,
-            search.nothing,
-            search.is_level,
-            np.empty(len(level.used)),
-            (first, stop),
-        )
+        _fit_nodes(tables, level, search.limits, search.nothing, np.empty(len(level.used)), (first, stop))
 
     run_ranges(task, count, count * len(level.used) / PART * _PART_SECONDS)
 

@@ -179,9 +179,8 @@ def _scatter_cells(
                 value, to = weight + values[k] if plus else weight * values[k], np.int64(spots[k])
                 old, old_key = targets[to], target_keys[to]
                 wins = (value > old) | ((value == old) & (key < old_key))
-                target_keys[to] = old_key ^ (
-                    (old_key ^ key) & -np.int64(wins)
-                )  # A branch would be mispredicted.
+                all_ones_if_wins = -np.int64(wins)  # A branch would be mispredicted.
+                target_keys[to] = old_key ^ ((old_key ^ key) & all_ones_if_wins)
                 targets[to] = larger(old, value)
         elif plus:
             for k in range(partners):
