@@ -96,11 +96,11 @@ def _meetings(frame: Frame, axis: int, edges: list[list[int]]) -> list[list[tupl
     )
     for (i, a_first, a_stop), (j, b_first, b_stop) in itertools.product(a_spans, b_spans):
         if frame.batch[axis]:
-            spans = (
-                [(0, out_edges[-1])]
-                + [(a_first, a_stop)] * (a_edges[-1] > 1)
-                + [(b_first, b_stop)] * (b_edges[-1] > 1)
-            )
+            spans = [(0, out_edges[-1])]
+            if a_edges[-1] > 1:  # An axis of length 1 is shared by all items.
+                spans.append((a_first, a_stop))
+            if b_edges[-1] > 1:
+                spans.append((b_first, b_stop))
             first, stop = max(span[0] for span in spans), min(span[1] for span in spans)
         else:
             first = max(0, a_first + b_first - frame.start[axis])

@@ -61,9 +61,8 @@ def maxdeconvolve(
         c, b = c.reshape(frame.a_shape), b.reshape(frame.b_shape)
         if isinstance(method, PNorm):
             p, is_remote = float(method.p), destination.device is not None
-            placement = place(
-                "deconvolution", is_remote, lambda backend: backend.costs.fft_entry * c.size, 16 * c.size
-            )
+            transfer = 2 * 8 * c.size  # There and back, as float64.
+            placement = place("deconvolution", is_remote, lambda own: own.costs.fft_entry * c.size, transfer)
             a = run_on(placement, lambda backend: divide_spectra(c, b, frame, ring, p, backend))
         else:
             a = greatest_solution(c, b, frame, ring, method, destination)

@@ -90,16 +90,17 @@ def is_out_of_memory(error: Exception) -> bool:
 
 def _self_test(gpu: Backend) -> None:
     """A missing NVRTC or cuFFT shows only on first use."""
-    a, b = np.random.default_rng(0).random((2, 48))
+    length = 48
+    a, b = np.random.default_rng(0).random((2, length))
     frame = make_frame(a.shape, b.shape, "full", None)
     products = np.fliplr(np.outer(a, b))
-    expected = [products.diagonal(offset).max() for offset in range(47, -48, -1)]
+    expected = [products.diagonal(offset).max() for offset in range(length - 1, -length, -1)]
     found = gpu.direct(Problem(gpu.take(a), gpu.take(b), frame, Objective(plus=False))).values.get()
     if not np.array_equal(found, expected):
         raise RuntimeError("a test kernel disagrees with the CPU")
-    transform = gpu.transform((95,), 95)
+    transform = gpu.transform(frame.shape, frame.size)
     product = transform.forward(gpu.take(a[None])) * transform.forward(gpu.take(b[None]))
-    found = transform.inverse(product, (slice(0, 95),)).get()
+    found = transform.inverse(product, (slice(0, frame.size),)).get()
     if not np.allclose(found, np.convolve(a, b), rtol=0, atol=1e-12):
         raise RuntimeError("a test FFT disagrees with the CPU")
 

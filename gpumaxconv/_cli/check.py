@@ -84,7 +84,8 @@ def _cases(quick: bool) -> Iterator[Case]:
         Projection(),
         Projection(order=3),
     ]
-    for shape in [(700,), (21, 30)] + [(1 << 18,), (255, 257), (31, 33, 35)] * (not quick):
+    large_shapes = [] if quick else [(1 << 18,), (255, 257), (31, 33, 35)]
+    for shape in [(700,), (21, 30), *large_shapes]:
         a, b = rng.random((2, *shape))
         for method in approximations:
             yield Case(

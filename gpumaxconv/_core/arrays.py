@@ -35,7 +35,9 @@ def namespace(array: Array) -> Any:
 
 
 def to_host(array: Array) -> Array:
-    return array.get() if on_device(array) else array.read() if isinstance(array, Stored) else array
+    if on_device(array):
+        return array.get()
+    return array.read() if isinstance(array, Stored) else array
 
 
 def along(vector: Array, axis: int, rank: int) -> Array:

@@ -16,6 +16,7 @@ from gpumaxconv._core.types import Array
 
 FLOAT32, FLOAT64, INT64 = np.dtype(np.float32), np.dtype(np.float64), np.dtype(np.int64)
 INT_MIN, INT_MAX = -(1 << 63), (1 << 63) - 1
+EXACT_UP_TO = {FLOAT32: 1 << 24, FLOAT64: 1 << 53}  # Every whole number up to this size is a float.
 
 
 @lru_cache
@@ -85,8 +86,8 @@ def integer_encoding(a: Extremes, b: Extremes, semiring: Semiring) -> Encoding:
             )
     a_size, b_size = max(map(abs, a)), max(map(abs, b))
     magnitude = a_size + b_size if semiring.plus else a_size * b_size
-    for dtype, digits in (FLOAT32, 24), (FLOAT64, 53):
-        if magnitude <= 1 << digits:
+    for dtype in FLOAT32, FLOAT64:
+        if magnitude <= EXACT_UP_TO[dtype]:
             return Encoding(dtype, INT64, semiring.negated)
     if semiring.negated:
         a, b = (Extremes(-x.greatest, -x.least) for x in (a, b))

@@ -137,7 +137,7 @@ class Frame(NamedTuple):
 
     def _trim_batch(self, axis: int, out: slice, a: slice, b: slice) -> Box:
         a_moves, b_moves = self.a_shape[axis] > 1, self.b_shape[axis] > 1
-        for part in [a] * a_moves + [b] * b_moves:
+        for part in itertools.compress((a, b), (a_moves, b_moves)):
             out = slice(max(out.start, part.start), min(out.stop, part.stop))
         return out if a_moves else a, out if b_moves else b, out
 
@@ -200,8 +200,12 @@ def make_frame(a_shape: Shape, b_shape: Shape, mode: str, axes: Shape | None, fi
             windows.append((0, max(a, b)))
             continue
         excess.append(a - b)
-        by_mode = (0, a + b - 1), ((b - 1) // 2, a), (min(a, b) - 1, abs(a - b) + 1)
-        windows.append(by_mode[MODES.index(mode)])
+        by_mode = {
+            "full": (0, a + b - 1),
+            "same": ((b - 1) // 2, a),
+            "valid": (min(a, b) - 1, abs(a - b) + 1),
+        }
+        windows.append(by_mode[mode])
     if mode == "valid" and min(excess) < 0 < max(excess):
         raise ValueError(
             f"{shapes}, but mode='valid' needs one to be at least as long as the other on every "

@@ -72,9 +72,9 @@ def _cpu_quota() -> int:
 def worker_count() -> int:
     workers = current().workers
     if workers is not None:
-        return (
-            workers if workers <= _SPARE_THREADS else min(workers, max(_SPARE_THREADS, os.cpu_count() or 1))
-        )
+        if workers <= _SPARE_THREADS:
+            return workers
+        return min(workers, max(_SPARE_THREADS, os.cpu_count() or 1))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores, _cpu_quota())
 

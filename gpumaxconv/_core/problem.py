@@ -81,7 +81,9 @@ def shift_indices(result: Result, objective: Objective, offset: int) -> Result:
 
 
 def result_bytes(frame: Frame, objective: Objective, dtype: Any) -> int:
-    return frame.size * (dtype.itemsize * (1 + objective.bounds) + 8 * objective.indices)
+    value_bytes = 2 * dtype.itemsize if objective.bounds else dtype.itemsize
+    index_bytes = 8 if objective.indices else 0
+    return frame.size * (value_bytes + index_bytes)
 
 
 class Call(NamedTuple):

@@ -65,10 +65,10 @@ def choose_blocks(frame: Frame, needed: Callable[[Frame], int], allowed: int) ->
         sides = [(math.inf, outputs, k) for k, batch in enumerate(frame.batch) if batch and outputs[k] > 1]
         for shape in outputs, weights:
             if math.prod(shape[k] for k in frame.convolved_axes) > _SMALLEST_BLOCK:
-                # Long rows keep reads from a file sequential.
-                sides += [
-                    (shape[k] / (1 + (k == last)), shape, k) for k in frame.convolved_axes if shape[k] > 1
-                ]
+                for k in frame.convolved_axes:
+                    if shape[k] > 1:
+                        # Rows may be twice as long as the other sides, which keeps reads sequential.
+                        sides.append((shape[k] / 2 if k == last else shape[k], shape, k))
         if not sides:
             raise too_little(size, allowed)
         _, shape, axis = max(sides, key=lambda side: side[0])

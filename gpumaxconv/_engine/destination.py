@@ -35,7 +35,8 @@ def _narrowed(array: Array, itemsize: int, integers: bool, rounding: int) -> Arr
         changed = short != array
         lost = changed
         if dtype.kind == "f":
-            lost = changed & (xp.isinf(short) | (xp.floor(array) == array) & integers)
+            may_be_whole_sum = (xp.floor(array) == array) & integers
+            lost = changed & (xp.isinf(short) | may_be_whole_sum)
     if reduce("any", lost):
         raise OverflowError(
             f"the result does not fit in {dtype}, which the input's library would use; {_WIDEN}"

@@ -62,4 +62,7 @@ def convolve(given_a: Any, given_b: Any, mode: str, axes: Axes, options: Options
         if options.semiring.plus and isinstance(options.method, str):
             check_integer_sums((given_a, given_b), (a, b))
         parts = [x if a.ndim or b.ndim else x.reshape(()) for x in run(call) if x is not None]
-        return list(map(destination.give, parts, (-1, 1) if options.objective.bounds else (0, 0)))
+        if options.objective.bounds:
+            lower, upper = parts
+            return [destination.give(lower, rounding=-1), destination.give(upper, rounding=1)]
+        return list(map(destination.give, parts))

@@ -20,8 +20,8 @@ from gpumaxconv._engine.placement import run_on
 from gpumaxconv._engine.planner import Plan, choose_place, make_plan
 from gpumaxconv._methods.choose import choose
 
-# Up to this many pairs only a constant operand can beat `direct`, and up to a sixteenth of it nothing can.
-TINY_PAIRS = 1 << 22
+TINY_PAIRS = 1 << 22  # Up to this many, only a constant operand can beat `direct`.
+_CONSTANT_ADVANTAGE = 16  # Not even that can, with this many times fewer.
 _MOST_ENTRY_BYTES = 1 << 11  # No solver needs more per entry of the operands and the result.
 
 
@@ -29,9 +29,8 @@ def _first_indices(frame: Frame, box: Box, xp: Any) -> Array:
     """The lowest index in `a` that reaches each output."""
     total = 0
     for axis, part in enumerate(box):
-        first = xp.maximum(
-            xp.arange(part.start, part.stop) + (frame.start[axis] - frame.b_shape[axis] + 1), 0
-        )
+        totals = xp.arange(part.start, part.stop) + frame.start[axis]
+        first = xp.maximum(totals - (frame.b_shape[axis] - 1), 0)
         total = total + along(first * frame.index_strides[axis], axis, len(box))
     return total
 
@@ -57,11 +56,9 @@ def _decode(call: Call, result: Result, box: Box | None = None) -> Result:
 def _run_blocks(call: Call, backend: Backend, plan: Plan, blocks: Blocks, out: Array | None) -> Result:
     frame, objective, dtype = call.frame, call.objective, call.encoding.result_dtype
     xp = backend.xp if call.on_device else np
-    extra = (
-        xp.empty(frame.shape, "int64" if objective.indices else dtype)
-        if objective.indices or objective.bounds
-        else None
-    )
+    extra = None
+    if objective.indices or objective.bounds:
+        extra = xp.empty(frame.shape, "int64" if objective.indices else dtype)
     result = Result(xp.empty(frame.shape, dtype) if out is None else out, extra)
 
     def solve(piece: Piece, floor: Any) -> Result:
@@ -112,8 +109,9 @@ def execute(call: Call, backend: Backend, out: Array | None = None) -> Result:
 
 def run(call: Call, out: Array | None = None) -> Result:
     """`execute` on the back end that suits the call."""
-    tiny = call.a.size * call.b.size * (1 if call.constant is None else 16) <= TINY_PAIRS
-    if tiny and call.method in ("auto", "direct") and out is None and not call.on_device:
+    most_pairs = TINY_PAIRS if call.constant is None else TINY_PAIRS // _CONSTANT_ADVANTAGE
+    is_tiny = call.a.size * call.b.size <= most_pairs
+    if is_tiny and call.method in ("auto", "direct") and out is None and not call.on_device:
         config = current()
         # Planning a tiny job would take longer than running it, and could only come to this.
         if config.backend != "cupy" and config.max_memory is None:

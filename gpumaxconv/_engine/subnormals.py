@@ -22,7 +22,7 @@ def _least_size(array: Array) -> float:
 
 def _last_bit(array: Array) -> float:
     """Every entry is a multiple of this."""
-    digits = 53 if array.itemsize == 8 else 24
+    digits = np.finfo(np.float64 if array.itemsize == 8 else np.float32).nmant + 1
     return _least_size(array) * 2.0**-digits
 
 

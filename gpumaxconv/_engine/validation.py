@@ -42,10 +42,10 @@ def first_where(array: Array, test: Any) -> tuple[list[int], Any]:
     """The position and the value of the first entry that passes the test. There must be one."""
     for box in slabs(array):
         block = to_host(array[box])
-        if len(found := np.argwhere(test(block))):
-            return [int(i) + part.start for i, part in zip(found[0], box, strict=True)], block[
-                tuple(found[0])
-            ].item()
+        found = np.argwhere(test(block))
+        if len(found):
+            position = [int(i) + part.start for i, part in zip(found[0], box, strict=True)]
+            return position, block[tuple(found[0])].item()
     raise RuntimeError("an array changed while it was being read; do not write to it during a call")
 
 
@@ -125,6 +125,14 @@ def warn_of_rounded_integers(name: str, dtype: np.dtype[Any], extremes: Extremes
         )
 
 
+def _constant_side(extremes: list[Extremes]) -> int | None:
+    """As `Call.constant`. If both are, `b` is named."""
+    for side in 1, 0:
+        if extremes[side].least == extremes[side].greatest:
+            return side
+    return None
+
+
 def describe(
     a: Array,
     b: Array,
@@ -145,7 +153,7 @@ def describe(
     if not (extremes and allowed(*extremes[0], semiring) and allowed(*extremes[1], semiring)):
         extremes = checked_extremes({"a": a, "b": b}, semiring, origins)
     encoding = Encoding(dtype if exact else FLOAT64, dtype, semiring.negated)
-    constant = 1 if extremes[1][0] == extremes[1][1] else 0 if extremes[0][0] == extremes[0][1] else None
+    constant = _constant_side(extremes)
     if a.shape != frame.a_shape or b.shape != frame.b_shape:
         a, b = a.reshape(frame.a_shape), b.reshape(frame.b_shape)
     call = Call(a, b, frame, objective, encoding, method, constant)

@@ -19,6 +19,8 @@ _MOST_GROWTH = 4  # Of a running maximum's reach, in one pass.
 _PASS_READS = 3  # What a pass costs besides its shifted reads, counted in those.
 _SHORT_ROW = 16
 _MOST_HALO_GROWTH = 4.0  # Of a table over its tile. Beyond it, another pass over the image is cheaper.
+_CALL_PASSES = 20  # Setting up takes as long as starting this many passes.
+_MEMORY_READS = 24  # Loading and storing a byte takes as long as this many shifted reads from the cache.
 
 
 def _cover(length: int, reach: int) -> list[int]:
@@ -85,7 +87,8 @@ def footprint_steps(footprint: Array) -> tuple[Step, ...]:
 
 def seconds(size: int, steps: tuple[Step, ...], costs: Costs) -> float:
     """For `size` bytes of extended image."""
-    return (20 + len(steps)) * costs.pass_call + size * (reads(steps) + 24) * costs.shifted_byte
+    starting = (_CALL_PASSES + len(steps)) * costs.pass_call
+    return starting + size * (reads(steps) + _MEMORY_READS) * costs.shifted_byte
 
 
 def _is_idle(job: FlatFilter, axis: int) -> bool:

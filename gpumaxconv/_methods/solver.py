@@ -17,6 +17,7 @@ from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array, Shape
 
 _SAMPLES, _GLANCED = 512, 12
+_DISTINCT_SHARE = 0.6  # Of the entries glanced at. Sparse and flat operands repeat one value.
 
 
 class Solver(NamedTuple):
@@ -86,7 +87,7 @@ class Context:
             if not self.is_readable(side) or on_device(operand := self._call.b if side else self._call.a):
                 return False
             few = operand.flat[:: operand.size // _GLANCED | 1].tolist()
-            if len(set(few)) < 0.6 * len(few) or len(few) < 2:
+            if len(set(few)) < _DISTINCT_SHARE * len(few) or len(few) < 2:
                 return False
             whole = whole and all(x % 1 == 0 or math.isinf(x) for x in few)
         return not whole

@@ -131,4 +131,6 @@ def distance_transform_edt(
                     results.append(destination.give(values))
                 elif own and values is not target:
                     deliver(values, destination, out)
-    return None if not results else results[0] if len(results) == 1 else tuple(results)
+    if len(results) == 1:
+        return results[0]
+    return tuple(results) or None

@@ -25,6 +25,9 @@ from gpumaxconv._core.types import Array
 
 _PART = 1 << 14
 _MOST_SUMS = 2 * MAX_ORDER
+_POWER_SECONDS, _OUTPUT_SECONDS = 3e-9, 1e-8  # Per entry. They only decide how threads share the work.
+_LOWEST = -1e308  # A tiny exponent would make the floor of the logarithms infinite.
+_NEWTON_STEPS, _NEWTON_TOLERANCE = 64, 1e-14
 
 
 def powers(logs: Array, exponent: float) -> tuple[Array, Array]:
@@ -34,10 +37,10 @@ def powers(logs: Array, exponent: float) -> tuple[Array, Array]:
     def task(first: int, stop: int) -> None:
         for start in range(first, stop, 2 * _PART):
             part = slice(start, min(start + 2 * _PART, stop))
-            block = np.maximum(source[part], max(LEAST_LOG_POWER / exponent, -1e308), out=target[part])
+            block = np.maximum(source[part], max(LEAST_LOG_POWER / exponent, _LOWEST), out=target[part])
             np.exp(np.multiply(block, exponent, out=block), out=block)
 
-    run_ranges(task, logs.size, logs.size * 3e-9)
+    run_ranges(task, logs.size, logs.size * _POWER_SECONDS)
     return result, np.sqrt(np.einsum("ij,ij->i", result, result))
 
 
@@ -80,11 +83,11 @@ def _general_root(s: Any, error: Any, order: int, scratch: Any) -> float:
             current[i], previous[i] = following - norm / last_norm * previous[i], current[i]
         last_norm, root = norm, root + moment / norm
     # The roots are positive, so Newton's method descends from their sum to the largest.
-    for _ in range(64):
+    for _ in range(_NEWTON_STEPS):
         value = slope = 0.0
         for i in range(order, -1, -1):
             value, slope = value * root + current[i], slope * root + value
-        if not value > 1e-14 * root * slope:
+        if not value > _NEWTON_TOLERANCE * root * slope:
             break
         root -= value / slope
     return root
@@ -215,7 +218,9 @@ def _run_parts(function: Any, rungs: Rungs, *arguments: Any) -> None:
     def task(first: int, stop: int) -> None:
         function(rungs, *arguments, np.empty(2 * _MOST_SUMS + 2 * MAX_ORDER + 2), first, stop)
 
-    run_ranges(task, len(rungs.slots) * items * math.ceil(outputs / _PART), rungs.state.size * 1e-8)
+    run_ranges(
+        task, len(rungs.slots) * items * math.ceil(outputs / _PART), rungs.state.size * _OUTPUT_SECONDS
+    )
 
 
 def project(rungs: Rungs) -> Contour:

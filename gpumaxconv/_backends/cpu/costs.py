@@ -46,6 +46,7 @@ _INDEX_SLOWDOWN = 1.7
 # the power of their density that this follows.
 _SPARSE_DIRECT = (0.16, 0.25), (0.42, 0.5), (0.35, 0.3), (0.4, 0.3)
 _DIRECT_WASTE = 1.0, 1.1, 1.5  # Shorter rows leave more of the direct kernel's tiles idle.
+_USUAL_DENSITY, _LEAST_DENSITY = 0.01, 1e-3  # Below the least, finding the weights takes most of the time.
 
 
 def _rank_row(shape: Shape) -> int:
@@ -57,7 +58,7 @@ def direct_seconds(frame: Frame, dtype: Any, indices: bool, density: float = 1.0
     if density == 1:
         return seconds
     share, power = _SPARSE_DIRECT[_rank_row(frame.item.shape)]
-    return seconds * min(1.0, share * (max(density, 1e-3) / 0.01) ** power)
+    return seconds * min(1.0, share * (max(density, _LEAST_DENSITY) / _USUAL_DENSITY) ** power)
 
 
 def _slowdown(weights: int, pattern: Pattern) -> float:

@@ -25,12 +25,13 @@ WORTH_THREADS_SECONDS = 3e-4
 _LONG_SECONDS = 0.5
 _POLL_SECONDS = 0.1
 NEVER_STOP = np.zeros(1, np.uint8)
+_MOST_THREADS = 1024  # They start on demand, so this only has to exceed any sensible `workers`.
+_LONGEST_PART_SECONDS = 0.05  # Ctrl-C is seen between two parts.
 
 
 def _reset_pool() -> None:
     global _pool
-    # Threads start on demand, so the limit only has to exceed any sensible `workers`.
-    _pool = ThreadPoolExecutor(1024, "gpumaxconv")
+    _pool = ThreadPoolExecutor(_MOST_THREADS, "gpumaxconv")
 
 
 _pool: ThreadPoolExecutor
@@ -98,7 +99,7 @@ def run_ranges(task: Callable[[int, int], object], length: int, seconds: float) 
     if seconds <= WORTH_THREADS_SECONDS:
         task(0, length)
         return
-    parts = min(length, max(2 * worker_count(), int(seconds * 20)))
+    parts = min(length, max(2 * worker_count(), int(seconds / _LONGEST_PART_SECONDS)))
     run_tasks(lambda part, _: task(length * part // parts, length * (part + 1) // parts), parts, seconds)
 
 

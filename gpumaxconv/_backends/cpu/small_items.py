@@ -16,6 +16,7 @@ from gpumaxconv._core.problem import Problem, Result
 from gpumaxconv._core.types import Array
 
 _MOST_PAIRS = 2500
+_ENTRY_SECONDS, _PAIR_SECONDS = 1e-9, 1e-10  # They only decide how threads share the work.
 
 
 def suits(frame: Frame, indices: bool) -> bool:
@@ -92,5 +93,5 @@ def convolve(problem: Problem) -> Result:
         operands = as_input(a[first:stop]), as_input(b[first:stop]), out[first:stop].reshape(-1)
         _convolve_items(*operands, stop - first, pairs, starts, problem.objective.plus, scratch)
 
-    run_ranges(task, frame.items, frame.items * (entries + 0.1 * len(pairs)) * 1e-9)
+    run_ranges(task, frame.items, frame.items * (entries * _ENTRY_SECONDS + len(pairs) * _PAIR_SECONDS))
     return Result(values)

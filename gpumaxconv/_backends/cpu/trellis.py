@@ -25,6 +25,8 @@ _FEW_MOVES, _MOST_STRIPES = 128, 3
 _SHORTEST_STRIPE = 24
 # NumPy's float64 logarithm is vectorised only for AVX-512.
 OWN_LOGARITHMS_FROM = 1 << 15 if REGISTER_BYTES < 64 else np.inf
+# Rough times, which only decide how threads share the work.
+_STATE_SECONDS, _MOVE_SECONDS, _BACKWARD_MOVE_SECONDS = 8e-10, 1e-10, 2e-9
 
 
 def logarithms(values: Array, out: Array) -> None:
@@ -81,7 +83,7 @@ def advance(prepared: tuple[Moves, Bounds], stretch: Stretch, carry: Array, keep
                     stop,
                 )
 
-    run_tasks(task, shares, scores.size * (len(moves.weights) + 8) * 1e-10, "viterbi")
+    run_tasks(task, shares, scores.size * (_STATE_SECONDS + len(moves.weights) * _MOVE_SECONDS), "viterbi")
 
 
 def backtrack(prepared: tuple[Moves, Bounds], stretch: Stretch, path: Array, following: Array) -> None:
@@ -90,4 +92,4 @@ def backtrack(prepared: tuple[Moves, Bounds], stretch: Stretch, path: Array, fol
     def task(first: int, stop: int) -> None:
         backtrack_items(moves, *(array[first:stop] for array in (*stretch, path, following)))
 
-    run_ranges(task, len(path), path.size * len(moves.weights) * 2e-9)
+    run_ranges(task, len(path), path.size * len(moves.weights) * _BACKWARD_MOVE_SECONDS)

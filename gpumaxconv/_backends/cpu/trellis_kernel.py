@@ -27,6 +27,8 @@ from gpumaxconv._core.types import Array
 _LANES = REGISTER_BYTES // 8
 TILE, _BAND = ROWS * _LANES, 4 * _LANES
 _PREFETCHED_STEPS = 3
+_RUN_SHIFT = SLOTS.bit_length() - 1  # From a position to its run's number.
+_PREFETCHED_STATES, _STATES_PER_LINE = 16, 8  # To each side, and in a line of the cache.
 
 
 class Bounds(NamedTuple):
@@ -74,7 +76,7 @@ def _stripe(number: int, moves: Moves, bounds: Bounds, peaks: Any, tile: Any) ->
     if first < stop:
         position -= at(moves.positions, 0)[0]
         last = smaller(position + TILE - offsets[first], moves.length) - 1
-        for run in range(larger(position - offsets[stop - 1], 0) >> 6, (last >> 6) + 1):
+        for run in range(larger(position - offsets[stop - 1], 0) >> _RUN_SHIFT, (last >> _RUN_SHIFT) + 1):
             top = larger(top, peaks[run])
     return first, stop, top + at(bounds.stripe_tops, number)[0]
 
@@ -88,9 +90,8 @@ def _take_stripes(best: Any, moves: Moves, bounds: Bounds, line: Any, peaks: Any
         leader, highest = number if top > highest else leader, larger(highest, top)
     for turn in range(count):
         if count > 1:
-            first, stop, top = _stripe(
-                leader + turn - count * (leader + turn >= count), moves, bounds, peaks, tile
-            )
+            number = leader + turn if leader + turn < count else leader + turn - count
+            first, stop, top = _stripe(number, moves, bounds, peaks, tile)
             if not top > least(maximum(best, load_registers(bounds.gaps, position, _LANES))):
                 continue
         best = _take_moves(best, moves, bounds, at(line, position), first, stop)
@@ -100,7 +101,10 @@ def _take_stripes(best: Any, moves: Moves, bounds: Bounds, line: Any, peaks: Any
 @helper
 def _run_top(peaks: Any, run_tops: Any, begin: int, run: int) -> float:
     """The most that the run of sources from this position brings to a tile. It may straddle two peaks."""
-    return larger(peaks[(run - begin) >> 6], peaks[(run - begin + SLOTS - 1) >> 6]) + run_tops[run]
+    return (
+        larger(peaks[(run - begin) >> _RUN_SHIFT], peaks[(run - begin + SLOTS - 1) >> _RUN_SHIFT])
+        + run_tops[run]
+    )
 
 
 @helper
@@ -215,7 +219,7 @@ def backtrack_items(moves: Moves, scores: Array, spans: Array, path: Array, foll
         for step in range(at(spans, 2 * item)[1] - 1, at(spans, 2 * item)[0] - 1, -1):
             own, best, chosen = at(scores, (item * steps + step) * states), -np.inf, 0
             # A path seldom strays far in a few steps, and each step's scores would miss the cache.
-            for i in range(-16, 17, 8):
+            for i in range(-_PREFETCHED_STATES, _PREFETCHED_STATES + 1, _STATES_PER_LINE):
                 prefetch(at(own, state + i - _PREFETCHED_STEPS * states))
             if state < 0:
                 for source in range(states):

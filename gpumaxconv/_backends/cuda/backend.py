@@ -36,6 +36,7 @@ MOST_PINNED_BYTES = 1 << 20
 _SLAB = 1 << 21
 # A search's small launches and waits, and its steps per output by rank, as counted on the typical families.
 _SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 50, 5, (25, 40, 120)
+_SEARCH_PASSES = 20  # Over the operands, to score, sort and bound them.
 
 
 class CupyBackend(InTurn):
@@ -122,16 +123,20 @@ class CupyBackend(InTurn):
             self._launch.device,
             math.prod(frame.a_shape) + math.prod(frame.b_shape) + frame.size,
         )
-        computing = direct.choose_layout(frame, dtype.kind == "f" and not indices).cost * device.pair_seconds(
-            dtype, indices
-        )
+        layout = direct.choose_layout(frame, dtype.kind == "f" and not indices)
+        computing = layout.cost * device.pair_seconds(dtype, indices)
         return 3 * LAUNCH_SECONDS + max(computing, entries * dtype.itemsize * device.byte_seconds)
 
     def search_seconds(self, item: Frame, indices: bool, pattern: protocol.Pattern) -> float:
         entries = math.prod(item.a_shape) + math.prod(item.b_shape)
-        steps = _OUTPUT_STEPS[min(max(sum(length > 1 for length in item.shape), 1), 3) - 1] * item.size
+        rank = max(sum(length > 1 for length in item.shape), 1)
+        steps = _OUTPUT_STEPS[min(rank, len(_OUTPUT_STEPS)) - 1] * item.size
         fixed = _SEARCH_LAUNCHES * LAUNCH_SECONDS + _SEARCH_WAITS * WAIT_SECONDS
-        return fixed + 20 * self.costs.pass_entry * entries + steps * self._launch.device.step_seconds
+        return (
+            fixed
+            + _SEARCH_PASSES * self.costs.pass_entry * entries
+            + steps * self._launch.device.step_seconds
+        )
 
     def logarithms(self, values: Array, out: Array) -> None:
         self.xp.log(values.astype("float64", copy=False), out=out)

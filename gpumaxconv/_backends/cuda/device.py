@@ -8,6 +8,10 @@ LAUNCH_SECONDS, WAIT_SECONDS = 1.2e-5, 5e-5
 PAIR_INSTRUCTIONS = 2.4  # In the direct kernel's inner loop, for float32.
 _WARPS_PER_PROCESSOR = 16
 _LANES = 64  # Per multiprocessor, for a maximum. Some cards add and multiply in twice as many.
+_INT64_INSTRUCTIONS = 3  # For one operation.
+_INDEX_SLOWDOWN = 3  # A pair also takes two comparisons and a selection.
+_MODEST_CLOCK, _MODEST_FLOAT64_SLOWDOWN = 1_400_000, 32
+_MODEST_BANDWIDTH = 1e10  # Bytes a second, for each multiprocessor.
 
 
 class Device(NamedTuple):
@@ -17,8 +21,10 @@ class Device(NamedTuple):
     byte_seconds: float
 
     def pair_seconds(self, dtype: Any, indices: bool = False) -> float:
-        wide = 0 if dtype.itemsize == 4 else 2 * self.float64_slowdown if dtype.kind == "f" else 6
-        return (PAIR_INSTRUCTIONS + wide) * self.instruction_seconds * (3 if indices else 1)
+        instructions = PAIR_INSTRUCTIONS
+        if dtype.itemsize == 8:  # A pair has two such operations.
+            instructions += 2 * (self.float64_slowdown if dtype.kind == "f" else _INT64_INSTRUCTIONS)
+        return instructions * self.instruction_seconds * (_INDEX_SLOWDOWN if indices else 1)
 
     @property
     def resident_warps(self) -> int:
@@ -32,6 +38,7 @@ class Device(NamedTuple):
 
     @property
     def costs(self) -> Costs:
+        """Each is the bytes that a kernel moves, or the instructions that it takes, for one unit of work."""
         return Costs(
             pass_call=LAUNCH_SECONDS,
             pass_entry=24 * self.byte_seconds,
@@ -52,9 +59,9 @@ class Device(NamedTuple):
 def describe_device(attributes: dict[str, int]) -> Device:
     """Clock rates are in kHz. A driver that lacks an attribute gets a modest card's value."""
     processors = attributes["MultiProcessorCount"]
-    clock = 1e3 * (attributes.get("ClockRate") or 1_400_000)
-    bandwidth = 250 * attributes.get("MemoryClockRate", 0) * attributes.get("GlobalMemoryBusWidth", 0)
-    slowdown = attributes.get("SingleToDoublePrecisionPerfRatio") or 32
-    return Device(
-        processors, 1 / (processors * _LANES * clock), slowdown, 1 / (bandwidth or 1e10 * processors)
-    )
+    clock = 1e3 * (attributes.get("ClockRate") or _MODEST_CLOCK)
+    transfers_per_second = 2 * 1e3 * attributes.get("MemoryClockRate", 0)
+    bus_bytes = attributes.get("GlobalMemoryBusWidth", 0) / 8
+    bandwidth = transfers_per_second * bus_bytes or _MODEST_BANDWIDTH * processors
+    slowdown = attributes.get("SingleToDoublePrecisionPerfRatio") or _MODEST_FLOAT64_SLOWDOWN
+    return Device(processors, 1 / (processors * _LANES * clock), slowdown, 1 / bandwidth)

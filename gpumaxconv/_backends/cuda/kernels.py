@@ -30,6 +30,7 @@ _PIXEL_TYPES = {
     **{"uint16": "unsigned short", "uint32": "unsigned", "uint64": "unsigned long long"},
 }
 _FLAG = "false", "true"
+_BLOCK_THREADS = 128
 
 
 def _instances(template: str, *arguments: Any) -> list[str]:
@@ -112,7 +113,7 @@ class Launcher:
 
     def over(self, name: str, threads: int, *arguments: Any) -> None:
         """Launch a kernel that numbers its threads and ignores those beyond `threads`."""
-        self(name, (-(-threads // 128),), (128,), *arguments)
+        self(name, (-(-threads // _BLOCK_THREADS),), (_BLOCK_THREADS,), *arguments)
 
     def upload(self, *tables: Array) -> list[Array]:
         """Small int64 tables, in one transfer. Floats can go as a view of their bits."""

@@ -14,6 +14,10 @@ COLUMN, STENCIL_WARPS, ITEM_RUN = 16, 4, 8  # As in stencil.cu and small_items.c
 _LONGEST_ITEM = 128
 # Instructions per thread in the SASS: outside the loop, and in each turn beyond the arithmetic.
 _STENCIL_SETUP, _ITEM_SETUP, _ITEM_TURN = 130, 90, 85
+_PATCH_SETUP = 12
+_WARP, _ITEM_THREADS = 32, 128
+_MOST_WEIGHTS = 400  # A larger kernel reads its window from memory too often, and cannot be split.
+_MOST_PLANE_ENTRIES = 1 << 30  # The stencil's offsets are int32.
 
 
 def _weights_are_b(frame: Frame) -> bool:
@@ -22,7 +26,7 @@ def _weights_are_b(frame: Frame) -> bool:
 
 def _patch_instructions(rows: int, columns: int, side: int) -> int:
     loads = (COLUMN + side - 1) * (side + 2) + side * (side + 2)
-    return -(-rows // side) * -(-columns // side) * (2 * COLUMN * side * side + loads + 12)
+    return -(-rows // side) * -(-columns // side) * (2 * COLUMN * side * side + loads + _PATCH_SETUP)
 
 
 def stencil_side(rows: int, columns: int) -> int:
@@ -33,20 +37,15 @@ def stencil_cost(frame: Frame) -> float:
     """In pairs of the tiled kernel. Infinite unless just the last two axes are convolved."""
     if len(frame.shape) < 2 or frame.convolved_axes != [len(frame.shape) - 2, len(frame.shape) - 1]:
         return math.inf
-    (rows, columns), (height, width) = (
-        (frame.b_shape if _weights_are_b(frame) else frame.a_shape)[-2:],
-        frame.shape[-2:],
-    )
-    threads = frame.items * -(-height // COLUMN) * -(-width // 32) * 32
-    cost = (
-        threads
-        * (_STENCIL_SETUP + _patch_instructions(rows, columns, stencil_side(rows, columns)))
-        / PAIR_INSTRUCTIONS
-    )
-    sizes = max(math.prod(shape[-2:]) for shape in (frame.a_shape, frame.b_shape, frame.shape))
-    fits = max(frame.items, height // (COLUMN * STENCIL_WARPS) + 1) <= MOST_SPLITS and sizes < 1 << 30
-    # A large kernel reads its window from memory too often, and cannot be split among blocks.
-    return cost if fits and rows * columns <= 400 and cost <= kernels.PAIRS_PER_LAUNCH else math.inf
+    rows, columns = (frame.b_shape if _weights_are_b(frame) else frame.a_shape)[-2:]
+    height, width = frame.shape[-2:]
+    threads = frame.items * math.ceil(height / COLUMN) * math.ceil(width / _WARP) * _WARP
+    instructions = _STENCIL_SETUP + _patch_instructions(rows, columns, stencil_side(rows, columns))
+    cost = threads * instructions / PAIR_INSTRUCTIONS
+    plane = max(math.prod(shape[-2:]) for shape in (frame.a_shape, frame.b_shape, frame.shape))
+    fits_the_grid = max(frame.items, height // (COLUMN * STENCIL_WARPS) + 1) <= MOST_SPLITS
+    is_small = plane < _MOST_PLANE_ENTRIES and rows * columns <= _MOST_WEIGHTS
+    return cost if fits_the_grid and is_small and cost <= kernels.PAIRS_PER_LAUNCH else math.inf
 
 
 def convolve_stencil(launch: Launcher, problem: Problem) -> Result:
@@ -113,11 +112,9 @@ def convolve_items(launch: Launcher, problem: Problem) -> Result:
         xp.empty(frame.shape if objective.indices else 0, "int64"),
     )
     runs = -(-frame.shape[-1] // ITEM_RUN)
-    name, block = (
-        instance("small_items", a.dtype, objective.plus, objective.indices),
-        (runs, min(128 // runs, frame.items)),
-    )
-    strides = [x.shape[-1] * (x.size > x.shape[-1]) for x in (a, b)]
+    name = instance("small_items", a.dtype, objective.plus, objective.indices)
+    block = runs, min(_ITEM_THREADS // runs, frame.items)
+    strides = [x.shape[-1] if x.size > x.shape[-1] else 0 for x in (a, b)]  # A lone item is shared.
     for first, stop in launch.stages(frame.items, items_cost(frame), "direct"):
         items = struct(first, stop, a.shape[-1], b.shape[-1], frame.start[-1], frame.shape[-1], *strides)
         launch(name, (-(-(stop - first) // block[1]),), block, a, b, values, indices, items)

@@ -14,6 +14,7 @@ from gpumaxconv._core.types import Box, Shape
 
 MOST_PAIRS = 1 << 16  # At once. Tests lower it.
 _MOST_OUTPUTS = 1 << 12
+_CALL_SECONDS, _PAIR_SECONDS = 2e-5, 3e-9
 
 
 class _Windows(NamedTuple):
@@ -51,7 +52,7 @@ def _windows(frame: Frame) -> _Windows:
         shape=(*widths, *frame.shape),
         strides=(
             *(sign * strides[k] for k in convolved),
-            *(s * (n > 1) for s, n in zip(strides, padded, strict=True)),
+            *(s if n > 1 else 0 for s, n in zip(strides, padded, strict=True)),
         ),
         offset=0 if weights_are_b else sum((weights[axis] - 1) * strides[axis] for axis in convolved),
         weight_order=(*convolved, *(axis for axis, batch in enumerate(frame.batch) if batch)),
@@ -65,7 +66,7 @@ def _padded_pairs(frame: Frame) -> int:
 
 
 def seconds(frame: Frame) -> float:
-    return 2e-5 + 3e-9 * _padded_pairs(frame)
+    return _CALL_SECONDS + _PAIR_SECONDS * _padded_pairs(frame)
 
 
 def scratch_bytes(frame: Frame, dtype: Any, indices: bool) -> int:

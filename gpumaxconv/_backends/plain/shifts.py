@@ -23,11 +23,13 @@ from gpumaxconv._core.frame import boxes
 from gpumaxconv._core.types import Array, Box, Shape
 
 _TABLE_ENTRIES = 1 << 15
+_TABLE_COPIES, _POSITION_BYTES = 4, 24
 
 
 def filter_bytes(shape: Shape, span: Shape, itemsize: int) -> int:
     table = table_shape(choose_tile(shape, span, _TABLE_ENTRIES, 0), span)
-    return (4 * itemsize + 1) * math.prod(table) + 24 * sum(table)
+    tables_and_mask = (_TABLE_COPIES * itemsize + 1) * math.prod(table)
+    return tables_and_mask + _POSITION_BYTES * sum(table)
 
 
 def _load_table(job: FlatFilter, image: Array, box: Box, fill: Any) -> Array:

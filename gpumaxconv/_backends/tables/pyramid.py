@@ -291,6 +291,10 @@ def make_layout(frame: Frame, weights_are_b: bool, fan_out: int, phases: int = 0
     return Layout(frame, weights_are_b, phases, axes, levels, slots, bases, (weights, signal))
 
 
+_NEGLIGIBLE_ULPS, _USUAL_SHARE, _UNDER_HALF = 32, 0.9, 0.49
+_LARGEST_ATOL = 1e30  # It has to be finite in float32.
+
+
 def safe_tolerances(objective: Objective, dtype: np.dtype[Any]) -> tuple[float, float]:
     """An absolute and a relative gain that a pair must promise before it is worth evaluating.
 
@@ -299,5 +303,6 @@ def safe_tolerances(objective: Objective, dtype: np.dtype[Any]) -> tuple[float, 
     """
     if dtype.kind != "f":
         return 0.0, 0.0
-    share = (0.9 if objective.rtol > 32 * np.finfo(dtype).eps else 0.49) / (1 + objective.rtol)
-    return min(objective.atol * share, 1e30), objective.rtol * share
+    rounding_is_negligible = objective.rtol > _NEGLIGIBLE_ULPS * np.finfo(dtype).eps
+    share = (_USUAL_SHARE if rounding_is_negligible else _UNDER_HALF) / (1 + objective.rtol)
+    return min(objective.atol * share, _LARGEST_ATOL), objective.rtol * share

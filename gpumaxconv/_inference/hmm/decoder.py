@@ -22,6 +22,8 @@ from gpumaxconv._inference.hmm.model import Model
 from gpumaxconv._inference.hmm.recursion import Recursion, Stretches, plan_stretches, step_frame
 
 _MOST_RUNS, _LEAST_RUN = 32, 1 << 17  # Of a stretch's scores, for threads to share.
+_SCORE_SECONDS = 3e-9  # Of taking one logarithm.
+_STEP_TRANSFORMS, _TRANSFORM_PASSES = 20, 20  # Of an approximate step, and the overhead of each.
 
 
 def _runs(steps: int, scores: int) -> list[slice]:
@@ -63,7 +65,7 @@ class _Decoder:
 
     def own_scores(self, group: slice, steps: slice) -> Array:
         scores, _, tasks = self._unwritten_scores(group, steps)
-        self.backend.concurrently(tasks, scores.size * 3e-9)
+        self.backend.concurrently(tasks, scores.size * _SCORE_SECONDS)
         return scores
 
     def advance(self, group: slice, steps: slice, carry: Array) -> Array:
@@ -170,15 +172,12 @@ def marginals(model: Model, method: Method, backend: Backend) -> Array:
 def decode(model: Model, method: Method, task: Callable[[Model, Method, Backend], Array]) -> Array:
     def seconds(backend: Backend) -> float:
         costs, step = backend.costs, step_frame(model.items, model.grid, model.log_transition.shape)
-        # However few the pairs, each step follows the last.
-        exact = model.steps * max(step.pairs * costs.move, 0.5 * costs.pass_call)
-        return (
-            exact
-            if isinstance(method, str)
-            else 20 * model.steps * (20 * costs.pass_call + step.size * costs.fft_entry)
-        )
+        if isinstance(method, str):
+            # However few the pairs, each step follows the last.
+            return model.steps * max(step.pairs * costs.move, costs.pass_call / 2)
+        transform = _TRANSFORM_PASSES * costs.pass_call + step.size * costs.fft_entry
+        return model.steps * _STEP_TRANSFORMS * transform
 
-    placement = place(
-        "viterbi", model.destination.device is not None, seconds, 8 * model.items * model.steps * model.states
-    )
+    transfer = 8 * model.items * model.steps * model.states
+    placement = place("viterbi", model.destination.device is not None, seconds, transfer)
     return model.destination.place(run_on(placement, lambda backend: task(model, method, backend)))

@@ -10,6 +10,7 @@ from gpumaxconv._core.arrays import first_greatest, to_host
 from gpumaxconv._core.config import current
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.frame import Frame, contiguous_strides, whole
+from gpumaxconv._core.machine import UNLIMITED
 from gpumaxconv._core.options import Method
 from gpumaxconv._core.problem import Objective, Problem, internal_call
 from gpumaxconv._core.progress import progress
@@ -19,6 +20,8 @@ from gpumaxconv._engine.run import execute
 from gpumaxconv._inference.tree.domain import Domain
 from gpumaxconv._inference.tree.factors import Factors
 from gpumaxconv._inference.tree.rounds import Operand, Rounds
+
+_ENTRY_BYTES = 256  # Of the budget, for each entry of the nodes that are convolved together.
 
 
 def batch_frame(count: int, a: Shape, b: Shape, start: Shape, shape: Shape) -> Frame:
@@ -64,7 +67,7 @@ class Balanced:
 
     def _batches(self, stack: int) -> list[tuple[int, int]]:
         count, *shape = self._rounds.shapes[stack]
-        step = max(1, (current().max_memory or 1 << 40) // (256 * math.prod(shape)))
+        step = max(1, (current().max_memory or UNLIMITED) // (_ENTRY_BYTES * math.prod(shape)))
         return [(first, min(first + step, count)) for first in range(0, count, step)]
 
     def _whole_stack(self, stack: int, shape: Shape, backend: Backend) -> Array:

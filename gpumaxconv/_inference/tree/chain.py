@@ -29,6 +29,7 @@ _CHECKPOINT_BYTES, _LEAST_CHECKPOINTS = 1 << 24, 6
 _LEAST_SPARE_TOTALS = 3  # With fewer, recomputing would take a time that is quadratic in the stretches.
 _ROW_ENTRIES = 128  # What starting a row costs.
 _WINDOW_GROWTH = 3  # Of a guess at how far the way back moves, each time that it proves too small.
+_MARGINAL_PARTS = 12  # A stretch has a quarter of the budget, and its marginals keep three arrays in it.
 
 
 def chain_reads(counts: Array, extents: Array, room: Shape) -> float:
@@ -97,7 +98,7 @@ class Chain:
         self._shapes = np.minimum(self._reaches + start.shape, room)
         size = math.prod(self._shapes[-1].tolist()) * domain.dtype.itemsize
         self._stretch_bytes = min(STRETCH_BYTES, allowed // 4)
-        self._marginal_bytes = min(MARGINAL_BYTES, allowed // 12)
+        self._marginal_bytes = min(MARGINAL_BYTES, allowed // _MARGINAL_PARTS)
         self._all_scores = domain.encode(factors.values)
         self._may_regroup = _sums_are_exact(self._all_scores, domain)
         spacing = max(LEAST_SPACING, -(-len(members) // max(_CHECKPOINT_BYTES // size, _LEAST_CHECKPOINTS)))

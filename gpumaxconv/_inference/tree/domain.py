@@ -6,12 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._core.encoding import FLOAT32, FLOAT64, INT64, INT_MAX, Encoding, nothing, result_dtype
+from gpumaxconv._core.encoding import (
+    EXACT_UP_TO,
+    FLOAT32,
+    FLOAT64,
+    INT64,
+    INT_MAX,
+    Encoding,
+    nothing,
+    result_dtype,
+)
 from gpumaxconv._core.semiring import Semiring
 from gpumaxconv._core.types import Array
 from gpumaxconv._inference.tree.factors import Factors
 
 _MOST_INTEGER_LOG = 44.0  # A product with a greater logarithm is beyond int64.
+_SAFE_RANGE = 0.9  # The share of a float's exponents that products may use, clear of underflow.
 
 
 class Summary(NamedTuple):
@@ -108,14 +118,13 @@ def choose_domain(summary: Summary, semiring: Semiring, exact: bool) -> tuple[Do
             f"the {'sum' if semiring.plus else 'product'} of the factors' extremes exceeds int64; "
             "convert the factors to float64"
         )
-    if exact and summary.whole and summary.magnitude <= 1 << 24:
+    if exact and summary.whole and summary.magnitude <= EXACT_UP_TO[FLOAT32]:
         return Domain(FLOAT32, semiring.plus, semiring.negated), dtype
     if dtype == INT64:
-        return Domain(
-            FLOAT64 if summary.magnitude <= 1 << 53 else INT64, semiring.plus, semiring.negated
-        ), dtype
+        held = FLOAT64 if summary.magnitude <= EXACT_UP_TO[FLOAT64] else INT64
+        return Domain(held, semiring.plus, semiring.negated), dtype
     if semiring.plus:
         return _summing_domain(summary, dtype, semiring.negated), dtype
-    if exact and max(-summary.lowest, summary.highest) < 0.9 * -math.log(np.finfo(dtype).tiny):
+    if exact and max(-summary.lowest, summary.highest) < _SAFE_RANGE * -math.log(np.finfo(dtype).tiny):
         return Domain(dtype, False, False), dtype
     return Domain(FLOAT64, True, False, logs=True), dtype

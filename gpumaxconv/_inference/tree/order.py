@@ -26,6 +26,8 @@ from gpumaxconv._inference.tree.rounds import Rounds, balanced_seconds, plan_rou
 # Fixed, so that the order, and with it a float's last bits, are the same on every back end.
 _READ_SECONDS, _FACTOR_SECONDS = 1.5e-10, 4e-6
 _SPARSE_SHARE = 0.5
+_NODE_TRANSFORMS = 20  # Of an approximation.
+_LEAST_SHARE_BYTES = 1 << 18  # The engine's own overhead.
 
 
 class Order(NamedTuple):
@@ -92,11 +94,9 @@ class Nodes:
         for frame in round_frames(order.rounds) if order.rounds else ():
             searching = frame.items * backend.search_seconds(frame.item, False, Pattern.CLUSTERED)
             seconds += min(backend.direct_seconds(frame, dtype, False), searching)
-        return (
-            seconds
-            if isinstance(self._method, str)
-            else seconds + 20 * len(self._factors.values) * costs.fft_entry
-        )
+        if not isinstance(self._method, str):
+            seconds += _NODE_TRANSFORMS * len(self._factors.values) * costs.fft_entry
+        return seconds
 
     def _build(self, backend: Backend) -> None:
         factors, (rounds, chained, _, room), domain = self._factors, self._order, self._domain
@@ -116,7 +116,8 @@ class Nodes:
     def _sharing_the_budget(self) -> AbstractContextManager[None]:
         """Stored nodes and a convolution's operands take the rest."""
         allowed = current().max_memory
-        return config_context(max_memory=allowed and max(allowed // 3, min(allowed, 1 << 18)))
+        share = None if allowed is None else max(allowed // 3, min(allowed, _LEAST_SHARE_BYTES))
+        return config_context(max_memory=share)
 
     def _backend(self) -> Backend:
         return selection.cpu(self._seconds) if self._device is None else selection.require_gpu()

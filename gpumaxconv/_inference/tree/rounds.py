@@ -11,6 +11,10 @@ import numpy as np
 
 from gpumaxconv._core.types import Array, Shape
 
+# Fixed, so that the order is the same on every back end.
+_ROUND_SECONDS, _PAIR_SECONDS, _ENTRY_SECONDS = 1e-4, 4e-11, 4e-9
+_SEARCH_SECONDS, _SEARCHED_ENTRY_SECONDS = 3e-3, 2.5e-7
+
 
 class Part(NamedTuple):
     """Consecutive nodes of a stack. The leaves' stacks come first, and then the rounds'."""
@@ -58,11 +62,13 @@ def plan_rounds(extents: Array, room: Shape) -> Rounds:
         classes = {part: _size_class(extents_of([part]).max(axis=0)) for part in pool}
         pool = sorted(pool, key=lambda part: (classes[part].sum(), part))
         # A lone smallest node joins the next class.
-        leader = classes[pool[pool[0].stop - pool[0].first == 1]]
+        is_lone = pool[0].stop - pool[0].first == 1
+        leader = classes[pool[1] if is_lone else pool[0]]
         group = [part for part in pool if (classes[part] <= leader).all()]
         if pool[0] not in group:
             group = [pool[0], pool[1]._replace(stop=pool[1].first + 1)]
-            pool += [pool[1]._replace(first=pool[1].first + 1)] * (pool[1].stop - pool[1].first > 1)
+            if pool[1].stop - pool[1].first > 1:
+                pool.append(pool[1]._replace(first=pool[1].first + 1))
             del pool[1]
         whole, count = Operand(group, ()), sum(part.stop - part.first for part in group)
         halves = whole.between(0, count // 2), whole.between(count // 2, count // 2 * 2)
@@ -84,6 +90,8 @@ def balanced_seconds(extents: Array, room: Shape) -> float:
     count, shape, total = len(extents), extents.mean(axis=0), 0.0
     while count > 1:
         size = math.prod(shape.tolist())
-        total += 1e-4 + count // 2 * min(size * (4e-11 * size + 4e-9), 3e-3 + 2.5e-7 * size)
+        every_pair = size * (_PAIR_SECONDS * size + _ENTRY_SECONDS)
+        searching = _SEARCH_SECONDS + _SEARCHED_ENTRY_SECONDS * size
+        total += _ROUND_SECONDS + count // 2 * min(every_pair, searching)
         count, shape = (count + 1) // 2, np.minimum(2 * shape - 1, room)
     return total

@@ -21,6 +21,10 @@ ROWS = 8
 LANES = 8  # Of the tiles that `load` gives, so that a mask fits in one int64.
 SLOTS = ROWS * LANES
 _PACKED_LANES = 32
+_MANTISSA_BITS = 52
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # sqrt(1/2), as a float64.
+_NEARLY_SUBNORMAL = 1e-300  # Below it, a number is scaled up before its exponent is read.
+_LOG_TERMS = 10  # Of the series for atanh, which then has converged in float64.
 
 
 def _register_bytes() -> int:
@@ -28,7 +32,9 @@ def _register_bytes() -> int:
     if features is None:
         features = "" if config.CPU_NAME == "generic" else binding.get_host_cpu_features().flatten()
     present = features.split(",")
-    return 64 if "+avx512f" in present else 32 if "+avx" in present else 16
+    if "+avx512f" in present:
+        return 64
+    return 32 if "+avx" in present else 16
 
 
 REGISTER_BYTES = _register_bytes()
@@ -366,17 +372,17 @@ def logarithm(_: Any, tile: Any) -> Any:
             signature, name = ir.FunctionType(x.type, [x.type] * 3), f"llvm.fmuladd.v{LANES}f64"
             return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
 
-        tiny = builder.fcmp_ordered("<", x, real(1e-300))
+        tiny = builder.fcmp_ordered("<", x, real(_NEARLY_SUBNORMAL))
         bits = builder.bitcast(builder.select(tiny, builder.fmul(x, real(2.0**64)), x), integers)
         # Split off a power of two that leaves a mantissa between sqrt(1/2) and sqrt(2).
-        shift = integers([52] * LANES)
-        power = builder.ashr(builder.sub(bits, integers([0x3FE6A09E667F3BCD] * LANES)), shift)
+        shift = integers([_MANTISSA_BITS] * LANES)
+        power = builder.ashr(builder.sub(bits, integers([_ROOT_HALF_BITS] * LANES)), shift)
         mantissa = builder.bitcast(builder.sub(bits, builder.shl(power, shift)), x.type)
         power = builder.sitofp(builder.trunc(power, ir.VectorType(I32, LANES)), x.type)
         power = builder.fsub(power, builder.select(tiny, real(64.0), real(0.0)))
         z = builder.fdiv(builder.fsub(mantissa, real(1.0)), builder.fadd(mantissa, real(1.0)))
         # Estrin's scheme, because one long chain of products would leave the vector units waiting.
-        terms, base = [real(2 / odd) for odd in range(1, 21, 2)], z
+        terms, base = [real(2 / odd) for odd in range(1, 2 * _LOG_TERMS, 2)], z
         while len(terms) > 1:
             base = builder.fmul(base, base)
             pairs = zip(terms[::2], terms[1::2], strict=False)

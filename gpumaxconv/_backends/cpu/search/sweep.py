@@ -26,6 +26,7 @@ _GALLOP_START, _GALLOP_GROWTH = 16, 4
 _STRIDE_SHIFT = 2  # A count strides by a quarter of the way that it has come, since an estimate will do.
 _BANDS_PER_WORKER = 8
 _BAND_OUTPUTS = 1 << 19  # Ctrl-C is seen between two bands.
+_LEAST_BAND_OUTPUTS = 1 << 13  # A smaller band would not repay its start.
 _LEAST_GAP = 1e-300
 
 
@@ -252,9 +253,8 @@ def _turns(sweep: Sweep, outputs: int, seconds: float) -> list[list[Array]]:
         return [list(numbers.reshape(sweep.items, -1))]
     # A diagonal's outputs overlap its neighbours', so even bands go first, and then odd ones.
     axis = 1 + int(np.argmax(numbers.shape[1:]))
-    wanted = max(
-        min(_BANDS_PER_WORKER * worker_count(), outputs >> 13), 2 * worker_count(), outputs // _BAND_OUTPUTS
-    )
+    for_balance = min(_BANDS_PER_WORKER * worker_count(), outputs // _LEAST_BAND_OUTPUTS)
+    wanted = max(for_balance, 2 * worker_count(), outputs // _BAND_OUTPUTS)
     bands = [band.ravel() for band in np.array_split(numbers, min(wanted, numbers.shape[axis]), axis)]
     return [bands[::2], bands[1::2]]
 

@@ -17,6 +17,8 @@ from gpumaxconv._backends.cpu.llvm.tiles import LANES, PART, SLOTS, load_part, t
 from gpumaxconv._backends.cpu.search.bounds import Children
 from gpumaxconv._backends.cpu.search.state import PROBE_COUNT, PROBES, Walk
 
+_NO_LEAF = -(1 << 62)  # A position outside every pyramid, however a seed shifts it.
+
 
 @helper
 def place_tile(number: int, walk: Walk) -> tuple[int, int]:
@@ -42,7 +44,7 @@ def place_tile(number: int, walk: Walk) -> tuple[int, int]:
 def forget_winners(walk: Walk) -> None:
     """Under a tolerance seeds affect the result, which must not depend on a thread's earlier groups."""
     for k in range(PROBE_COUNT * walk.rank):
-        walk.winners[k] = -(1 << 62)
+        walk.winners[k] = _NO_LEAF
 
 
 @helper
