@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend, Pattern
-from gpumaxconv._core.arrays import count_true, namespace, on_device, to_host
+from gpumaxconv._core.arrays import count_true, namespace, on_device, reduce, to_host
 from gpumaxconv._core.encoding import nothing
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.problem import Call, Problem, Result
@@ -101,6 +101,18 @@ class Context:
             operand = self._call.b if side else self._call.a
             self._counts[side] = sum(count_true(self.is_real(side, operand[box])) for box in slabs(operand))
         return self._counts[side]
+
+    def real_entries_by_item(self, side: int) -> Array:
+        """On the host, as floats, with a length of 1 on each convolved axis."""
+        operand, frame = self._call.b if side else self._call.a, self._call.frame
+        if frame.items == 1:
+            return np.array(float(self.real_entries(side)))
+        counts = np.zeros([n if batch else 1 for n, batch in zip(operand.shape, frame.batch, strict=True)])
+        for box in slabs(operand):
+            items = tuple(part if batch else slice(1) for part, batch in zip(box, frame.batch, strict=True))
+            found = reduce("sum", self.is_real(side, operand[box]), tuple(frame.convolved_axes))
+            counts[items] += to_host(found).reshape(counts[items].shape)
+        return counts
 
 
 def is_shared(frame: Frame, side: int) -> bool:

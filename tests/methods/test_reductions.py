@@ -128,6 +128,27 @@ def test_flat_and_sparse_operands(backend, only, reduction):
     assert len(taken) > 15
 
 
+@pytest.mark.parametrize(
+    "shapes", [((3, 90, 2), (3, 70, 2)), ((1, 90, 2), (3, 70, 1)), ((4, 90, 1), (1, 70, 1))]
+)
+@pytest.mark.parametrize("mode", oracle.MODES)
+def test_batches_of_sparse_items(backend, only, shapes, mode, rng):
+    taken = only(real_pairs)
+    a, b = (np.where(rng.random(shape) < 0.06, rng.integers(1, 4, shape), -np.inf) for shape in shapes)
+    a[0], b[-1, 5], a[-1, 7] = -np.inf, np.finfo(float).min, 5e-324
+    with shrunk():
+        check(backend, a, b, "auto", mode=mode, semiring="max-plus", axes=1)
+    assert taken
+
+
+def test_one_dense_item_keeps_a_batch_from_listing_its_pairs(rng):
+    a, b = rng.random((2, 40, 9000)) * (rng.random((2, 40, 9000)) < 0.01)
+    with gmc.config_context(backend="numpy"):
+        assert gmc.explain(a, b, axes=1).method == "real pairs"
+        a[3], b[3] = rng.random((2, 9000))
+        assert gmc.explain(a, b, axes=1).method != "real pairs"
+
+
 def test_an_outer_sum(backend, only):
     taken = only(separable)
 

@@ -101,10 +101,8 @@ def _take_stripes(best: Any, moves: Moves, bounds: Bounds, line: Any, peaks: Any
 @helper
 def _run_top(peaks: Any, run_tops: Any, begin: int, run: int) -> float:
     """The most that the run of sources from this position brings to a tile. It may straddle two peaks."""
-    return (
-        larger(peaks[(run - begin) >> _RUN_SHIFT], peaks[(run - begin + SLOTS - 1) >> _RUN_SHIFT])
-        + run_tops[run]
-    )
+    first, last = run - begin, run - begin + SLOTS - 1
+    return larger(peaks[first >> _RUN_SHIFT], peaks[last >> _RUN_SHIFT]) + run_tops[run]
 
 
 @helper

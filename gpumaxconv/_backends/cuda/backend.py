@@ -132,11 +132,8 @@ class CupyBackend(InTurn):
         rank = max(sum(length > 1 for length in item.shape), 1)
         steps = _OUTPUT_STEPS[min(rank, len(_OUTPUT_STEPS)) - 1] * item.size
         fixed = _SEARCH_LAUNCHES * LAUNCH_SECONDS + _SEARCH_WAITS * WAIT_SECONDS
-        return (
-            fixed
-            + _SEARCH_PASSES * self.costs.pass_entry * entries
-            + steps * self._launch.device.step_seconds
-        )
+        preparing = _SEARCH_PASSES * self.costs.pass_entry * entries
+        return fixed + preparing + steps * self._launch.device.step_seconds
 
     def logarithms(self, values: Array, out: Array) -> None:
         self.xp.log(values.astype("float64", copy=False), out=out)

@@ -212,10 +212,11 @@ def without_phases(shape: Shape, phases: int) -> Shape:
     return (1,) * phases + tuple(shape[phases:])
 
 
-def tile_shape(weights: Shape, outputs: Shape, fan_out: int, phases: int = 0) -> list[int]:
+@lru_cache(maxsize=64)
+def tile_shape(weights: Shape, outputs: Shape, fan_out: int, phases: int = 0) -> Shape:
     useful = tuple(min(length, 2 * count) for length, count in zip(weights, outputs, strict=True))
     lengths = [without_phases(shape, phases) for shape in (useful, weights, outputs)]
-    return _choose_fan([1] * len(weights), lengths, fan_out)
+    return tuple(_choose_fan([1] * len(weights), lengths, fan_out))
 
 
 def _slot_table(fan: list[int], strides: list[Shape], child_width: Array, key_strides: Array) -> Slots:
@@ -228,7 +229,7 @@ def _slot_table(fan: list[int], strides: list[Shape], child_width: Array, key_st
     return Slots(used, least_key, weight_offsets, signal_offsets, places)
 
 
-def most_entries(weights: Shape, signal: Shape, tile: list[int]) -> int:
+def most_entries(weights: Shape, signal: Shape, tile: Shape) -> int:
     """In both stores. The weights are padded to whole leaves, and the signal to whole windows."""
     padded_weights = math.prod(length + side - 1 for length, side in zip(weights, tile, strict=True))
     return padded_weights + math.prod(

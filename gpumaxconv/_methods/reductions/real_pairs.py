@@ -24,14 +24,15 @@ _AXIS_BYTES = 32  # Per real entry and axis, while its position is taken apart.
 
 
 def _cells(operand: Array, nothing: Array, grid: CellGrid, with_keys: bool, backend: Backend) -> Cells:
-    """Each lists only its real entries, and they all score 0."""
+    """Of [item, *shape]. Each lists only its real entries, and they all score 0."""
     real = backend.xp.flatnonzero(operand != nothing)
     values = to_host(operand.reshape(-1).take(real))
-    positions = np.transpose(np.unravel_index(to_host(real), operand.shape))
+    items, *coordinates = np.unravel_index(to_host(real), operand.shape)
+    positions = np.transpose(coordinates)
     places, within = np.divmod(positions, grid.axes["side"])
-    owners = np.ravel_multi_index(tuple(places.T), tuple(grid.axes["cells"]))
+    owners = np.ravel_multi_index((items, *places.T), (len(operand), *grid.axes["cells"]))
     order = np.argsort(owners, kind="stable")
-    filled = np.bincount(owners, minlength=len(grid.diagonals))
+    filled = np.bincount(owners, minlength=len(operand) * len(grid.diagonals))
     room = max(filled.max(), 1)
     is_listed = np.arange(room) < filled[:, None]
 
@@ -55,48 +56,71 @@ def _cell(frame: Frame) -> Shape:
 
 
 def _run(problem: Problem, backend: Backend) -> Result:
-    xp = backend.xp
-    a, b, frame, objective = problem
-    cut = sweep.make_cut(frame, True, _cell(frame))
+    xp, frame, objective = backend.xp, problem.frame, problem.objective
+    item, batch_axes = frame.item, [axis for axis, batch in enumerate(frame.batch) if batch]
+    order, batch = [*batch_axes, *frame.convolved_axes], [frame.shape[axis] for axis in batch_axes]
+
+    def by_item(operand: Array, shape: Shape) -> Array:
+        ordered = operand.transpose(order)
+        if ordered.size < frame.items * math.prod(shape):
+            ordered = xp.broadcast_to(ordered, (*batch, *shape))
+        return ordered.reshape(-1, *shape)
+
+    cut = sweep.make_cut(item, True, _cell(item))
+    a, b = by_item(problem.a, item.a_shape), by_item(problem.b, item.b_shape)
     weights = _cells(b, problem.nothing, cut.weights, objective.indices, backend)
     signal = _cells(a, problem.nothing, cut.signal, False, backend)
-    result = blank_result(xp, (1, *frame.shape), a.dtype, objective)
-    thresholds = xp.asarray(np.where(cut.in_window, -np.inf, np.inf).reshape(1, -1))
-    sweep.scatter(Sweep(cut, weights, signal, objective.plus), thresholds, frame, objective, result, backend)
+    result = blank_result(xp, (frame.items, *item.shape), problem.a.dtype, objective)
+    every_pair = np.where(cut.in_window, -np.inf, np.inf).reshape(1, -1)
+    thresholds = xp.asarray(every_pair.repeat(frame.items, axis=0))
+    sweep.scatter(Sweep(cut, weights, signal, objective.plus), thresholds, item, objective, result, backend)
     if objective.indices:
-        keys_to_indices(result.extra, as_table(axis_rows(frame, weights_are_b=True)), 0, xp)
-    return Result(*(array[0] for array in result if array is not None))
+        keys_to_indices(result.extra, as_table(axis_rows(item, weights_are_b=True)), 0, xp)
+    back = [order.index(axis) for axis in range(len(order))]
+    arrays = (x.reshape(*batch, *item.shape).transpose(back) for x in result if x is not None)
+    return Result(*map(xp.ascontiguousarray, arrays))
+
+
+def _working_bytes(frame: Frame, counts: list[int], itemsize: int, indices: bool) -> int:
+    """`counts` are the real entries of all the items, of which any one may hold most."""
+    item, cell = frame.item, _cell(frame.item)
+    total = 0
+    for shape, count in zip((item.a_shape, item.b_shape), counts, strict=True):
+        # Every cell has room for as many entries as the fullest.
+        listed = math.prod(sweep.cell_counts(shape, cell)) * min(math.prod(cell), count)
+        total += frame.items * listed * _LISTED_BYTES
+    entries = frame.items * max(math.prod(item.a_shape), math.prod(item.b_shape))
+    total += entries + _AXIS_BYTES * (len(cell) + 2) * min(max(counts), entries)  # A mask, and positions.
+    output_bytes = itemsize + 8 if indices else itemsize
+    reached = sweep.reached_frame(item, cell)
+    if reached.shape != item.shape:
+        total += frame.items * reached.size * output_bytes
+    if frame.items > 1:  # An operand and the result may be copied into another order.
+        total += entries * itemsize + frame.size * output_bytes
+    return total
 
 
 def propose(call: Call, context: Context) -> Solver | None:
-    frame, costs = call.frame, context.backend.costs
-    fixed = _CALL_PASSES * costs.pass_call + (call.a.size + call.b.size + frame.size) * costs.pass_entry
-    if frame.items > 1 or fixed > context.rival.seconds or not context.can_sweep:
+    frame, item, costs = call.frame, call.frame.item, context.backend.costs
+    sizes = [frame.items * math.prod(shape) for shape in (item.a_shape, item.b_shape)]
+    fixed = _CALL_PASSES * costs.pass_call + (sum(sizes) + frame.size) * costs.pass_entry
+    if fixed > context.rival.seconds or not context.can_sweep:
         return None
     if not all(context.is_readable(side) and context.density(side) <= _DENSEST for side in (0, 1)):
         return None
-    if sweep.reached_frame(frame, _cell(frame)).size >= sweep.MOST_OUTPUTS:
+    if sweep.reached_frame(item, _cell(item)).size >= sweep.MOST_OUTPUTS:
         return None
-    counts = [context.real_entries(side) for side in (0, 1)]
-    share_in_window = min(1.0, 2 * frame.pairs / (call.a.size * call.b.size))
+    a_counts, b_counts = np.broadcast_arrays(*(context.real_entries_by_item(side) for side in (0, 1)))
+    counts = [int(a_counts.sum()), int(b_counts.sum())]
+    share_in_window = min(1.0, 2 * item.pairs / (math.prod(item.a_shape) * math.prod(item.b_shape)))
+    pairs = share_in_window * float(np.vdot(a_counts, b_counts))
     listing = _ENTRY_PASSES * sum(counts) * costs.pass_entry
-    scattering = share_in_window * math.prod(counts) * _PAIR_BYTES * costs.shifted_byte
     arrays = 2 if call.objective.indices else 1
-
-    def working_bytes(own: Frame) -> int:
-        cell, shapes = _cell(own), (own.a_shape, own.b_shape)
-        # Every cell has room for as many entries as the fullest.
-        listed = sum(
-            math.prod(sweep.cell_counts(shape, cell)) * min(math.prod(cell), count)
-            for shape, count in zip(shapes, counts, strict=True)
-        )
-        reached = sweep.reached_frame(own, cell)
-        grown_result = 0 if reached.shape == own.shape else 8 * arrays * reached.size
-        positions = _AXIS_BYTES * (len(cell) + 2) * max(counts)
-        return max(map(math.prod, shapes)) + _LISTED_BYTES * listed + positions + grown_result
-
-    reason = f"a and b have only {counts[0]} and {counts[1]} real entries"
-    seconds = fixed + arrays * (listing + scattering)
+    seconds = fixed + arrays * (listing + pairs * _PAIR_BYTES * costs.shifted_byte)
     return Solver(
-        "real pairs", reason, seconds, working_bytes, lambda problem: _run(problem, context.backend)
+        "real pairs",
+        f"a and b have only {counts[0]} and {counts[1]} real entries",
+        seconds,
+        lambda own: _working_bytes(own, counts, call.encoding.dtype.itemsize, call.objective.indices),
+        lambda problem: _run(problem, context.backend),
     )

@@ -100,7 +100,7 @@ def working_bytes(frame: Frame, dtype: Any, indices: bool, backend: Backend, pha
         per_item, per_thread = _sweep_bytes(arranged, shapes, itemsize, indices)
         threads = 0 if backend.is_remote else min(worker_count(), 1 + entries * items // _ENTRIES_PER_SORTER)
         stages.append(per_item * items + per_thread * threads)
-    tiles = math.prod(sweep.cell_counts(item.shape, tuple(tile)))
+    tiles = math.prod(sweep.cell_counts(item.shape, tile))
     searching = items * (tables + _TILE_BYTES * tiles) + max(stages)
     result = (itemsize + (8 if indices else 0)) * frame.size
     operands = itemsize * (math.prod(item.a_shape) + math.prod(item.b_shape))

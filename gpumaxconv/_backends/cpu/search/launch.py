@@ -16,7 +16,8 @@ from gpumaxconv._core.problem import Objective
 from gpumaxconv._core.types import Array
 
 _TASKS_PER_WORKER = 16
-_TASK_SECONDS = 4e-4  # A shorter task would not repay its start.
+# Of `direct`'s time. A search takes a fraction of that, and each task holds the GIL for 50 us as it starts.
+_LEAST_TASK_SECONDS, _BALANCED_TASK_SECONDS = 1e-3, 1e-2
 _LEAST_TILE_SECONDS, _STEP_SECONDS = 1e-6, 2e-9
 
 
@@ -73,7 +74,9 @@ def search_tiles(search: Search, groups: Groups) -> Array:
         ),
     )
     seconds = max(_LEAST_TILE_SECONDS * len(groups.tiles), _STEP_SECONDS * groups.direct_steps)
-    parts = min(count, _TASKS_PER_WORKER * worker_count(), 1 + int(seconds / _TASK_SECONDS))
+    busy_workers = min(worker_count(), 1 + int(seconds / _LEAST_TASK_SECONDS))
+    tasks_per_worker = min(_TASKS_PER_WORKER, 1 + int(seconds / busy_workers / _BALANCED_TASK_SECONDS))
+    parts = min(count, busy_workers * tasks_per_worker)
 
     def task(part: int, stop: Array) -> None:
         scratch = make_scratch(len(layout.axes), len(layout.levels), values.dtype)
