@@ -59,17 +59,18 @@ def _search(call: Call, backend: Backend, reason: str, pattern: Pattern = Patter
     )
 
 
-def _direct_or_search(
-    call: Call, backend: Backend, every_pair: Solver, may_sample: bool, room: float
-) -> Solver:
+def _direct_or_search(call: Call, backend: Backend, every_pair: Solver, room: float) -> Solver:
+    """By the shapes alone."""
     search = _search(call, backend, "most pairs can usually be ruled out; the rest is handed over to direct")
     if every_pair.seconds <= search.seconds + _PATTERN_SAMPLES * backend.costs.sample:
         return every_pair
     if room < math.inf and search.working_bytes(call.frame) > room:
         return every_pair
-    is_close = every_pair.seconds < CLEAR_ADVANTAGE * search.seconds
-    if not (may_sample and is_close):
-        return search
+    return search
+
+
+def _judged_by_sample(call: Call, backend: Backend, search: Solver, room: float) -> Solver:
+    """It keeps middling ramps and combs from a search that would fail."""
     found = sample_pattern(call, min(room, current().max_memory or room))
     if found is None:
         return search
@@ -101,12 +102,12 @@ def choose(call: Call, backend: Backend, may_sample: bool = True, room: float = 
             return search
         return direct(call, backend, "a search needs Numba's compiler")
     every_pair = direct(call, backend, "there are too few pairs per output for a search to pay")
-    if every_pair.seconds < _SAMPLES_WORTH * backend.costs.sample and call.constant is None:
+    worth_looking = _SAMPLES_WORTH * backend.costs.sample
+    if every_pair.seconds < worth_looking and call.constant is None:
         return every_pair
     weights = min(math.prod(call.frame.item.a_shape), math.prod(call.frame.item.b_shape))
     may_sample = may_sample and call.objective.may_wait and not (call.on_device and weights <= _FEW_WEIGHTS)
-    best = _direct_or_search(call, backend, every_pair, may_sample, room)
-    context = Context(call, backend, best)
+    context = Context(call, backend, _direct_or_search(call, backend, every_pair, room))
     for reduction in _reductions_to_try(call, context, may_sample):
         proposal = reduction.propose(call, context)
         if proposal and (room == math.inf or proposal.working_bytes(call.frame) <= room):
@@ -114,4 +115,8 @@ def choose(call: Call, backend: Backend, may_sample: bool = True, room: float = 
             to_beat = every_pair if stalls else context.rival
             if proposal.seconds < to_beat.seconds:
                 context.rival = proposal
-    return context.rival
+                if proposal.seconds < worth_looking:
+                    break
+    best = context.rival
+    is_close = best.name == "pruned" and every_pair.seconds < CLEAR_ADVANTAGE * best.seconds
+    return _judged_by_sample(call, backend, best, room) if may_sample and is_close else best

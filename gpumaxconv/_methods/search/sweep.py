@@ -22,8 +22,8 @@ from gpumaxconv._core.types import Array, Shape
 
 LEAST_WEIGHTS = 4096  # Tests lower it.
 MOST_OUTPUTS = 1 << 31  # A spot is an int32.
-# If pairs land at random, they miss exp(-this) of the outputs. A tensor has more border, where fewer land.
-_VECTOR_PAIRS_PER_OUTPUT, _TENSOR_PAIRS_PER_OUTPUT = 12.0, 18.0
+# If pairs land at random, they miss exp(-this) of the outputs. By rank: fewer land on a tensor's border.
+_PAIRS_PER_OUTPUT = 12.0, 18.0, 26.0
 _BORDER_FACTOR = 2.0  # A tensor's outermost diagonals take this many times more.
 # More cells keep a diagonal's outputs in the cache, but make more pairs of cells. This many, by rank:
 _WEIGHT_CELLS = 32, 64, 256
@@ -97,12 +97,11 @@ def make_cut(frame: Frame, weights_are_b: bool, cell: Shape) -> Cut:
 
 def _wanted_pairs(cut: Cut) -> Array:
     """Per diagonal, and 0 outside the window."""
-    size = math.prod(cut.cell)
-    if size == max(cut.cell):
-        return np.where(cut.in_window, size * _VECTOR_PAIRS_PER_OUTPUT, 0.0).reshape(-1)
-    wanted = np.where(cut.in_window, size * _TENSOR_PAIRS_PER_OUTPUT, 0.0)
-    for axis, side in enumerate(cut.cell):
-        if side > 1:
+    long_axes = [axis for axis, side in enumerate(cut.cell) if side > 1]
+    rank = min(max(len(long_axes), 1), len(_PAIRS_PER_OUTPUT))
+    wanted = np.where(cut.in_window, math.prod(cut.cell) * _PAIRS_PER_OUTPUT[rank - 1], 0.0)
+    if rank > 1:
+        for axis in long_axes:
             wanted[on_axis(axis, [0, -1])] *= _BORDER_FACTOR
     return wanted.reshape(-1)
 
