@@ -15,7 +15,7 @@ CLEAR_WIN = 2.0  # Host arrays go to the GPU only if it is predicted to be this 
 CALL_SECONDS = 1e-3
 SECONDS_PER_BYTE = 2e-10  # From and to pageable host memory.
 START_SECONDS = 1.5  # Importing CuPy, making a context, and the self-test.
-# For a family of kernels that is not cached yet, with CuPy's own. This one is NVRTC's time for a search.
+# For a family of kernels that is not cached yet, with CuPy's own. A search's PTX alone takes NVRTC 5 s.
 COMPILE_SECONDS = 8.0
 
 

@@ -31,6 +31,13 @@ def _flat(shapes, rng):
     return rng.random(shapes[0]), 1.0 * (rng.random(shapes[1]) < rng.choice([0.7, 1]))
 
 
+def _nearly_constant(shapes, rng):
+    """A sample misses the one entry that may differ."""
+    level = np.full(shapes[0], rng.choice([0, 0, 0.5]))
+    level.flat[rng.integers(level.size)] = rng.choice([level.flat[0], 0.9])
+    return level, rng.random(shapes[1])
+
+
 def _periodic(shapes, rng):
     return [np.where(np.indices(x.shape)[-1] % 3 == 0, 0.9, 0) + 0.1 * x for x in _noise(shapes, rng)]
 
@@ -52,6 +59,7 @@ PATHS = {
     "real pairs": (_thinned, SQUARES, real_pairs, "scatter_pairs"),
     "shifted passes": (_thinned, LINES, sparse, "fold_sparse"),
     "chords": (_flat, SQUARES, flat, "filter_flat"),
+    "chords of a sampled operand": (_nearly_constant, [(2500,), (9,)], flat, "filter_flat"),
     "phases": (_periodic, LINES, phases, "search_tiles"),
     "axis by axis": (_outer_sum, SQUARES, separable, "direct"),
 }

@@ -35,7 +35,7 @@ from gpumaxconv._core.types import Array, Shape
 MOST_PINNED_BYTES = 1 << 20
 _SLAB = 1 << 21
 # A search's small launches and waits, and its steps per output by rank, as counted on the typical families.
-_SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 50, 5, (25, 40, 120)
+_SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 50, 10, (25, 40, 120)
 _SEARCH_PASSES = 20  # Over the operands, to score, sort and bound them.
 
 
