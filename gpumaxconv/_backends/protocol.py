@@ -148,7 +148,7 @@ class RouteKernels(Arrays, Protocol):
 class SearchKernels(Arrays, Protocol):
     """The pruned search. See tables/cells.py and tables/pyramid.py."""
 
-    def search_seconds(self, item: Frame, indices: bool, pattern: Pattern) -> float: ...
+    def search_seconds(self, frame: Frame, indices: bool, pattern: Pattern) -> float: ...
 
     def steps_per_pair(self, dtype: Any, indices: bool, rank: int) -> float:
         """The search's steps that take as long as one pair does in `direct`."""

@@ -49,7 +49,7 @@ def direct(call: Call, backend: Backend, reason: str, density: float = 1.0) -> S
 
 
 def _search(call: Call, backend: Backend, reason: str, pattern: Pattern = Pattern.CLUSTERED) -> Solver:
-    seconds = call.frame.items * backend.search_seconds(call.frame.item, call.objective.indices, pattern)
+    seconds = backend.search_seconds(call.frame, call.objective.indices, pattern)
     return Solver(
         "pruned",
         reason,

@@ -46,7 +46,7 @@ class Context:
 
     @property
     def can_sweep(self) -> bool:
-        return self.backend.search_seconds(self._call.frame.item, False, Pattern.SPARSE) < math.inf
+        return self.backend.search_seconds(self._call.frame, False, Pattern.SPARSE) < math.inf
 
     def is_readable(self, side: int) -> bool:
         return not isinstance(self._call[side], Stored)

@@ -156,7 +156,9 @@ def test_work_goes_to_pytorchs_stream(emulated, monkeypatch):
         def is_floating_point(self):
             return False
 
-    cuda = SimpleNamespace(current_stream=lambda device: SimpleNamespace(cuda_stream=77 + device))
+    cuda = SimpleNamespace(
+        current_stream=lambda device: SimpleNamespace(cuda_stream=77 + device), is_initialized=lambda: False
+    )
     compiler = SimpleNamespace(is_compiling=lambda: False)
     monkeypatch.setitem(
         sys.modules,

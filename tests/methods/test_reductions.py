@@ -142,10 +142,10 @@ def test_batches_of_sparse_items(backend, only, shapes, mode, rng):
 
 
 def test_one_dense_item_keeps_a_batch_from_listing_its_pairs(rng):
-    a, b = rng.random((2, 40, 9000)) * (rng.random((2, 40, 9000)) < 0.01)
+    a, b = rng.random((2, 20, 20_000)) * (rng.random((2, 20, 20_000)) < 0.01)
     with gmc.config_context(backend="numpy"):
         assert gmc.explain(a, b, axes=1).method == "real pairs"
-        a[3], b[3] = rng.random((2, 9000))
+        a[3], b[3] = rng.random((2, 20_000))
         assert gmc.explain(a, b, axes=1).method != "real pairs"
 
 

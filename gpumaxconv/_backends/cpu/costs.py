@@ -32,6 +32,8 @@ _CALL_SECONDS = {
     Pattern.SCATTERED: (1.9e-3, 2.5e-3, 2.5e-3, 2.5e-3),
     Pattern.SPARSE: (1.9e-3, 2.5e-3, 2.5e-3, 2.5e-3),
 }
+# Of that, for each further item of a batch. A small tensor spends as much on its borders.
+_FURTHER_ITEM_SHARE = 0.3, 1.0, 1.0, 1.0
 # On one core, with `_USUAL_WEIGHTS` weights.
 _OUTPUT_SECONDS = {
     Pattern.CLUSTERED: (1.1e-7, 2.2e-7, 5.5e-7, 6e-7),
@@ -67,12 +69,14 @@ def _slowdown(weights: int, pattern: Pattern) -> float:
     return _UNSWEPT_SLOWDOWN if pattern is Pattern.SCATTERED and weights < _SWEPT_WEIGHTS else 1.0
 
 
-def search_seconds(item: Frame, indices: bool, pattern: Pattern) -> float:
+def search_seconds(frame: Frame, indices: bool, pattern: Pattern) -> float:
+    item = frame.item
     row, sizes = _rank_row(item.shape), (math.prod(item.a_shape), math.prod(item.b_shape))
     per_output = _OUTPUT_SECONDS[pattern][row] * _slowdown(min(sizes), pattern) / worker_count()
     if indices:
         per_output *= _INDEX_SLOWDOWN
-    return _CALL_SECONDS[pattern][row] + _ENTRY_SECONDS * sum(sizes) + per_output * item.size
+    fixed = _CALL_SECONDS[pattern][row] * (1 + _FURTHER_ITEM_SHARE[row] * (frame.items - 1))
+    return fixed + frame.items * (_ENTRY_SECONDS * sum(sizes) + per_output * item.size)
 
 
 def steps_per_pair(dtype: Any, indices: bool, rank: int) -> float:

@@ -127,11 +127,13 @@ class CupyBackend(InTurn):
         computing = layout.cost * device.pair_seconds(dtype, indices)
         return 3 * LAUNCH_SECONDS + max(computing, entries * dtype.itemsize * device.byte_seconds)
 
-    def search_seconds(self, item: Frame, indices: bool, pattern: protocol.Pattern) -> float:
-        entries = math.prod(item.a_shape) + math.prod(item.b_shape)
+    def search_seconds(self, frame: Frame, indices: bool, pattern: protocol.Pattern) -> float:
+        item = frame.item
+        entries = frame.items * (math.prod(item.a_shape) + math.prod(item.b_shape))
+        groups = min(frame.items, math.ceil(entries / self.search_entries))
         rank = max(sum(length > 1 for length in item.shape), 1)
-        steps = _OUTPUT_STEPS[min(rank, len(_OUTPUT_STEPS)) - 1] * item.size
-        fixed = _SEARCH_LAUNCHES * LAUNCH_SECONDS + _SEARCH_WAITS * WAIT_SECONDS
+        steps = _OUTPUT_STEPS[min(rank, len(_OUTPUT_STEPS)) - 1] * frame.size
+        fixed = groups * (_SEARCH_LAUNCHES * LAUNCH_SECONDS + _SEARCH_WAITS * WAIT_SECONDS)
         preparing = _SEARCH_PASSES * self.costs.pass_entry * entries
         return fixed + preparing + steps * self._launch.device.step_seconds
 

@@ -114,5 +114,5 @@ class PlainBackend(HostBackend, InTurn):
     def direct_seconds(self, frame: Frame, dtype: Any, indices: bool, density: float = 1.0) -> float:
         return direct.seconds(frame) * (3 if indices else 1)
 
-    def search_seconds(self, item: Frame, indices: bool, pattern: protocol.Pattern) -> float:
+    def search_seconds(self, frame: Frame, indices: bool, pattern: protocol.Pattern) -> float:
         return math.inf

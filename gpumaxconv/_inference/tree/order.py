@@ -92,7 +92,7 @@ class Nodes:
             2 * order.chain_reads * dtype.itemsize * costs.shifted_byte + len(order.chained) * costs.pass_call
         )
         for frame in round_frames(order.rounds) if order.rounds else ():
-            searching = frame.items * backend.search_seconds(frame.item, False, Pattern.CLUSTERED)
+            searching = backend.search_seconds(frame, False, Pattern.CLUSTERED)
             seconds += min(backend.direct_seconds(frame, dtype, False), searching)
         if not isinstance(self._method, str):
             seconds += _NODE_TRANSFORMS * len(self._factors.values) * costs.fft_entry

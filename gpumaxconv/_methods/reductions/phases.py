@@ -130,7 +130,7 @@ def _fullest_frame(frame: Frame, periods: Shape) -> Frame:
 def propose(call: Call, context: Context) -> Solver | None:
     frame, backend = call.frame, context.backend
     dtype, indices = call.encoding.dtype, call.objective.indices
-    easy = frame.items * backend.search_seconds(frame.item, indices, Pattern.CLUSTERED)
+    easy = backend.search_seconds(frame, indices, Pattern.CLUSTERED)
     if backend.direct_seconds(frame, dtype, indices) < LEAST_ADVANTAGE * easy:
         return None
     if not (context.is_readable(0) and context.is_readable(1)):
