@@ -29,11 +29,10 @@ COSTS = Costs(
 _ENTRY_SECONDS = 1.5e-8
 _CALL_SECONDS = {
     Pattern.CLUSTERED: (1.1e-3, 1.6e-3, 2e-3, 2e-3),
-    Pattern.SCATTERED: (1.9e-3, 2.5e-3, 2.5e-3, 2.5e-3),
+    Pattern.SCATTERED: (3e-3, 4.5e-3, 4.5e-3, 4.5e-3),
     Pattern.SPARSE: (1.9e-3, 2.5e-3, 2.5e-3, 2.5e-3),
 }
-# Of that, for each further item of a batch. A small tensor spends as much on its borders.
-_FURTHER_ITEM_SHARE = 0.3, 1.0, 1.0, 1.0
+_FURTHER_ITEM_SECONDS = 4e-4, 1.6e-3, 2e-3, 2e-3  # Of a batch. A small tensor spends them on its borders.
 # On one core, with `_USUAL_WEIGHTS` weights.
 _OUTPUT_SECONDS = {
     Pattern.CLUSTERED: (1.1e-7, 2.2e-7, 5.5e-7, 6e-7),
@@ -42,7 +41,7 @@ _OUTPUT_SECONDS = {
 }
 _USUAL_WEIGHTS = 1e4
 _DEPTH_POWER, _DEEPEST = 0.2, 1.6  # More weights make a deeper search.
-_SWEPT_WEIGHTS, _UNSWEPT_SLOWDOWN = 4096, 1.8  # Fewer leave noise without a sweep.
+_SWEPT_WEIGHTS, _UNSWEPT_SLOWDOWN = 4096, 2.6  # Fewer leave noise without a sweep.
 _INDEX_SLOWDOWN = 1.7
 # The direct kernel skips most absent weights: its share of the usual time where 1 % are present, and
 # the power of their density that this follows.
@@ -75,7 +74,7 @@ def search_seconds(frame: Frame, indices: bool, pattern: Pattern) -> float:
     per_output = _OUTPUT_SECONDS[pattern][row] * _slowdown(min(sizes), pattern) / worker_count()
     if indices:
         per_output *= _INDEX_SLOWDOWN
-    fixed = _CALL_SECONDS[pattern][row] * (1 + _FURTHER_ITEM_SHARE[row] * (frame.items - 1))
+    fixed = _CALL_SECONDS[pattern][row] + _FURTHER_ITEM_SECONDS[row] * (frame.items - 1)
     return fixed + frame.items * (_ENTRY_SECONDS * sum(sizes) + per_output * item.size)
 
 

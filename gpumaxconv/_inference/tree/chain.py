@@ -24,7 +24,7 @@ from gpumaxconv._inference.tree.domain import Domain
 from gpumaxconv._inference.tree.factors import Factors
 
 # A trace keeps so many bytes of totals at once, and marginals the same of messages too. Tests lower them.
-LEAST_SPACING, STRETCH_BYTES, MARGINAL_BYTES = 32, 1 << 22, 48 << 20
+LEAST_SPACING, STRETCH_BYTES, MARGINAL_BYTES = 32, 1 << 22, 96 << 20
 _CHECKPOINT_BYTES, _LEAST_CHECKPOINTS = 1 << 24, 6
 _LEAST_SPARE_TOTALS = 3  # With fewer, recomputing would take a time that is quadratic in the stretches.
 _ROW_ENTRIES = 128  # What starting a row costs.

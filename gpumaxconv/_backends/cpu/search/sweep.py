@@ -69,7 +69,7 @@ def _above(cell: _Cell, least: float) -> int:
     """How many of the sorted scores exceed `least`. It is usually few, so it gallops."""
     if not cell.scores[0] > least:
         return 0
-    low, high = 0, _GALLOP_START
+    low, high = np.int64(0), np.int64(_GALLOP_START)
     while high < cell.filled and cell.scores[high] > least:
         low, high = high, _GALLOP_GROWTH * high
     high = smaller(high, cell.filled)
