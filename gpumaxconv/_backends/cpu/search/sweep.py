@@ -65,7 +65,7 @@ def _list_pairs(weights: Cells, signal: Cells, diagonals: _Diagonals, number: in
 
 
 @helper
-def _above(cell: _Cell, least: float) -> int:
+def _above(cell: _Cell, least: float) -> Any:
     """How many of the sorted scores exceed `least`. It is usually few, so it gallops."""
     if not cell.scores[0] > least:
         return 0
