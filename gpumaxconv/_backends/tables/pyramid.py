@@ -24,7 +24,10 @@ from gpumaxconv._core.frame import Frame, box_shape, contiguous_strides
 from gpumaxconv._core.problem import Objective, Result
 from gpumaxconv._core.types import Array, Box, Shape
 
-SLOTS, LANES = 64, 8
+SLOTS = 64
+# Slots are loaded in runs of consecutive entries. Runs of 4 let a volume's nodes be cubes, whose planes
+# fit far more tightly than those of slabs.
+RUN = 4
 # The most children of a node, and so the most outputs in a tile. Tests shrink it.
 FAN_OUT = SLOTS
 WEIGHT_SIDE, SIGNAL_SIDE = 0, 1
@@ -98,7 +101,7 @@ class Store:
 
 
 class Slots(NamedTuple):
-    """[level, slot]: the children of a node. Each eighth slot starts a row of consecutive ones."""
+    """[level, slot]: the children of a node. Each RUN of slots is consecutive in the tables."""
 
     used: Array
     keys: Array  # The least within the child, relative to the node's corner.
@@ -196,7 +199,7 @@ def _choose_fan(width: list[int], lengths: list[Shape], fan_out: int) -> list[in
 
     def slots(doubled: int) -> int:
         grown = [2 * f if axis == doubled else f for axis, f in enumerate(fan)]
-        return math.prod(grown[:-1]) * max(grown[-1], LANES)
+        return math.prod(grown[:-1]) * max(grown[-1], RUN)
 
     for length in lengths:
         while math.prod(fan) < fan_out:
@@ -221,7 +224,7 @@ def tile_shape(weights: Shape, outputs: Shape, fan_out: int, phases: int = 0) ->
 
 def _slot_table(fan: list[int], strides: list[Shape], child_width: Array, key_strides: Array) -> Slots:
     places = np.zeros((len(fan), SLOTS), np.int64)
-    grid = np.indices((*fan[:-1], max(fan[-1], LANES))).reshape(len(fan), -1)
+    grid = np.indices((*fan[:-1], max(fan[-1], RUN))).reshape(len(fan), -1)
     places[:, : grid.shape[1]] = grid
     used = (np.arange(SLOTS) < grid.shape[1]) & (places[-1] < fan[-1])
     least_key = (key_strides * child_width) @ places + np.minimum(key_strides * (child_width - 1), 0).sum()
@@ -268,7 +271,7 @@ def _lay_out_side(levels: Array, bases: Array, side: int, low: Array, high: Arra
         origin, shape = parents[:, FIRST + side] * fan, tuple((extent * fan).tolist())
         levels[level, :, STRIDE + side] = contiguous_strides(shape)
         bases[level, side] = size - origin @ levels[level, :, STRIDE + side]
-        upper, size = size, size + math.prod(shape) + LANES
+        upper, size = size, size + math.prod(shape) + RUN
     padded_box = tuple(map(slice, (low - origin).tolist(), (high - origin).tolist()))
     return Store(upper, shape, padded_box, is_reversed=side == WEIGHT_SIDE)
 

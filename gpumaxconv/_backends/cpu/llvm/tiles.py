@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from gpumaxconv._backends.cpu.llvm.scalars import I32, I64, choice, comparison, data_of, is_float
+from gpumaxconv._backends.tables.pyramid import RUN
 
 ROWS = 8
 LANES = 8  # Of the tiles that `load` gives, so that a mask fits in one int64.
@@ -143,28 +144,43 @@ def row_address(builder: Any, data: Any, offset: Any, row_type: Any) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), row_type.as_pointer())
 
 
-def _row_addresses(context: Any, builder: Any, kinds: Any, args: Any, tile: Tile) -> list[Any]:
-    """`args` are an array, an offset, and either the distance between rows or a table of their offsets."""
+def _run_addresses(context: Any, builder: Any, kinds: Any, args: Any, tile: Tile) -> list[list[Any]]:
+    """For each row, where its runs of consecutive values start.
+
+    `args` are an array, an offset, and either the distance between rows or a table of each lane's offset.
+    """
     data = builder.gep(data_of(context, builder, args[0], kinds[0]), [args[1]])
     if isinstance(kinds[2], types.Integer):
-        offsets = [builder.mul(args[2], I64(row)) for row in range(tile.rows)]
+        run = tile.lanes
+        rows = [[builder.mul(args[2], I64(row))] for row in range(tile.rows)]
     else:
-        table = data_of(context, builder, args[2], kinds[2])
-        offsets = [builder.load(builder.gep(table, [I64(row * LANES)])) for row in range(tile.rows)]
-    return [row_address(builder, data, offset, context.get_value_type(tile).element) for offset in offsets]
+        run, table = RUN, data_of(context, builder, args[2], kinds[2])
+        starts = [range(row * LANES, (row + 1) * LANES, RUN) for row in range(tile.rows)]
+        rows = [[builder.load(builder.gep(table, [I64(lane)])) for lane in row] for row in starts]
+    run_type = ir.VectorType(context.get_value_type(tile.dtype), run)
+    return [[row_address(builder, data, offset, run_type) for offset in row] for row in rows]
+
+
+def _lanes_from(first: int, count: int) -> Any:
+    return ir.VectorType(I32, count)(list(range(first, first + count)))
+
+
+def _load_runs(builder: Any, addresses: list[Any]) -> Any:
+    runs = [builder.load(address, align=1) for address in addresses]
+    return runs[0] if len(runs) == 1 else builder.shuffle_vector(*runs, _lanes_from(0, LANES))
 
 
 def _loader(tile: Tile, array: Any, rows: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        addresses = _row_addresses(context, builder, signature.args[-3:], args[-3:], tile)
-        return cgutils.pack_array(builder, [builder.load(address, align=1) for address in addresses])
+        addresses = _run_addresses(context, builder, signature.args[-3:], args[-3:], tile)
+        return cgutils.pack_array(builder, [_load_runs(builder, row) for row in addresses])
 
     return tile(array, types.int64, rows), emit
 
 
 @intrinsic
 def load(_: Any, array: Any, offset: Any, rows: Any) -> Any:
-    """64 values. `rows` is the distance between rows, or 64 offsets of which each eighth starts a row."""
+    """64 values. `rows` is the distance between rows, or 64 offsets, which are consecutive in each RUN."""
     return _loader(Tile(array.dtype, LANES), array, rows)
 
 
@@ -175,15 +191,9 @@ def load_part(_: Any, array: Any, offset: Any, rows: Any) -> Any:
 
 
 @intrinsic
-def load_row(_: Any, array: Any, offset: Any) -> Any:
-    tile = Tile(array.dtype, LANES, 1)
-
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        data = data_of(context, builder, args[0], array)
-        address = row_address(builder, data, args[1], context.get_value_type(tile).element)
-        return cgutils.pack_array(builder, [builder.load(address, align=1)])
-
-    return tile(array, types.int64), emit
+def load_row(_: Any, array: Any, offset: Any, rows: Any) -> Any:
+    """Like `load`, but of one row."""
+    return _loader(Tile(array.dtype, LANES, 1), array, rows)
 
 
 @intrinsic
@@ -216,10 +226,44 @@ def load_like(_: Any, model: Any, array: Any, offset: Any, rows: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, offset: Any, rows: Any, tile: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        for row, address in enumerate(_row_addresses(context, builder, signature.args, args, tile)):
-            builder.store(builder.extract_value(args[3], row), address, align=1)
+        for number, addresses in enumerate(_run_addresses(context, builder, signature.args, args, tile)):
+            row, run = builder.extract_value(args[3], number), tile.lanes // len(addresses)
+            for place, address in enumerate(addresses):
+                values = builder.shuffle_vector(row, row, _lanes_from(place * run, run))
+                builder.store(values, address, align=1)
 
     return types.void(array, types.int64, rows, tile), emit
+
+
+def _lane_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    data = data_of(context, builder, args[0], signature.args[0])
+    return [builder.gep(data, [offset]) for offset in cgutils.unpack_tuple(builder, args[1])]
+
+
+@intrinsic
+def gather(_: Any, array: Any, offsets: Any) -> Any:
+    """One row, with a lane for each of a tuple of offsets."""
+    tile = Tile(array.dtype, offsets.count, 1)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row = context.get_value_type(tile).element(None)
+        for lane, address in enumerate(_lane_addresses(context, builder, signature, args)):
+            row = builder.insert_element(row, builder.load(address), I32(lane))
+        return cgutils.pack_array(builder, [row])
+
+    return tile(array, offsets), emit
+
+
+@intrinsic
+def scatter(_: Any, array: Any, offsets: Any, tile: Any) -> Any:
+    """The reverse of `gather`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        row = builder.extract_value(args[2], 0)
+        for lane, address in enumerate(_lane_addresses(context, builder, signature, args)):
+            builder.store(builder.extract_element(row, I32(lane)), address)
+
+    return types.void(array, offsets, tile), emit
 
 
 @intrinsic

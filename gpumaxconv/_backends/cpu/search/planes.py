@@ -26,6 +26,7 @@ from gpumaxconv._backends.tables.pyramid import (
     FIRST,
     LEAST_SCATTER,
     MAGNITUDE,
+    RUN,
     SIGNAL_SIDE,
     SLOPE_GAIN,
     STRIDE,
@@ -50,7 +51,7 @@ class _Level(NamedTuple):
     axes: Array  # Records of _NODE_AXIS. `reach` is a child's, from its centre.
     base: int
     child_base: int
-    offsets: Array  # [part, slot]: each eighth starts a row.
+    offsets: Array  # [part, slot]: consecutive in each RUN.
     used: Array  # [part, slot]: 1 or 0.
     distances: Array  # [axis, part, slot]: from the node's centre.
 
@@ -60,9 +61,9 @@ def _level(layout: Layout, level: int, side: int) -> _Level:
     own, below = layout.levels[level], layout.levels[level - 1]
     fan = own[:, FAN]
     spans = fan if side == WEIGHT_SIDE else 2 * fan - 1
-    row_starts = itertools.product(*map(range, spans[:-1].tolist()), range(0, spans[-1], LANES))
-    places = np.repeat(np.array(list(row_starts)), LANES, axis=0)
-    places[:, -1] += np.arange(len(places)) % LANES
+    run_starts = itertools.product(*map(range, spans[:-1].tolist()), range(0, spans[-1], RUN))
+    places = np.repeat(np.array(list(run_starts)), RUN, axis=0)
+    places[:, -1] += np.arange(len(places)) % RUN
     used = places[:, -1] < spans[-1]
     padding = -len(places) % PART
     places, used = np.pad(places, [(0, padding), (0, 0)]), np.pad(used, (0, padding))

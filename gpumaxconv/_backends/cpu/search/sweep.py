@@ -7,6 +7,7 @@ import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
 from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, smaller
+from gpumaxconv._backends.cpu.llvm.tiles import gather, maximum, scatter, where
 from gpumaxconv._backends.cpu.pool import WORTH_THREADS_SECONDS, run_ranges, run_tasks
 from gpumaxconv._backends.tables.cells import (
     FEW_PAIRS,
@@ -28,6 +29,11 @@ _BANDS_PER_WORKER = 8
 _BAND_OUTPUTS = 1 << 19  # Ctrl-C is seen between two bands.
 _LEAST_BAND_OUTPUTS = 1 << 13  # A smaller band would not repay its start.
 _LEAST_GAP = 1e-300
+# Diagonals of one stretch are fitted in turn, each from the last one's error. Stretches are fixed, so
+# that no result depends on the number of workers.
+_STRETCH = 32
+_MOST_NARROWING, _MOST_ERROR = 4, 1.0  # A neighbour's error may be a fluke, so it counts only this far.
+_STEP = 4  # Weights that are scattered together: an AVX2 register of float64.
 
 
 class _Diagonals(NamedTuple):
@@ -42,6 +48,18 @@ class _Diagonals(NamedTuple):
 class _Cell(NamedTuple):
     scores: Any
     filled: int
+
+
+class _Partners(NamedTuple):
+    values: Any
+    spots: Any
+    length: int
+
+
+class _Guess(NamedTuple):
+    top: float  # The score of a diagonal's best pair.
+    gap: float  # From there down to the threshold. It is infinite if all pairs should pass.
+    fall: float  # The same for a typical pair of cells.
 
 
 @helper
@@ -95,9 +113,16 @@ def _count_above(first: _Cell, second: _Cell, threshold: float) -> int:
 
 
 @helper
-def _first_gap(weights: Cells, signal: Cells, pairs: Any, count: int, top: float, share: float) -> float:
-    """Below the top, for this share of the pairs. Half of those lie within the same rank of both cells."""
-    depth, mean_top, typical = math.sqrt(share / 2), 0.0, 0.0
+def _guess(weights: Cells, signal: Cells, pairs: Any, count: int, wanted: float) -> _Guess:
+    """Half of the wanted pairs are taken to lie within the same rank of both cells."""
+    real, top = 0.0, -np.inf
+    for k in range(count):
+        first, second = _cell(weights, pairs[2 * k]), _cell(signal, pairs[2 * k + 1])
+        real += first.filled * second.filled
+        top = larger(top, first.scores[0] + second.scores[0])
+    if real <= FEW_PAIRS * wanted:
+        return _Guess(top, np.inf, 0.0)
+    depth, mean_top, typical = math.sqrt(wanted / real / 2), 0.0, 0.0
     for k in range(count):
         first, second = _cell(weights, pairs[2 * k]), _cell(signal, pairs[2 * k + 1])
         mean_top += first.scores[0] + second.scores[0]
@@ -105,19 +130,14 @@ def _first_gap(weights: Cells, signal: Cells, pairs: Any, count: int, top: float
         typical += second.scores[smaller(1 + int(depth * second.filled), second.filled - 1)]
     fall, gap = larger((mean_top - typical) / count, _LEAST_GAP), top - typical / count
     # Where the level varies from cell to cell, only the fall from the top is typical.
-    return gap if fall / 2 < gap < 3 * fall else fall
+    return _Guess(top, gap if fall / 2 < gap < 3 * fall else fall, fall)
 
 
 @helper
-def _fit_threshold(weights: Cells, signal: Cells, pairs: Any, count: int, wanted: float) -> float:
-    real, top = 0.0, -np.inf
-    for k in range(count):
-        first, second = _cell(weights, pairs[2 * k]), _cell(signal, pairs[2 * k + 1])
-        real += first.filled * second.filled
-        top = larger(top, first.scores[0] + second.scores[0])
-    if real <= FEW_PAIRS * wanted:
-        return -np.inf
-    gap = _first_gap(weights, signal, pairs, count, top, wanted / real)
+def _fit_gap(
+    weights: Cells, signal: Cells, pairs: Any, count: int, wanted: float, top: float, gap: float
+) -> float:
+    """From a first gap, find one that lets about the wanted pairs through, and never many more."""
     low, high, last_gap, last_miss = 0.0, np.inf, 0.0, 0.0
     for _ in range(FITTING_ROUNDS):
         found = 1
@@ -136,11 +156,11 @@ def _fit_threshold(weights: Cells, signal: Cells, pairs: Any, count: int, wanted
         gap *= math.exp(-miss / (smaller(power, STEEPEST_POWER) if power > 1 else 2.0))
         if not low < gap < high:
             gap = (low + high) / 2 if high < np.inf else 2 * low
-    return top - low
+    return low
 
 
 @kernel
-def _fit_thresholds(
+def _fit_stretches(
     weights: Cells,
     signal: Cells,
     diagonals: _Diagonals,
@@ -149,48 +169,69 @@ def _fit_thresholds(
     pairs: Array,
     share: Any,
 ) -> None:
-    for number in range(share[0], share[1]):
-        own, threshold = at(wanted, divide(number, len(wanted))[1])[0], np.inf
-        if own > 0:
-            count = _list_pairs(weights, signal, diagonals, number, at(pairs, 0))
-            threshold = _fit_threshold(weights, signal, at(pairs, 0), count, own)
-        at(thresholds, number)[0] = threshold
+    stretches = divide(len(wanted) + _STRETCH - 1, _STRETCH)[0]
+    for stretch in range(share[0], share[1]):
+        item, place = divide(stretch, stretches)
+        error = 0.0  # Of the last guess, in falls.
+        for diagonal in range(place * _STRETCH, smaller((place + 1) * _STRETCH, len(wanted))):
+            number = item * len(wanted) + diagonal
+            own, threshold = at(wanted, diagonal)[0], np.inf
+            if own > 0:
+                count = _list_pairs(weights, signal, diagonals, number, at(pairs, 0))
+                guess, threshold = _guess(weights, signal, at(pairs, 0), count, own), -np.inf
+                if guess.gap < np.inf:
+                    gap = larger(guess.gap + error * guess.fall, guess.gap / _MOST_NARROWING)
+                    gap = _fit_gap(weights, signal, at(pairs, 0), count, own, guess.top, gap)
+                    error = smaller((gap - guess.gap) / guess.fall, _MOST_ERROR)
+                    threshold = guess.top - gap
+            at(thresholds, number)[0] = threshold
+
+
+@helper
+def _scatter_step(weights: Cells, places: Any, partners: _Partners, plus: bool, out: Any, keys: Any) -> None:
+    """Pair the four weights at these places with each partner."""
+    own, spots = gather(weights.values, places), at(weights.spots, 0)
+    own_spots = spots[places[0]], spots[places[1]], spots[places[2]], spots[places[3]]
+    if keys is not None:
+        own_keys = gather(weights.keys, places)
+    for k in range(partners.length):
+        pairs = own + partners.values[k] if plus else own * partners.values[k]
+        targets = at(out, partners.spots[k])
+        old = gather(targets, own_spots)
+        if keys is not None:
+            target_keys = at(keys, partners.spots[k])
+            old_keys = gather(target_keys, own_spots)
+            wins = (pairs > old) | ((pairs == old) & (own_keys < old_keys))
+            scatter(target_keys, own_spots, where(wins, own_keys, old_keys))
+        scatter(targets, own_spots, maximum(old, pairs))
 
 
 @helper
 def _scatter_cells(
     weights: Cells, signal: Cells, pair: Any, threshold: float, plus: bool, out: Any, keys: Any
 ) -> None:
-    """`out` and `keys` point to the output where the cells' corners meet."""
+    """`out` and `keys` point to the output where the cells' corners meet.
+
+    The staircase is taken four weights to a step, all with the partners of the best. The few pairs too
+    many are true ones, and cost less than mispredicting the end of each weight's short loop.
+    """
     first, second = _cell(weights, pair[0]), _cell(signal, pair[1])
     own_at, partners_at = pair[0] * weights.scores.shape[1], pair[1] * signal.scores.shape[1]
-    values, spots = at(signal.values, partners_at), at(signal.spots, partners_at)
-    partners = _above(second, threshold - first.scores[0])
-    for row in range(first.filled):
+    last = own_at + first.filled - 1
+    count = _above(second, threshold - first.scores[0])
+    for row in range(0, first.filled, _STEP):
         least = threshold - first.scores[row]
-        while partners and not second.scores[partners - 1] > least:
-            partners -= 1
-        if partners == 0:
+        while count and not second.scores[count - 1] > least:
+            count -= 1
+        if count == 0:
             return
-        weight, spot = at(weights.values, own_at)[row], np.int64(at(weights.spots, own_at)[row])
-        targets = at(out, spot)
-        if keys is not None:
-            key, target_keys = at(weights.keys, own_at)[row], at(keys, spot)
-            for k in range(partners):
-                value, to = weight + values[k] if plus else weight * values[k], np.int64(spots[k])
-                old, old_key = targets[to], target_keys[to]
-                wins = (value > old) | ((value == old) & (key < old_key))
-                all_ones_if_wins = -np.int64(wins)  # A branch would be mispredicted.
-                target_keys[to] = old_key ^ ((old_key ^ key) & all_ones_if_wins)
-                targets[to] = larger(old, value)
-        elif plus:
-            for k in range(partners):
-                to = np.int64(spots[k])
-                targets[to] = larger(targets[to], weight + values[k])
+        best = own_at + row
+        places = best, smaller(best + 1, last), smaller(best + 2, last), smaller(best + 3, last)
+        partners = _Partners(at(signal.values, partners_at), at(signal.spots, partners_at), count)
+        if plus:  # As a constant, it leaves the inner loop.
+            _scatter_step(weights, places, partners, True, out, keys)
         else:
-            for k in range(partners):
-                to = np.int64(spots[k])
-                targets[to] = larger(targets[to], weight * values[k])
+            _scatter_step(weights, places, partners, False, out, keys)
 
 
 @kernel
@@ -235,12 +276,12 @@ def fit_thresholds(sweep: Sweep, wanted: Array) -> Array:
     thresholds, tables = np.empty((sweep.items, len(wanted))), _tables(sweep)
 
     def task(first: int, stop: int) -> None:
-        _fit_thresholds(*tables, wanted, thresholds, _room_for_pairs(sweep), (first, stop))
+        _fit_stretches(*tables, wanted, thresholds, _room_for_pairs(sweep), (first, stop))
 
     stairs = (
         len(sweep.weights.filled) * len(sweep.cut.signal.diagonals) * math.sqrt(math.prod(sweep.cut.cell))
     )
-    run_ranges(task, thresholds.size, stairs * _STAIR_SECONDS)
+    run_ranges(task, sweep.items * math.ceil(len(wanted) / _STRETCH), stairs * _STAIR_SECONDS)
     return thresholds
 
 

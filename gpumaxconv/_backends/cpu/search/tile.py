@@ -83,16 +83,16 @@ def _merge_row(
     entries: int, weights: Any, signal: Any, first: int, leaf_key: float, walk: Walk, plus: bool
 ) -> None:
     """Find the keys of the leaf's best pairs in one row of the tile, and keep the better."""
-    found, old_keys = load_row(walk.leaf_best, first), load_row(walk.best_keys, first)
+    found, old_keys = load_row(walk.leaf_best, first, LANES), load_row(walk.best_keys, first, LANES)
     rows, keys = at(walk.signal_offsets, SLOTS), filled_like(old_keys, np.inf)
     while entries:
         slot = lowest_bit(entries)
         entries &= entries - 1
         pairs = combine(
-            plus, weights[walk.weight_offsets[SLOTS + slot]], load_row(signal, rows[slot] + rows[first])
+            plus, weights[walk.weight_offsets[SLOTS + slot]], load_row(signal, rows[slot], at(rows, first))
         )
         keys = minimum(keys, where(pairs == found, filled_like(keys, walk.keys[SLOTS + slot]), np.inf))
-    old, keys = load_row(walk.best, first), keys + leaf_key
+    old, keys = load_row(walk.best, first, LANES), keys + leaf_key
     store(
         walk.best_keys,
         first,
