@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from gpumaxconv._core.arrays import on_device
 from gpumaxconv._core.config import current
-from gpumaxconv._core.frame import boxes, shrink_to_size
+from gpumaxconv._core.frame import boxes, shrink_to_size, whole
 from gpumaxconv._core.types import Array, Box
 
 SLAB = 1 << 17
@@ -20,4 +20,7 @@ def slab_entries(is_remote: bool = False) -> int:
 
 def slabs(array: Array) -> Iterator[Box]:
     """In C order."""
-    return boxes(array.shape, shrink_to_size(array.shape, slab_entries(on_device(array))))
+    entries = slab_entries(on_device(array))
+    if 0 < array.size <= entries:
+        return iter([whole(array.shape)])
+    return boxes(array.shape, shrink_to_size(array.shape, entries))

@@ -22,7 +22,7 @@ REDUCTIONS = real_pairs, sparse, separable, flat, phases
 # unseen, since handing over then costs little. Nearer than that, a sample of the pairs decides.
 CLEAR_ADVANTAGE = 4.0
 _SAMPLES_WORTH = 4  # The data is sampled only for a job that takes this many times as long as that.
-_PATTERN_SAMPLES = 40  # A search must promise to save this many, to repay its sample, trial and threads.
+_PATTERN_SAMPLES = 20  # A search must promise to save this many, to repay its sample, trial and threads.
 _BRIEF = 800  # For a job of fewer samples' time, as of 3,000 entries, a glance rules out most reductions.
 _FEW_WEIGHTS = 256  # With no more, a device gains too little from any reduction to repay waiting for it.
 

@@ -28,20 +28,20 @@ COSTS = Costs(
 # Fitted near the break-even point, on the scale of the direct kernel's STEP_SECONDS. Tuples go by rank.
 _ENTRY_SECONDS = 1.5e-8
 _CALL_SECONDS = {
-    Pattern.CLUSTERED: (1.1e-3, 1.6e-3, 2e-3, 2e-3),
-    Pattern.SCATTERED: (3e-3, 4.5e-3, 4.5e-3, 4.5e-3),
+    Pattern.CLUSTERED: (1.1e-3, 3e-3, 3e-3, 3e-3),
+    Pattern.SCATTERED: (1.4e-3, 3.6e-3, 3.6e-3, 3.6e-3),
     Pattern.SPARSE: (1.9e-3, 2.5e-3, 2.5e-3, 2.5e-3),
 }
 _FURTHER_ITEM_SECONDS = 4e-4, 1.6e-3, 2e-3, 2e-3  # Of a batch. A small tensor spends them on its borders.
 # On one core, with `_USUAL_WEIGHTS` weights.
 _OUTPUT_SECONDS = {
-    Pattern.CLUSTERED: (1.1e-7, 2.2e-7, 5.5e-7, 6e-7),
-    Pattern.SCATTERED: (2.2e-7, 2.8e-7, 3.6e-7, 5.7e-7),
+    Pattern.CLUSTERED: (1.25e-7, 2.4e-7, 4.8e-7, 6e-7),
+    Pattern.SCATTERED: (2.2e-7, 2.8e-7, 3.4e-7, 5.7e-7),
     Pattern.SPARSE: (1.8e-7, 1.6e-7, 1.5e-7, 1.9e-7),
 }
 _USUAL_WEIGHTS = 1e4
 _DEPTH_POWER, _DEEPEST = 0.2, 1.6  # More weights make a deeper search.
-_SWEPT_WEIGHTS, _UNSWEPT_SLOWDOWN = 4096, 2.6  # Fewer leave noise without a sweep.
+_SWEPT_WEIGHTS, _UNSWEPT_SLOWDOWN = 2048, 2.0  # Fewer leave noise without a sweep.
 _INDEX_SLOWDOWN = 1.7
 # The direct kernel skips most absent weights: its share of the usual time where 1 % are present, and
 # the power of their density that this follows.

@@ -187,6 +187,7 @@ class Groups(NamedTuple):
     ends: Array
     allowances: Array  # float64, and infinite where there is no limit.
     direct_steps: float  # That all these tiles would take there, or fewer if they are likely to be quick.
+    likely_steps: float = math.inf  # That their search will take, if a trial has shown it.
 
 
 # Columns of the tally that a search keeps per group. Tests are of a bound, or of a pair.

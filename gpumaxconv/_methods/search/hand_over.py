@@ -103,8 +103,8 @@ def _of_every_item(tiles: Array, search: Search) -> Array:
     return (tiles + search.layout.tile_count * np.arange(search.items)[:, None]).reshape(-1)
 
 
-def _passes_trial(search: Search, schedule: _Schedule, backend: SearchKernels) -> Array:
-    """[item, region]"""
+def _trial(search: Search, schedule: _Schedule, backend: SearchKernels) -> tuple[Array, float]:
+    """Whether each [item, region] passes, and the mean steps of a tile."""
     tiles = _of_every_item(schedule.trial_tiles, search)
     fair = schedule.trial_steps
     allowances = np.tile(_TRIAL_ALLOWANCE * fair, search.items)
@@ -115,7 +115,7 @@ def _passes_trial(search: Search, schedule: _Schedule, backend: SearchKernels) -
     excess = np.zeros((search.items, len(fair) + 1))
     np.cumsum(taken - worthwhile, axis=1, out=excess[:, 1:])
     first, stop = schedule.trial_spans
-    return excess[:, stop] < excess[:, first]
+    return excess[:, stop] < excess[:, first], float(taken.mean())
 
 
 def _outputs_of(box: Box, layout: Layout) -> Box:
@@ -135,12 +135,14 @@ def search_regions(search: Search, backend: SearchKernels, may_hand_over: bool) 
         unlimited = allowances + np.inf
         backend.search_tiles(search, Groups(tiles, np.cumsum(sizes), unlimited, float(allowances.sum())))
         return []
-    is_tried = _passes_trial(search, schedule, backend).reshape(-1)
+    has_passed, tile_steps = _trial(search, schedule, backend)
+    is_tried = has_passed.reshape(-1)
     is_done = is_tried.copy()
     if is_tried.any():
         allowances = allowances[is_tried]
         tried_tiles = tiles[np.repeat(is_tried, sizes)]
-        groups = Groups(tried_tiles, np.cumsum(sizes[is_tried]), allowances, float(allowances.sum()))
+        ends, likely_steps = np.cumsum(sizes[is_tried]), tile_steps * len(tried_tiles)
+        groups = Groups(tried_tiles, ends, allowances, float(allowances.sum()), likely_steps)
         is_done[is_tried] = to_host(backend.search_tiles(search, groups))[:, STEPS] <= allowances
     left = (divmod(number, len(regions.boxes)) for number in np.flatnonzero(~is_done).tolist())
     return [(item, _outputs_of(regions.boxes[region], layout)) for item, region in left]

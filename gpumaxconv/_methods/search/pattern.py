@@ -1,6 +1,7 @@
 """Judge from the pairs of three neighbouring outputs how well a search would do."""
 
 import math
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,13 +9,14 @@ import numpy as np
 
 from gpumaxconv._backends.protocol import Pattern
 from gpumaxconv._core.arrays import to_host
+from gpumaxconv._core.frame import Frame, Piece
 from gpumaxconv._core.problem import Call, Objective, Problem
 from gpumaxconv._core.types import Array
 
 _MOST_BYTES = 1 << 25
 _PAIR_BYTES = 64  # The sample's memory, per pair of one output.
 _OUTPUTS = 3  # The fewest that show a zigzag.
-_ENOUGH_PAIRS = 8192  # Of one output of a tensor.
+_ENOUGH_PAIRS = 3000  # Of one output, per axis.
 _TOP = 32  # The places of this many best pairs tell clustered from scattered.
 _CLUSTERING = 8  # Clustered pairs lie at least this many times closer than evenly spread ones.
 _CROWDED_SHARE = 0.3  # Of the pairs, too close to the best to be ruled out.
@@ -27,14 +29,20 @@ class Finding(NamedTuple):
     density: float = 1.0
 
 
-def _central_row(call: Call) -> Problem:
-    """Three neighbouring outputs of the middle batch item, on the host."""
-    frame = call.frame
+@lru_cache(maxsize=16)
+def _central_piece(frame: Frame) -> Piece:
+    """Three neighbouring outputs of the middle batch item."""
     last = frame.convolved_axes[-1]
     box = [slice(n // 2, n // 2 + 1) for n in frame.shape]
     box[last] = slice(box[last].start - 1, box[last].stop + 1)
     piece = frame.piece(tuple(box))
     assert piece is not None
+    return piece
+
+
+def _central_row(call: Call) -> Problem:
+    """On the host."""
+    piece = _central_piece(call.frame)
     row = piece.frame.item
     a, b, _, objective = call.restricted(piece).load(lambda array, _: to_host(array))
     return Problem(a.reshape(row.a_shape), b.reshape(row.b_shape), row, objective)
@@ -47,10 +55,10 @@ def _pairs(row: Problem, step: int) -> Array:
     stop = min(row.a.shape[-1], total + 1)
     own = row.a[..., first:stop]
     partners = np.flip(row.b[..., total - stop + 1 : total - first + 1])
-    if own.ndim > 1:
-        # Some of a tensor's slices show the pattern as well as all do.
-        odd_stride = (min(row.a.size, row.b.size) // _ENOUGH_PAIRS) | 1
-        own, partners = own[::odd_stride], partners[::odd_stride]
+    # Some of the pairs show the pattern as well as all do. An odd stride meets both halves of a comb.
+    enough = _ENOUGH_PAIRS * own.ndim
+    odd_stride = (min(row.a.size, row.b.size) // enough) | 1
+    own, partners = own[::odd_stride], partners[::odd_stride]
     combine = np.add if row.objective.plus else np.multiply
     return combine(own, partners, dtype=np.float64).reshape(-1)
 

@@ -26,7 +26,7 @@ from gpumaxconv._methods.search.slope import remove_slope
 from gpumaxconv._methods.search.steps import common_steps, whole_steps
 from gpumaxconv._methods.search.survey import Survey, judge, make_probes
 
-_LEAST_PHASE_SHARE = 0.25  # Of the weights that a sweep needs in all, it needs this many in each phase.
+_LEAST_PHASE_SHARE = 0.5  # Of the weights that a sweep needs in all, it needs this many in each phase.
 
 
 def _load(

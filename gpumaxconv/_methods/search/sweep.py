@@ -20,13 +20,13 @@ from gpumaxconv._core.frame import Frame, contiguous_strides
 from gpumaxconv._core.problem import Objective, Result, blank_result
 from gpumaxconv._core.types import Array, Shape
 
-LEAST_WEIGHTS = 4096  # Tests lower it.
+LEAST_WEIGHTS = 2048  # Tests lower it.
 MOST_OUTPUTS = 1 << 31  # A spot is an int32.
 # If pairs land at random, they miss exp(-this) of the outputs. By rank: fewer land on a tensor's border.
-_PAIRS_PER_OUTPUT = 12.0, 18.0, 26.0
+_PAIRS_PER_OUTPUT = 12.0, 18.0, 28.0
 _BORDER_FACTOR = 2.0  # A tensor's outermost diagonals take this many times more.
 # More cells keep a diagonal's outputs in the cache, but make more pairs of cells. This many, by rank:
-_WEIGHT_CELLS = 32, 64, 256
+_WEIGHT_CELLS = 32, 64, 128
 _LEAST_WEIGHT_CELLS = 8
 _LEAST_CELL, _LARGEST_CELL = 512, 1 << 15
 
@@ -52,6 +52,7 @@ def _dot_with_positions(shape: Shape, strides: Any) -> Array:
     return np.ravel(sum(map(np.multiply, np.indices(shape, sparse=True), strides)))
 
 
+@lru_cache(maxsize=16)
 def reached_frame(frame: Frame, cell: Shape) -> Frame:
     """With the window grown to hold every output of the diagonals that reach it."""
     start, shape = [], []

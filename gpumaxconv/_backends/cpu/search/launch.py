@@ -16,9 +16,9 @@ from gpumaxconv._core.problem import Objective
 from gpumaxconv._core.types import Array
 
 _TASKS_PER_WORKER = 16
-# Of `direct`'s time. A search takes a fraction of that, and each task holds the GIL for 50 us as it starts.
-_LEAST_TASK_SECONDS, _BALANCED_TASK_SECONDS = 1e-3, 1e-2
-_LEAST_TILE_SECONDS, _STEP_SECONDS = 1e-6, 2e-9
+_LEAST_TASK_SECONDS = 4e-4  # Each task holds the GIL for 50 us as it starts.
+_BALANCED_TASK_SECONDS = 1e-2  # Of `direct`'s time, of which a search takes a fraction.
+_LEAST_TILE_SECONDS, _STEP_SECONDS = 5e-7, 2e-9
 
 
 @lru_cache(maxsize=16)
@@ -73,8 +73,10 @@ def search_tiles(search: Search, groups: Groups) -> Array:
             tally,
         ),
     )
-    seconds = max(_LEAST_TILE_SECONDS * len(groups.tiles), _STEP_SECONDS * groups.direct_steps)
-    busy_workers = min(worker_count(), 1 + int(seconds / _LEAST_TASK_SECONDS))
+    least_seconds = _LEAST_TILE_SECONDS * len(groups.tiles)
+    seconds = max(least_seconds, _STEP_SECONDS * groups.direct_steps)
+    likely_seconds = min(seconds, least_seconds + _STEP_SECONDS * groups.likely_steps)
+    busy_workers = min(worker_count(), 1 + int(likely_seconds / _LEAST_TASK_SECONDS))
     tasks_per_worker = min(_TASKS_PER_WORKER, 1 + int(seconds / busy_workers / _BALANCED_TASK_SECONDS))
     parts = min(count, busy_workers * tasks_per_worker)
 

@@ -8,7 +8,7 @@ import numpy as np
 from gpumaxconv._backends.cpu.jit import helper, kernel
 from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, smaller
 from gpumaxconv._backends.cpu.llvm.tiles import gather, maximum, scatter, where
-from gpumaxconv._backends.cpu.pool import WORTH_THREADS_SECONDS, run_ranges, run_tasks
+from gpumaxconv._backends.cpu.pool import run_ranges, run_tasks
 from gpumaxconv._backends.tables.cells import (
     FEW_PAIRS,
     FITTING_ROUNDS,
@@ -25,6 +25,7 @@ from gpumaxconv._core.types import Array
 _STAIR_SECONDS, _PAIR_SECONDS, _OUTPUT_SECONDS = 2e-9, 2e-9, 2e-8
 _GALLOP_START, _GALLOP_GROWTH = 16, 4
 _STRIDE_SHIFT = 2  # A count strides by a quarter of the way that it has come, since an estimate will do.
+_WORTH_BANDS_SECONDS = 1.2e-3  # Bands wake the threads twice, and move the cells between their caches.
 _BANDS_PER_WORKER = 8
 _BAND_OUTPUTS = 1 << 19  # Ctrl-C is seen between two bands.
 _LEAST_BAND_OUTPUTS = 1 << 13  # A smaller band would not repay its start.
@@ -288,7 +289,7 @@ def fit_thresholds(sweep: Sweep, wanted: Array) -> Array:
 def _turns(sweep: Sweep, outputs: int, seconds: float) -> list[list[Array]]:
     """Lists of diagonals. Those of one turn reach different outputs, and so can run together."""
     numbers = np.arange(sweep.items * sweep.cut.partners.size).reshape(-1, *sweep.cut.in_window.shape)
-    if seconds <= WORTH_THREADS_SECONDS:
+    if seconds <= _WORTH_BANDS_SECONDS:
         return [[numbers.reshape(-1)]]
     if sweep.items >= worker_count() and outputs <= sweep.items * _BAND_OUTPUTS:
         return [list(numbers.reshape(sweep.items, -1))]
