@@ -7,7 +7,9 @@ import pytest
 
 import gpumaxconv as gmc
 from benchmarks import counts, workloads
+from gpumaxconv._backends import selection
 from gpumaxconv._backends.cuda import kernels, trellis
+from gpumaxconv._methods.search import hand_over
 from tests import oracle
 from tests.conftest import assert_identical
 from tests.emulation.machine import machine
@@ -24,6 +26,21 @@ def test_the_search_does_about_as_little_as_on_the_cpu(family):
     assert large[1] <= 3 * large[0]
     assert square[1] <= 3 * square[0]
     assert large[1] <= 6 * small[1] or family is workloads.sparse  # Its real pairs grow 16 times.
+
+
+@pytest.mark.parametrize("shape", [(1 << 15,), (160, 160)])
+@pytest.mark.parametrize("trial_misleads", [False, True])
+def test_hopeless_input_costs_at_most_twice_the_work_of_direct(shape, trial_misleads, monkeypatch):
+    a, b = workloads.workload(workloads.ramp, shape)
+    if trial_misleads:
+        monkeypatch.setattr(hand_over, "_PAYS_BELOW", 1e9)
+    with counts.emulated_card():
+        backend = selection.require_gpu()
+        # At a size that emulation can take, such a card would not try the search.
+        monkeypatch.setattr(backend, "search_seconds", lambda *_: 0.0)
+        monkeypatch.setattr(backend, "direct_seconds", lambda *_: 1.0)
+        work = counts.work(backend, lambda: gmc.maxconvolve(a, b))
+    assert 1 < work / (a.size * b.size) <= (2 if trial_misleads else 1.1)
 
 
 def test_waits_do_not_grow_with_the_input(emulated):
