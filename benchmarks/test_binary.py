@@ -86,10 +86,13 @@ def test_distances(bench, name):
     _report(bench, f"distances ({name})", "`edt`", bench.race(ours, rounds=2, peer=peer), 1.5)
 
 
+_HILL = -0.3 * np.hypot(*np.ogrid[-1:2, -1:2])
 SMALL = {
     "`maximum_filter`, 32 x 32": ("maximum_filter", (32, 32), "float64", {"size": 3}),
     "`grey_opening`, 32 x 32": ("grey_opening", (32, 32), "uint8", {"size": (5, 5)}),
     "`grey_erosion` by a disc, 32 x 32": ("grey_erosion", (32, 32), "float32", {"footprint": _disc(2)}),
+    "`grey_dilation` with weights, 32 x 32": ("grey_dilation", (32, 32), "float32", {"structure": _HILL}),
+    "`maximum_filter1d`, 32 x 32": ("maximum_filter1d", (32, 32), "float64", {"size": 5}),
     "`binary_dilation`, 32 x 32": ("binary_dilation", (32, 32), "bool", {}),
     "`binary_opening`, 32 x 32": ("binary_opening", (32, 32), "bool", {"iterations": 2}),
     "`grey_dilation`, 64 colour images": ("grey_dilation", (64, 32, 32, 3), "uint8", {"size": (1, 3, 3, 1)}),

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._core.config import config_context
 from gpumaxconv._core.frame import make_frame
 from gpumaxconv._core.problem import Objective, Problem
+
+if TYPE_CHECKING:
+    from gpumaxconv._backends.cpu.backend import NumpyBackend
 
 # Importing Numba and loading a cached kernel takes about a second, and compiling one a few more.
 PLAIN_SECONDS, _PLAIN_CALL_SECONDS = 1.0, 0.05
@@ -60,7 +63,7 @@ def jit_is_disabled() -> bool:
 
 
 @cache
-def compiled() -> Backend:
+def compiled() -> "NumpyBackend":
     from gpumaxconv._backends.cpu.backend import NumpyBackend
 
     return NumpyBackend()

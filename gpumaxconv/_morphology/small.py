@@ -1,23 +1,32 @@
-"""A short way for flat filters on small NumPy arrays, where choosing a device and blocks would take
-several times as long as the work.
+"""A short way for filters on small NumPy arrays, where choosing a device and blocks would take several
+times as long as the work.
 """
 
-from functools import lru_cache
-from typing import Any
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from gpumaxconv._backends import selection
-from gpumaxconv._backends.tables.shifts import FlatFilter
+from gpumaxconv._backends.tables.shifts import FILL, FlatFilter, table_shape
+from gpumaxconv._backends.tables.taps import Taps
 from gpumaxconv._core.config import current
 from gpumaxconv._core.types import Array
 from gpumaxconv._morphology.arithmetic import holds_exactly
+from gpumaxconv._morphology.boundary import Patch, padded
+from gpumaxconv._morphology.element import Element
 from gpumaxconv._morphology.iteration import BURST
 from gpumaxconv._morphology.operations import Operation
 
 _MOST_ENTRIES = 1 << 16
 _KERNEL_DTYPES = frozenset(map(np.dtype, "?bBhHiIqQfd"))
-_Passes = list[tuple[FlatFilter, Any]]  # Each with its fill value.
+# Weights are added in float64. It holds these integers' sums, and a sum of float32 rounds right through it.
+_WEIGHTED_DTYPES = frozenset(map(np.dtype, "bBhHiIfd"))
+_LARGEST_WEIGHT = 2.0**40  # With it, integers stay exact and floats cannot overflow.
+_MOST_TABLE_ENTRIES, _MOST_PAIRS = 1 << 14, 1 << 20  # Beyond either, the general way is about as quick.
+_Pass: TypeAlias = Callable[[Array], Array | None]  # It gives None for NaN.
 
 
 def is_small(value: Any) -> bool:
@@ -28,22 +37,69 @@ def is_small(value: Any) -> bool:
     return has_defaults and value.dtype in _KERNEL_DTYPES and selection.is_compiled()
 
 
+def _flat_pass(job: FlatFilter, fill: Any, values: Array) -> Array | None:
+    out = np.empty(job.out_shape, values.dtype)
+    has_nan = selection.compiled().filter_flat(job, values, out, fill)
+    return None if has_nan else out
+
+
+def _weighted_pass(taps: Taps, dtype: np.dtype[Any], values: Array) -> Array | None:
+    """Rounding is monotone, so only the best sum is rounded. Integers stay in float64, and cannot wrap."""
+    out = np.empty(values.size)
+    has_nan = selection.compiled().filter_taps(taps, values.astype(np.float64, copy=False), out)
+    if has_nan:
+        return None
+    if dtype.kind != "f":
+        return np.trunc(out, out=out)
+    with np.errstate(under="ignore"):
+        return out.astype(dtype, copy=False)
+
+
+def _taps(element: Element) -> Taps | None:
+    """None if there are too many, or their weights are too large."""
+    shape, table = element.shape, table_shape(element.shape, element.span)
+    entries = math.prod(table)
+    if entries > _MOST_TABLE_ENTRIES or element.weights.dtype != np.float64:
+        return None
+    offsets = np.ravel_multi_index(element.footprint.nonzero(), table)
+    weights = element.weights[element.footprint]
+    if element.unrounded is not None:
+        offsets = np.append(offsets, np.ravel_multi_index(element.unrounded.position, table))
+        weights = np.append(weights, element.unrounded.weight)
+    if not 0 < len(weights) * entries <= _MOST_PAIRS or not (abs(weights) <= _LARGEST_WEIGHT).all():
+        return None
+    numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+    sources = padded(Patch(numbers, element.boundary.margins, FILL, shape), element.span).ravel()
+    corners = np.arange(entries, dtype=np.int32).reshape(table)[tuple(map(slice, shape))].ravel()
+    return Taps(sources, offsets, weights, corners, float(element.cval), 1.0 if element.greatest else -1.0)
+
+
+def _passes(element: Element, dtype: np.dtype[Any]) -> list[_Pass] | None:
+    if not holds_exactly(dtype, element.cval):
+        return None
+    if element.weights is not None:
+        taps = _taps(element) if dtype in _WEIGHTED_DTYPES else None
+        return None if taps is None else [partial(_weighted_pass, taps, dtype)]
+    if element.is_empty or element.has_few_taps:
+        return None
+    jobs = element.whole_passes(selection.compiled().filter_side)
+    return [partial(_flat_pass, job, element.cval) for job in jobs]
+
+
 @lru_cache(maxsize=32)
-def _branches(operation: Operation) -> list[_Passes] | None:
-    """If the operation has nothing but flat filters in the result's own dtype."""
+def _branches(operation: Operation) -> list[list[_Pass]] | None:
+    """If all of the operation's filters have a short way, and follow the result's own dtype."""
     dtype, repeats = operation.dtype, operation.repeats
     if repeats > BURST or operation.summed != dtype:
         return None
     branches = []
     for elements in operation.branches:
-        passes = []
+        branch = []
         for element in elements:
-            is_flat = element.weights is None and not (element.is_empty or element.has_few_taps)
-            if not (is_flat and holds_exactly(dtype, element.cval)):
+            if (passes := _passes(element, dtype)) is None:
                 return None
-            own = element.whole_passes(selection.compiled().filter_side)
-            passes += [(job, element.cval) for job in own] * repeats
-        branches.append(passes)
+            branch += passes * repeats
+        branches.append(branch)
     return branches
 
 
@@ -52,16 +108,14 @@ def filter_small(operation: Operation, image: Array) -> Array | None:
     branches = _branches(operation)
     if branches is None:
         return None
-    filter_flat, source = selection.compiled().filter_flat, np.ascontiguousarray(image, operation.dtype)
+    source = np.ascontiguousarray(image, operation.dtype)
     terms = []
     for passes in branches:
-        values = source
-        for job, fill in passes:
-            out = np.empty(job.out_shape, operation.dtype)
-            has_nan = filter_flat(job, values, out, fill)
-            if has_nan:
+        values: Array = source
+        for run in passes:
+            values = run(values)
+            if values is None:
                 return None
-            values = out
         terms.append(values.reshape(image.shape))
     if not operation.subtracts:
         return operation.combined(terms, lambda: source)

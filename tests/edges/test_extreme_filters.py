@@ -5,8 +5,10 @@ import math
 import numpy as np
 import pytest
 
+import gpumaxconv as gmc
 from gpumaxconv import ndimage
-from gpumaxconv._morphology import placement, windows
+from gpumaxconv._backends import selection
+from gpumaxconv._morphology import placement, small, windows
 from tests.conftest import EXAMPLES, assert_identical
 from tests.morphology.test_ndimage import MODES
 
@@ -91,6 +93,8 @@ def test_extreme_values_in_every_kind_of_filter(backend, dtype, monkeypatch):
         if structure.any():
             options["structure"] = structure
         with monkeypatch.context() as patch:
+            if seed % 4:
+                patch.setattr(small, "_MOST_ENTRIES", 0)
             if seed % 2:
                 patch.setattr(placement, "block_shape", lambda *_, rank=image.ndim, **__: (2,) * rank)
             if dtype.kind == "f" or all(
@@ -103,3 +107,35 @@ def test_extreme_values_in_every_kind_of_filter(backend, dtype, monkeypatch):
     assert reached >= (
         {"_tap_by_tap", "_convolved", "flat"} if backend.name == "numpy" else {"_convolved", "flat"}
     )
+
+
+def _outcome(function, image, options):
+    try:
+        return function(image, **options)
+    except (OverflowError, ValueError) as error:
+        return type(error)
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "uint16", "int32", "uint32", "float32", "float64"])
+def test_the_short_way_with_weights_equals_the_general_one(dtype, monkeypatch):
+    dtype, backend, calls = np.dtype(dtype), selection.compiled(), []
+    original = backend.filter_taps
+    monkeypatch.setattr(backend, "filter_taps", lambda *args: calls.append(1) or original(*args))
+    names = ["grey_dilation", "grey_erosion", "grey_opening", "black_tophat", "morphological_laplace"]
+    for seed in range(6 * EXAMPLES):
+        rng = np.random.default_rng(seed)
+        _, image, footprint, _, mode, cval = draw(dtype, rng)
+        if seed % 2:
+            image, cval = rng.uniform(30, 90, 3 * np.array(image.shape)).astype(dtype), 50
+        if dtype.kind == "f" and seed % 7 == 0:
+            image.flat[rng.integers(image.size)] = np.nan
+        structure = rng.normal(size=footprint.shape) * rng.choice([1e-40, 3, 3, 3, 1e11, 1e38])
+        origin = [rng.integers(-(width // 2), width // 2 + 1) for width in footprint.shape]
+        options = {"footprint": footprint, "structure": structure, "mode": mode, "cval": cval}
+        options |= {"origin": origin, "nan_policy": str(rng.choice(["raise", "omit"]))}
+        function = getattr(ndimage, names[rng.integers(len(names))])
+        with gmc.config_context(backend="numpy"), monkeypatch.context() as patch:
+            found = _outcome(function, image, options)
+            patch.setattr(small, "_MOST_ENTRIES", 0)
+            np.testing.assert_array_equal(found, _outcome(function, image, options), strict=True)
+    assert len(calls) > 2 * EXAMPLES

@@ -12,6 +12,7 @@ from gpumaxconv._backends.cpu import (
     routes,
     sparse,
     spread,
+    taps,
     trellis,
 )
 from gpumaxconv._backends.cpu.search import cells, launch, planes, survey, sweep
@@ -27,6 +28,7 @@ class NumpyBackend(HostBackend):
     direct = staticmethod(direct.direct)
     filter_bytes = staticmethod(flat.filter_bytes)
     filter_flat = staticmethod(flat.filter_flat)
+    filter_taps = staticmethod(taps.filter_taps)
     spread = staticmethod(spread.spread)
     scan_lines = staticmethod(distances.scan_lines)
     envelope_lines = staticmethod(distances.envelope_lines)
