@@ -113,15 +113,13 @@ class ShiftKernels(Arrays, Protocol):
     def spread(self, front: Front, most_steps: int, most_cells: int) -> None:
         """Take steps until the front is empty or has taken the most. It may pause after so many cells."""
 
-    def fold_sparse(self, source: Array, states: Array, entries: Entries, plus: bool) -> None:
-        """Convolve with each factor in turn. After factor f, the total is in states[f % len(states)]."""
+    def fold_sparse(
+        self, source: Array, states: Array, entries: Entries, plus: bool, partners: Array | None = None
+    ) -> Array | None:
+        """Convolve with each factor in turn. After factor f, the total is in states[f % len(states)].
 
-    def best_pairs(
-        self, totals: tuple[Array, Array], messages: tuple[Array, Array], entries: Entries, plus: bool
-    ) -> Array:
-        """On the host, each entry's best pair of the total before its factor, shifted, and the message after.
-
-        Each tuple is the source and the states of a `fold_sparse`, the second with the transposed entries.
+        `partners` has an array of the states' shape for each factor, the last factor's first. With it, this
+        returns on the host each entry's best pair of its partner and the total that the entry shifts.
         """
 
 

@@ -63,8 +63,8 @@ def _others(rng):
             Entries(np.arange(3), np.array([[1, 2], [0, -3]]), weights // 2**20),
         )
         gpu.fold_sparse(gpu.take(source // 2**20), states, entries, semiring == "max-plus")
-        totals, messages = (gpu.take(source // 2**20), states[:1] * 0), (states[0] * 0, states * 0)
-        assert len(gpu.best_pairs(totals, messages, entries, semiring == "max-plus")) == 2
+        best = gpu.fold_sparse(states[0] * 0, states, entries, semiring == "max-plus", partners=states * 0)
+        assert best.tolist() == [0, 0]
     for dtype in "bBhHiIlLfd":
         image, footprint = (rng.random((9, 40)) * 99).astype(dtype), np.tri(5, 7)
         assert np.array_equal(gmc.maxconvolve(gpu.take(image)[::-1, ::3], [[1.0]]).get(), image[::-1, ::3])

@@ -35,7 +35,6 @@ class NumpyBackend(HostBackend):
     gather_along = staticmethod(routes.gather_along)
     scatter_along = staticmethod(routes.scatter_along)
     fold_sparse = staticmethod(sparse.fold_sparse)
-    best_pairs = staticmethod(sparse.best_pairs)
     search_seconds = staticmethod(costs.search_seconds)
     steps_per_pair = staticmethod(costs.steps_per_pair)
     score_entries = staticmethod(survey.score_entries)

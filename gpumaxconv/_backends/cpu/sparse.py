@@ -1,6 +1,7 @@
 """Convolution with sparse factors on the CPU. See ../tables/shifts.py."""
 
 import math
+import threading
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -35,6 +36,12 @@ _MEETING = np.dtype([("entry", np.int64), ("source_at", np.int64), ("first", np.
 class _Shapes(NamedTuple):
     source: Array
     target: Array
+
+
+class _Scratch(NamedTuple):
+    blanks: Array  # A tile of "no pair".
+    meetings: Array
+    best_pairs: Array  # Per entry, of those that this thread has seen.
 
 
 @helper
@@ -120,20 +127,46 @@ def _fold_group(
         x += ROWS * lanes
 
 
+@helper
+def _best_of_run(source: Any, partner: Any, first: int, stop: int, blanks: Any, plus: bool) -> Any:
+    lanes, x = register_lanes(source), first
+    best = blank = load_registers(blanks, 0, lanes)
+    while x + ROWS * lanes <= stop:
+        best = maximum(
+            best, combine(plus, load_registers(source, x, lanes), load_registers(partner, x, lanes))
+        )
+        x += ROWS * lanes
+    if x < stop:
+        own = load_within(blank, at(source, x), 0, stop - x)
+        best = maximum(best, combine(plus, own, load_within(blank, at(partner, x), 0, stop - x)))
+    return greatest(best)
+
+
+@helper
+def _pair_run(source: Any, partner: Any, count: int, first_entry: int, scratch: _Scratch, plus: bool) -> None:
+    """Each listed meeting's part of the source, which is still in L1, with a row of the partner."""
+    for number in range(count):
+        meeting = record(scratch.meetings, number)
+        shifted = at(source, meeting.source_at)
+        best = _best_of_run(shifted, partner, meeting.first, meeting.stop, at(scratch.blanks, 0), plus)
+        slot = at(scratch.best_pairs, meeting.entry - first_entry)
+        slot[0] = larger(slot[0], best)
+
+
 @kernel
 def _fold_runs(
     source: Array,
     states: Array,
+    partners: Array,
     shapes: _Shapes,
     entries: Entries,
     plus: bool,
     share: Any,
-    blanks: Array,
-    meetings: Array,
+    scratch: _Scratch,
 ) -> None:
     """Take the factors from share[0] to share[1], each over the runs from share[2] to share[3]."""
     width, size = shapes.target[len(shapes.target) - 1], states.shape[1]
-    weights, table = at(entries.weights, 0), at(meetings, 0)
+    weights, table, blanks = at(entries.weights, 0), at(scratch.meetings, 0), at(scratch.blanks, 0)
     for factor in range(share[0], share[1]):
         origin = at(states, divide(factor - 1, len(states))[1] * size) if factor else at(source, 0)
         own = _Shapes(shapes.target if factor else shapes.source, shapes.target)
@@ -145,95 +178,45 @@ def _fold_runs(
             count = _list_meetings(entries, span, own, row, (left, right), table)
             for first in range(0, larger(count, 1), _GROUP):
                 group = table, first, smaller(count, first + _GROUP)
-                _fold_group(target, (left, right), origin, weights, group, at(blanks, 0), plus)
+                _fold_group(target, (left, right), origin, weights, group, blanks, plus)
+            if len(partners):
+                partner = at(partners, (len(partners) - 1 - factor) * size + row * width)
+                _pair_run(origin, partner, count, at(entries.starts, 0)[0], scratch, plus)
 
 
 def _runs(shape: Shape) -> int:
     return math.prod(shape[:-1]) * -(-shape[-1] // _RUN)
 
 
-def _blanks(dtype: np.dtype[Any], plus: bool) -> Array:
-    """A tile of "no pair"."""
-    return np.full(ROWS * REGISTER_BYTES // dtype.itemsize, nothing(dtype, plus))
-
-
-def fold_sparse(source: Array, states: Array, entries: Entries, plus: bool) -> None:
-    shape, counts = states.shape[1:], np.diff(entries.starts)
-    arguments = (
-        as_input(source),
-        states.reshape(len(states), -1),
-        _Shapes(np.array(source.shape), np.array(shape)),
-    )
+def fold_sparse(
+    source: Array, states: Array, entries: Entries, plus: bool, partners: Array | None = None
+) -> Array | None:
+    shape, counts, no_pair = states.shape[1:], np.diff(entries.starts), nothing(source.dtype, plus)
+    flat_states = states.reshape(len(states), -1)
+    flat_partners = flat_states[:0] if partners is None else partners.reshape(len(partners), -1)
+    shapes = _Shapes(np.array(source.shape), np.array(shape))
+    arguments = as_input(source), flat_states, flat_partners, shapes, entries, plus
     runs, pass_seconds = _runs(shape), states[0].nbytes * _BYTE_SECONDS
-    blanks = _blanks(source.dtype, plus)
+    blanks = np.full(ROWS * REGISTER_BYTES // source.dtype.itemsize, no_pair)
     most = int(counts.max())
+    paired_entries = 0 if partners is None else counts.sum()
+    scratch_by_thread: dict[int, _Scratch] = {}
 
     def fold(first_factor: int, stop_factor: int, first: int, stop: int) -> None:
-        share = first_factor, stop_factor, first, stop
-        _fold_runs(*arguments, entries, plus, share, blanks, np.empty(most + 1, _MEETING))
+        thread = threading.get_ident()
+        if thread not in scratch_by_thread:
+            meetings = np.empty(most + 1, _MEETING)
+            scratch_by_thread[thread] = _Scratch(blanks, meetings, np.full(paired_entries, no_pair))
+        _fold_runs(*arguments, (first_factor, stop_factor, first, stop), scratch_by_thread[thread])
 
     seconds = (most + 2) * pass_seconds
     if seconds > _WORTH_MEETING_SECONDS:
         for factor, count in enumerate(counts.tolist()):
             run_ranges(partial(fold, factor, factor + 1), runs, (count + 2) * pass_seconds)
-        return
-    step = int(_LONGEST_CALL_SECONDS / seconds)
-    for factor in range(0, len(counts), step):
-        fold(factor, min(factor + step, len(counts)), 0, runs)
-
-
-@helper
-def _best_of_run(source: Any, message: Any, first: int, stop: int, blanks: Any, plus: bool) -> Any:
-    lanes, x = register_lanes(source), first
-    best = blank = load_registers(blanks, 0, lanes)
-    while x + ROWS * lanes <= stop:
-        best = maximum(
-            best, combine(plus, load_registers(source, x, lanes), load_registers(message, x, lanes))
-        )
-        x += ROWS * lanes
-    if x < stop:
-        own = load_within(blank, at(source, x), 0, stop - x)
-        best = maximum(best, combine(plus, own, load_within(blank, at(message, x), 0, stop - x)))
-    return greatest(best)
-
-
-@kernel
-def _pair_runs(
-    totals: Any, messages: Any, shapes: _Shapes, entries: Entries, plus: bool, share: Any, scratch: Any
-) -> None:
-    """The share counts through the runs of each factor in turn."""
-    blanks, meetings, found = scratch
-    width, size = shapes.target[len(shapes.target) - 1], len(messages[0])
-    row_runs = parts(width, _RUN)
-    for number in range(share[0], share[1]):
-        factor, run = divide(number, size // width * row_runs)
-        row, run = divide(run, row_runs)
-        later = len(entries.starts) - 2 - factor
-        source = at(totals[1], (factor - 1) * size) if factor else at(totals[0], 0)
-        message = at(messages[1], (later - 1) * size) if later else at(messages[0], 0)
-        own = _Shapes(shapes.target if factor else shapes.source, shapes.target)
-        span = at(entries.starts, factor)[0], at(entries.starts, factor)[1]
-        columns = run * _RUN, smaller(width, (run + 1) * _RUN)
-        for k in range(_list_meetings(entries, span, own, row, columns, at(meetings, 0))):
-            meeting = record(meetings, k)
-            shifted, own_row = at(source, meeting.source_at), at(message, row * width)
-            best = _best_of_run(shifted, own_row, meeting.first, meeting.stop, at(blanks, 0), plus)
-            slot = at(found, meeting.entry - at(entries.starts, 0)[0])
-            slot[0] = larger(slot[0], best)
-
-
-def best_pairs(
-    totals: tuple[Array, Array], messages: tuple[Array, Array], entries: Entries, plus: bool
-) -> Array:
-    shape, dtype, counts = messages[0].shape, messages[0].dtype, np.diff(entries.starts)
-    arrays = tuple(map(as_input, totals)), tuple(map(as_input, messages))
-    shapes, results = _Shapes(np.array(totals[0].shape), np.array(shape)), []
-
-    def task(first: int, stop: int) -> None:
-        found = np.full(counts.sum(), nothing(dtype, plus))
-        scratch = _blanks(dtype, plus), np.empty(counts.max() + 1, _MEETING), found
-        _pair_runs(*arrays, shapes, entries, plus, (first, stop), scratch)
-        results.append(found)
-
-    run_ranges(task, len(counts) * _runs(shape), 2 * counts.sum() * messages[0].nbytes * _BYTE_SECONDS)
-    return np.max(results, axis=0)
+    else:
+        step = int(_LONGEST_CALL_SECONDS / seconds)
+        for factor in range(0, len(counts), step):
+            fold(factor, min(factor + step, len(counts)), 0, runs)
+    if partners is None:
+        return None
+    return np.max([scratch.best_pairs for scratch in scratch_by_thread.values()], axis=0)

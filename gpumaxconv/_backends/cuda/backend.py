@@ -65,7 +65,6 @@ class CupyBackend(InTurn):
         self.gather_along: Any = partial(routes.gather_along, launch)
         self.scatter_along: Any = partial(routes.scatter_along, launch)
         self.fold_sparse: Any = partial(sparse.fold_sparse, launch)
-        self.best_pairs: Any = partial(sparse.best_pairs, launch)
         self.score_entries: Any = partial(survey.score_entries, launch)
         self.survey: Any = partial(survey.survey, launch)
         self.subtract_planes: Any = partial(survey.subtract_planes, launch)

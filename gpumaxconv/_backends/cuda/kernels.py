@@ -58,7 +58,7 @@ KERNELS = {
         *_instances("scatter_along", ("float", "double"), ("double",)),
         "scatter_along<float, float>",
     ],
-    "sparse": [*_instances("fold_sparse", _TYPES, _FLAG), *_instances("best_pairs", _TYPES, _FLAG)],
+    "sparse": _instances("fold_sparse", _TYPES, _FLAG),
     "extremes": ["extremes"],
     "contours": ["powers", "project", "settle"],
     "trellis": ["advance", "advance_step", "backtrack"],

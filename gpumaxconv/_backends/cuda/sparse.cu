@@ -30,38 +30,47 @@ template <typename T> struct Chain {
     }
 };
 
+template <typename T> struct Pairing {
+    const T* partners;     // The last factor's first.
+    T* found;              // [entry, part of the outputs]
+    int64 factors, parts;  // With no parts, nothing is paired.
+};
+
+// The block finds one entry's best pair in one part of the outputs.
+template <typename T, bool PLUS>
+__device__ void pair_part(const Chain<T>& chain, const Pairing<T>& pairing, int64 factor, int64 slot) {
+    const int64 entry = slot / pairing.parts, part = slot % pairing.parts;
+    const T* source = chain.before(factor);
+    const T* partner = pairing.partners + (pairing.factors - 1 - factor) * chain.size;
+    Best<T, false> best = {Semiring<T, PLUS>::nothing(), 0};
+    for (int64 x = part * THREADS + threadIdx.x; x < chain.size; x += pairing.parts * THREADS) {
+        const int64 place = chain.origin(factor, entry, x);
+        if (place >= 0) best.absorb(Semiring<T, PLUS>::pair(source[place], partner[x]), 0);
+    }
+    const T value = best_of_group<THREADS>(best, THREADS).value;
+    if (threadIdx.x == 0) pairing.found[slot] = value;
+}
+
 // Only a single block may take more than one factor, since blocks cannot wait for each other.
-template <typename T, bool PLUS> __global__ void fold_sparse(Chain<T> chain, int64 first, int64 stop) {
+template <typename T, bool PLUS>
+__global__ void fold_sparse(Chain<T> chain, Pairing<T> pairing, int64 first, int64 stop) {
     const int64 threads = int64(gridDim.x) * blockDim.x;
     for (int64 factor = first; factor < stop; ++factor) {
         const T* source = chain.before(factor);
         T* target = chain.states + factor % chain.state_count * chain.size;
+        const int64 first_entry = chain.starts[factor], stop_entry = chain.starts[factor + 1];
         for (int64 x = int64(blockIdx.x) * blockDim.x + threadIdx.x; x < chain.size; x += threads) {
             T best = Semiring<T, PLUS>::nothing();
-            for (int64 entry = chain.starts[factor]; entry < chain.starts[factor + 1]; ++entry) {
+            for (int64 entry = first_entry; entry < stop_entry; ++entry) {
                 const int64 place = chain.origin(factor, entry, x);
                 if (place >= 0)
                     best = larger(best, Semiring<T, PLUS>::pair(chain.weights[entry], source[place]));
             }
             target[x] = best;
         }
+        const int64 stop_slot = stop_entry * pairing.parts;
+        for (int64 slot = first_entry * pairing.parts + blockIdx.x; slot < stop_slot; slot += gridDim.x)
+            pair_part<T, PLUS>(chain, pairing, factor, slot);
         __syncthreads();
     }
-}
-
-// A block per entry and part of the outputs. `found` is [entry, part].
-template <typename T, bool PLUS>
-__global__ void best_pairs(Chain<T> chain, const int64* owners, const T* last_message, const T* messages,
-                           int64 factors, T* found) {
-    const int64 entry = blockIdx.x, factor = owners[entry], later = factors - 1 - factor;
-    const T *source = chain.before(factor),
-            *message = later ? messages + (later - 1) * chain.size : last_message;
-    Best<T, false> best = {Semiring<T, PLUS>::nothing(), 0};
-    for (int64 x = int64(blockIdx.y) * THREADS + threadIdx.x; x < chain.size;
-         x += int64(gridDim.y) * THREADS) {
-        const int64 place = chain.origin(factor, entry, x);
-        if (place >= 0) best.absorb(Semiring<T, PLUS>::pair(source[place], message[x]), 0);
-    }
-    const T value = best_of_group<THREADS>(best, THREADS).value;
-    if (threadIdx.x == 0) found[entry * gridDim.y + blockIdx.y] = value;
 }

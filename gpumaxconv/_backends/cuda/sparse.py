@@ -26,29 +26,27 @@ def _chain(launch: Launcher, source: Array, states: Array, entries: Entries) -> 
     return struct(source, states, *tables, len(shape), int(np.prod(shape)), len(states)), tables
 
 
-def fold_sparse(launch: Launcher, source: Array, states: Array, entries: Entries, plus: bool) -> None:
+def fold_sparse(
+    launch: Launcher,
+    source: Array,
+    states: Array,
+    entries: Entries,
+    plus: bool,
+    partners: Array | None = None,
+) -> Array | None:
     chain, _tables = _chain(launch, source, states, entries)
     name, size = instance("fold_sparse", source.dtype, plus), states[0].size
-    factors, pairs = len(entries.starts) - 1, size * int(entries.starts[-1] - entries.starts[0])
+    factors, count = len(entries.starts) - 1, int(entries.starts[-1] - entries.starts[0])
+    parts = 0 if partners is None else min(-(-size // _PART), _MOST_PARTS)
+    found = launch.xp.empty((count, parts), source.dtype)
+    pairing = struct(0 if partners is None else partners, found, factors, parts)
     if size <= ONE_BLOCK_ENTRIES:
         # The other multiprocessors are idle, so a launch takes as long as if they had as much to do.
-        for first, stop in launch.stages(factors, pairs * launch.device.processors, "tree"):
-            launch(name, (1,), (THREADS,), chain, first, stop)
-        return
-    grid = (min(-(-size // THREADS), _MOST_BLOCKS),)
-    for first, stop in launch.stages(factors, pairs, "tree"):
-        for factor in range(first, stop):
-            launch(name, grid, (THREADS,), chain, factor, factor + 1)
-
-
-def best_pairs(
-    launch: Launcher, totals: tuple[Array, Array], messages: tuple[Array, Array], entries: Entries, plus: bool
-) -> Array:
-    chain, _tables = _chain(launch, *totals, entries)
-    counts = np.diff(entries.starts)
-    owners = launch.xp.asarray(np.repeat(np.arange(len(counts)), counts))
-    parts = min(-(-messages[0].size // _PART), _MOST_PARTS)
-    found = launch.xp.empty((len(owners), parts), totals[0].dtype)
-    name = instance("best_pairs", found.dtype, plus)
-    launch(name, found.shape, (THREADS,), chain, owners, *messages, len(counts), found)
-    return found.get().max(axis=1)
+        for first, stop in launch.stages(factors, size * count * launch.device.processors, "tree"):
+            launch(name, (1,), (THREADS,), chain, pairing, first, stop)
+    else:
+        grid = (min(-(-size // THREADS), _MOST_BLOCKS),)
+        for first, stop in launch.stages(factors, size * count, "tree"):
+            for factor in range(first, stop):
+                launch(name, grid, (THREADS,), chain, pairing, factor, factor + 1)
+    return None if partners is None else found.get().max(axis=1)

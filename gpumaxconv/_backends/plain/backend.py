@@ -98,7 +98,6 @@ class PlainBackend(HostBackend, InTurn):
         self.gather_along: Any = self._timed(routes.gather_along)
         self.scatter_along: Any = self._timed(routes.scatter_along)
         self.fold_sparse: Any = self._timed(shifts.fold_sparse)
-        self.best_pairs: Any = self._timed(shifts.best_pairs)
         self.advance: Any = self._timed(trellis.advance)
         self.backtrack: Any = self._timed(trellis.backtrack)
 

@@ -76,31 +76,21 @@ def spread(front: Front, most_steps: int, most_cells: int) -> None:
     front.state[:] = stop, stop + len(reached), steps + 1
 
 
-def fold_sparse(source: Array, states: Array, entries: Entries, plus: bool) -> None:
+def fold_sparse(
+    source: Array, states: Array, entries: Entries, plus: bool, partners: Array | None = None
+) -> Array | None:
+    no_pair = nothing(source.dtype, plus)
+    best_pairs = np.full(entries.starts[-1], no_pair)
     for factor, (first, stop) in enumerate(itertools.pairwise(entries.starts.tolist())):
         target = states[factor % len(states)]
-        target.fill(nothing(target.dtype, plus))
-        for shift, weight in zip(
-            entries.shifts[first:stop].tolist(), entries.weights[first:stop], strict=True
-        ):
-            if meeting := overlap(source.shape, target.shape, shift):
-                view = target[meeting[1]]
-                np.maximum(view, pair(source[meeting[0]], weight, plus), out=view)
+        target.fill(no_pair)
+        for entry in range(first, stop):
+            meeting = overlap(source.shape, target.shape, entries.shifts[entry].tolist())
+            if meeting is None:
+                continue
+            shifted, reached = source[meeting[0]], target[meeting[1]]
+            np.maximum(reached, pair(shifted, entries.weights[entry], plus), out=reached)
+            if partners is not None:
+                best_pairs[entry] = pair(shifted, partners[-1 - factor][meeting[1]], plus).max()
         source = target
-
-
-def best_pairs(
-    totals: tuple[Array, Array], messages: tuple[Array, Array], entries: Entries, plus: bool
-) -> Array:
-    factors, found = len(entries.starts) - 1, []
-    befores, afters = [totals[0], *totals[1]], [messages[0], *messages[1]][:factors][::-1]
-    for before, after, ends in zip(befores, afters, itertools.pairwise(entries.starts), strict=True):
-        for shift in entries.shifts[slice(*ends)].tolist():
-            meeting = overlap(before.shape, after.shape, shift)
-            best = (
-                pair(before[meeting[0]], after[meeting[1]], plus).max()
-                if meeting
-                else nothing(after.dtype, plus)
-            )
-            found.append(best)
-    return np.array(found, totals[0].dtype)
+    return None if partners is None else best_pairs[entries.starts[0] :]

@@ -23,13 +23,15 @@ from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._inference.tree.domain import Domain
 from gpumaxconv._inference.tree.factors import Factors
 
-# A trace keeps so many bytes of totals at once, and marginals the same of messages too. Tests lower them.
-LEAST_SPACING, STRETCH_BYTES, MARGINAL_BYTES = 32, 1 << 22, 96 << 20
+# Factors between stored totals, and the bytes of totals that a trace and marginals keep. Tests lower them.
+LEAST_SPACING, STRETCH_BYTES, MARGINAL_BYTES = 32, 1 << 22, 192 << 20
 _CHECKPOINT_BYTES, _LEAST_CHECKPOINTS = 1 << 24, 6
 _LEAST_SPARE_TOTALS = 3  # With fewer, recomputing would take a time that is quadratic in the stretches.
 _ROW_ENTRIES = 128  # What starting a row costs.
 _WINDOW_GROWTH = 3  # Of a guess at how far the way back moves, each time that it proves too small.
-_MARGINAL_PARTS = 12  # A stretch has a quarter of the budget, and its marginals keep three arrays in it.
+_MARGINAL_PARTS = (
+    8  # A stretch has a quarter of the budget: half for its totals, half for those between its pieces.
+)
 
 
 def chain_reads(counts: Array, extents: Array, room: Shape) -> float:
@@ -71,9 +73,9 @@ def _two_at_a_time(entries: Entries) -> Entries:
 class _Sink(NamedTuple):
     messages: Array  # Of all the tree's entries.
     may_regroup: bool
-    # Flat scratch for a stretch's totals and messages. Fresh pages would cost more than the passes over them.
-    totals: Array
-    earlier: Array
+    # Flat scratch. Fresh pages would cost more than the passes over them.
+    totals: Array  # Of a stretch.
+    states: Array  # Two, which take turns and so stay in the cache.
 
 
 class Chain:
@@ -260,34 +262,38 @@ class Chain:
         plus = self._domain.plus
         entries = self._grouped(first, stop) if sink.may_regroup else self._entries.of(first, stop)
         count = len(entries.starts) - 1  # Of factors, or of their groups.
-        room = len(sink.totals) // message.size  # For the totals between them.
-        if count - 1 > room:
-            # Pieces of `room + 1` would fit. But the totals between pieces may only take that room again.
-            pieces = min(math.ceil(count / (room + 1)), room + 2)
+        room = len(sink.totals) // message.size  # For the total before each.
+        if count > room:
+            # Pieces of `room` would fit. But the totals between pieces may only take that room again.
+            pieces = min(math.ceil(count / room), room + 1)
             factors_per_group = (stop - first) // count
             cuts = [first + (count * piece // pieces) * factors_per_group for piece in range(pieces + 1)]
             befores = [total]
             for low, high in itertools.pairwise(cuts[:-1]):
-                befores.append(self._fold(befores[-1], low, high, self._shape(high), backend, sink.earlier))
+                befores.append(self._fold(befores[-1], low, high, self._shape(high), backend, sink.states))
             for low, high in reversed(list(itertools.pairwise(cuts))):
                 message = self._pass_back(befores.pop(), low, high, message, sink, backend)
             return message
-        totals = sink.totals[: (count - 1) * message.size].reshape(count - 1, *message.shape)
-        earlier = sink.earlier[: count * message.size].reshape(count, *message.shape)
+        totals = sink.totals[: count * message.size].reshape(count, *message.shape)
+        if total.shape != message.shape:
+            totals[0] = self._domain.nothing
+        totals[0][whole(total.shape)] = total
         if count > 1:
-            backend.fold_sparse(total, totals, entries.of(0, count - 1), plus)
-        backend.fold_sparse(message, earlier, entries.transposed(), plus)
-        found = backend.best_pairs((total, totals), (message, earlier), entries, plus)
+            backend.fold_sparse(total, totals[1:], entries.of(0, count - 1), plus)
+        states = sink.states[: 2 * message.size].reshape(2, *message.shape)
+        last_first: Array = backend.fold_sparse(message, states, entries.transposed(), plus, totals)
+        found = last_first[::-1]
         own = self._numbers[self._entries.starts[first] : self._entries.starts[stop]]
         sink.messages[own] = found if count == stop - first else self._ungrouped(found, first, stop)
-        return earlier[-1][whole(total.shape)].copy()
+        return states[(count - 1) % 2][whole(total.shape)].copy()
 
     def find_messages(self, evidence: Array, messages: Array, backend: Backend) -> Array:
         """Given host evidence, write the best that the others add to each entry. Returns the start's."""
         may_regroup = self._may_regroup and _sums_are_exact(self._all_scores, self._domain, evidence)
-        kept = min(self._marginal_bytes // evidence.nbytes, self._stops[1] - 1)
-        scratch = (backend.xp.empty(own * evidence.size, evidence.dtype) for own in (kept, max(kept + 1, 2)))
-        sink = _Sink(messages, may_regroup, *scratch)
+        kept = min(1 + self._marginal_bytes // evidence.nbytes, self._stops[1])
+        totals = backend.xp.empty(kept * evidence.size, evidence.dtype)
+        states = backend.xp.empty(2 * evidence.size, evidence.dtype)
+        sink = _Sink(messages, may_regroup, totals, states)
         message = backend.take(evidence)
         for total, first, stop in self._stretches(evidence.shape, backend):
             message = self._pass_back(total, first, stop, message, sink, backend)
