@@ -14,6 +14,7 @@ from gpumaxconv._morphology.operations import Operation
 _MOST_OPERATIONS = 32
 _MOST_BYTES = 1 << 16  # Of an array among the arguments.
 _PLAIN_TYPES = frozenset([type(None), int, str, bool])
+_SEQUENCE_TYPES = tuple, list
 _operations: dict[Hashable, Operation] = {}
 
 
@@ -24,14 +25,12 @@ class _NoKey(Exception):
 def _key(value: Any) -> Any:
     """Equal only for values that mean the same. To Python, 1 equals 1.0, and 0.0 equals -0.0."""
     kind = type(value)
-    if kind in _PLAIN_TYPES:
-        return value
-    if isinstance(value, tuple | list):
-        return tuple([own if type(own) in _PLAIN_TYPES else _key(own) for own in value])
     if kind is float:
         return kind, value.hex()
+    if isinstance(value, _SEQUENCE_TYPES):
+        return tuple([own if type(own) in _PLAIN_TYPES else _key(own) for own in value])
     if isinstance(value, np.dtype):
-        return np.dtype, value.str
+        return np.dtype, value
     is_array = kind is np.ndarray or isinstance(value, np.generic) or is_instance(value, "cupy", "ndarray")
     if is_array and value.nbytes <= _MOST_BYTES and value.dtype.kind in "biuf":
         return kind, value.shape, value.dtype.str, to_host(value).tobytes()
