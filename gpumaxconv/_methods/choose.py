@@ -17,7 +17,7 @@ from gpumaxconv._methods.search import pruned
 from gpumaxconv._methods.search.pattern import sample_pattern
 from gpumaxconv._methods.solver import Context, Solver
 
-REDUCTIONS = real_pairs, sparse, separable, flat, phases
+REDUCTIONS = sparse, real_pairs, separable, flat, phases
 # Where evaluating every pair would take this many times as long as an easy search, the search is tried
 # unseen, since handing over then costs little. Nearer than that, a sample of the pairs decides.
 CLEAR_ADVANTAGE = 4.0

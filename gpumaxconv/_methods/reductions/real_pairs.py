@@ -16,7 +16,7 @@ from gpumaxconv._methods.search.keys import keys_to_indices
 from gpumaxconv._methods.solver import Context, Solver
 
 _DENSEST = 0.1
-_CALL_PASSES = 20
+_CALL_PASSES = 50  # Setting up takes as long as starting this many passes.
 _ENTRY_PASSES = 20  # Listing a real entry takes as long as this many entries of a pass.
 _PAIR_BYTES = 80  # Scattering a pair takes as long as reading this many shifted bytes.
 _LISTED_BYTES = 29  # An entry's score, value, spot, key and mask.
