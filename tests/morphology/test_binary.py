@@ -9,6 +9,7 @@ import gpumaxconv as gmc
 from gpumaxconv import ndimage as ours
 from gpumaxconv._morphology import iteration
 from tests.conftest import EXAMPLES, assert_identical, shrunk
+from tests.morphology.test_ndimage import SCIPY_HAS_AXES
 
 STEPPED = "binary_dilation", "binary_erosion", "binary_opening", "binary_closing"
 
@@ -44,8 +45,25 @@ def random_case(rng):
     return str(rng.choice(STEPPED)), image, options
 
 
+def _without_axes(options, rank):
+    """The same call, for a SciPy whose binary functions have no `axes`."""
+    options = dict(options)
+    axes = options.pop("axes")
+    others = [axis for axis in range(rank) if axis not in axes]
+    suffix = "1" if "structure1" in options else ""
+    structure = options.get("structure" + suffix, theirs.generate_binary_structure(len(axes), 1))
+    origin = np.zeros(rank, int)
+    origin[list(axes)] = options.get("origin" + suffix, 0)
+    return options | {
+        "structure" + suffix: np.expand_dims(structure, others),
+        "origin" + suffix: origin.tolist(),
+    }
+
+
 def expected(name, image, options):
     """SciPy's quicker way reads outside an image that is narrower than the structure."""
+    if "axes" in options and not SCIPY_HAS_AXES:
+        options = _without_axes(options, image.ndim)
     force = {} if name == "binary_hit_or_miss" else {"brute_force": True}
     return getattr(theirs, name)(image, **options, **force)
 
@@ -109,7 +127,7 @@ def test_unbounded_repeats_need_whole_axes(rng):
     with pytest.raises(ValueError, match=r"rechunk\(\{1: -1\}\)"):
         ours.binary_dilation(dask.array.from_array(image, (1, 100, 200)), **options)
     lazy = ours.binary_dilation(dask.array.from_array(image, (1, 200, 200)), **options)
-    assert_identical(lazy.compute(), theirs.binary_dilation(image, **options))
+    assert_identical(lazy.compute(), expected("binary_dilation", image, options))
     with gmc.config_context(max_memory=100_000), pytest.raises(MemoryError, match="max_memory"):
         ours.binary_dilation(image, **options)
 

@@ -17,7 +17,8 @@ from tests.conftest import assert_identical
 def test_every_name_is_there_with_scipys_arguments():
     imported = {}
     exec("from gpumaxconv.ndimage import *", imported)
-    for name in theirs.__all__:
+    # SciPy 1.14 also lists its deprecated submodules.
+    for name in (name for name in theirs.__all__ if callable(getattr(theirs, name))):
         assert name in dir(ours)
         wanted = list(inspect.signature(getattr(theirs, name)).parameters)
         assert list(inspect.signature(imported[name]).parameters)[: len(wanted)] == wanted
