@@ -1,6 +1,7 @@
 """A script that launches every kernel of ours. It needs no CPU kernels, so nothing waits for Numba."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -58,13 +59,15 @@ def _others(rng):
             assert np.array_equal(gmc.maxconvolve(b, a, **options, **more), values)
             assert np.array_equal(gmc.argmaxconvolve(b, a, **options, **more).indices, indices)
         source, weights = draw((3, 70), 2)
-        states, entries = (
-            gpu.xp.empty((2, 4, 75), dtype),
-            Entries(np.arange(3), np.array([[1, 2], [0, -3]]), weights // 2**20),
-        )
-        gpu.fold_sparse(gpu.take(source // 2**20), states, entries, semiring == "max-plus")
-        best = gpu.fold_sparse(states[0] * 0, states, entries, semiring == "max-plus", partners=states * 0)
-        assert best.tolist() == [0, 0]
+        entries = Entries(np.arange(3), np.array([[1, 2], [0, -3]]), weights // 2**20)
+        source, partners = source // 2**20, draw((2, 4, 75), 1)[0] // 2**20
+        found = []
+        for backend in gpu, selection.PLAIN:
+            states = backend.xp.empty((2, 4, 75), dtype)
+            fold = partial(backend.fold_sparse, backend.take(source), states, entries, semiring == "max-plus")
+            fold()
+            found.append([fold(backend.take(partners)).tolist(), states.tolist()])
+        assert found[0] == found[1]
     for dtype in "bBhHiIlLfd":
         image, footprint = (rng.random((9, 40)) * 99).astype(dtype), np.tri(5, 7)
         assert np.array_equal(gmc.maxconvolve(gpu.take(image)[::-1, ::3], [[1.0]]).get(), image[::-1, ::3])
