@@ -77,6 +77,15 @@ def test_a_chains_marginals(backend, rng, scale, room, monkeypatch):
     assert tree.max_marginals(evidence) == list(_marginals_by_leaving_out(factors, evidence))
 
 
+def test_marginals_of_a_chain_that_threads_or_blocks_share(backend, rng, monkeypatch):
+    monkeypatch.setattr("gpumaxconv._backends.cpu.sparse._BYTE_SECONDS", 1e-8)
+    factors = [{0: 0, int(w): w / 4 + 0.25, 2 * int(w): -1.5} for w in rng.integers(3000, 9000, 7)]
+    tree = gmc.ConvolutionTree(factors, semiring="max-plus", limit=35_000)
+    assert tree._nodes._chain is not None
+    evidence = rng.integers(-9999, 9999, 35_001) / 4
+    assert tree.max_marginals(evidence) == list(_marginals_by_leaving_out(factors, evidence))
+
+
 def test_ties_do_not_depend_on_the_budget(rng):
     weights = rng.integers(20, 400, 700).tolist()
     found = []
