@@ -1,7 +1,9 @@
-"""The last release in a process of its own, so that it and this code can take turns on the same input."""
+"""The last release and this code take turns on the same input, each in a process of its own.
+
+The harness's own process would not be a fair side: it has loaded every peer, and overrides settings.
+"""
 
 import hashlib
-import math
 import os
 import subprocess
 import sys
@@ -12,6 +14,7 @@ from pathlib import Path
 
 LAST_RELEASE = "787c762"
 _ROOT = Path(__file__).parents[1]
+_LEAST_SECONDS = 0.1  # A short job gets more rounds, until it has run for this long.
 
 
 def _timed(job):
@@ -29,10 +32,8 @@ def _timed(job):
     return seconds, None if options.get("rtol") else [hashlib.sha1(x.tobytes()).digest() for x in arrays]
 
 
-class Release:
+class _Side:
     def __init__(self, folder):
-        archive = subprocess.check_output(["git", "archive", LAST_RELEASE, "gpumaxconv"], cwd=_ROOT)
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
         self._pipe, theirs = Pipe()
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-Wignore", __file__, str(theirs.fileno())],
@@ -41,22 +42,38 @@ class Release:
         )
         theirs.close()
 
-    def race(self, name, *arguments, rounds=3, **options):
-        """The best seconds of this code and of the release, warm. Their results must have the same bits."""
-        job = name, arguments, options
-        ours = theirs = math.inf
-        for turn in range(rounds + 1):
-            self._pipe.send(job if turn == 0 else None)
-            their_seconds, their_digest = self._pipe.recv()
-            our_seconds, our_digest = _timed(job)
-            assert our_digest == their_digest
-            if turn:
-                ours, theirs = min(ours, our_seconds), min(theirs, their_seconds)
-        return ours, theirs
+    def timed(self, job=None):
+        """Of this job, or else of the last one."""
+        self._pipe.send(job)
+        return self._pipe.recv()
 
     def close(self):
         self._pipe.close()
         self._process.wait()
+
+
+class Release:
+    def __init__(self, folder):
+        archive = subprocess.check_output(["git", "archive", LAST_RELEASE, "gpumaxconv"], cwd=_ROOT)
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        self._ours, self._theirs = _Side(_ROOT), _Side(folder)
+
+    def race(self, name, *arguments, rounds=3, **options):
+        """The best seconds of this code and of the release, warm. Their results must have the same bits."""
+        job = name, arguments, options
+        _, expected = self._theirs.timed(job)
+        self._ours.timed(job)
+        ours, theirs = [], []
+        while len(ours) < rounds or sum(theirs) < _LEAST_SECONDS:
+            theirs.append(self._theirs.timed()[0])
+            seconds, digest = self._ours.timed()
+            assert digest == expected
+            ours.append(seconds)
+        return min(ours), min(theirs)
+
+    def close(self):
+        self._ours.close()
+        self._theirs.close()
 
 
 def _serve(pipe):
