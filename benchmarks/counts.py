@@ -1,5 +1,6 @@
 """Count a call's work, on the CPU or behind the stand-in for CuPy. Nothing here is a time."""
 
+import os
 from contextlib import contextmanager
 from unittest import mock
 
@@ -15,8 +16,8 @@ from tests.emulation.machine import SERVER_CARD, machine
 
 
 @contextmanager
-def emulated_card(attributes=SERVER_CARD, capacity=1 << 36):
-    with stand_in.installed(stand_in.make_module()) as cupy:
+def emulated_card(attributes=SERVER_CARD, capacity=1 << 36, cache=os.devnull):
+    with stand_in.installed(stand_in.make_module(), cache) as cupy:
         machine.attributes = attributes
         selection.require_gpu()
         machine.reset()

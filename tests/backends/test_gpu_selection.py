@@ -172,11 +172,10 @@ def test_work_goes_to_pytorchs_stream(emulated, monkeypatch):
     assert (machine.streams, machine.stream) == ({77}, 0)
 
 
-def test_a_later_process_knows_which_kernels_are_cached(monkeypatch, tmp_path):
-    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
+def test_a_later_process_knows_which_kernels_are_cached(tmp_path):
     large = np.random.default_rng(0).random(1 << 20)
-    with emulated_card(SERVER_CARD), gmc.config_context(backend="cupy"):
+    with emulated_card(cache=tmp_path), gmc.config_context(backend="cupy"):
         gmc.maxconvolve(A, B)
-    with emulated_card(SERVER_CARD), gmc.config_context(backend="auto", workers=2):
+    with emulated_card(cache=tmp_path), gmc.config_context(backend="auto", workers=2):
         assert gmc.explain(large, large).backend == "cupy"
         assert "compiling" in gmc.explain(large, large, semiring="max-plus").reason

@@ -138,7 +138,7 @@ def make_module():
 
 
 @contextmanager
-def installed(module):
+def installed(module, cache=os.devnull):
     """Make `import cupy` give this module, or fail if it is None."""
     missing = object()
     previous, sys.modules["cupy"] = sys.modules.get("cupy", missing), module
@@ -146,7 +146,7 @@ def installed(module):
     machine.reset()
     try:
         # What the planner notes about this device must not reach the real CuPy's cache.
-        with mock.patch.dict(os.environ, CUPY_CACHE_DIR=os.getenv("CUPY_CACHE_DIR", os.devnull)):
+        with mock.patch.dict(os.environ, CUPY_CACHE_DIR=str(cache)):
             yield module
     finally:
         sys.modules.pop("cupy", None)
