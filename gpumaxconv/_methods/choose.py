@@ -17,6 +17,7 @@ from gpumaxconv._methods.search import pruned
 from gpumaxconv._methods.search.pattern import sample_pattern
 from gpumaxconv._methods.solver import Context, Solver
 
+# Shifted passes come first: where they are quick, real pairs need not even be counted.
 REDUCTIONS = sparse, real_pairs, separable, flat, phases
 # Where evaluating every pair would take this many times as long as an easy search, the search is tried
 # unseen, since handing over then costs little. Nearer than that, a sample of the pairs decides.

@@ -86,6 +86,17 @@ def test_marginals_of_a_chain_that_threads_or_blocks_share(backend, rng, monkeyp
     assert tree.max_marginals(evidence) == list(_marginals_by_leaving_out(factors, evidence))
 
 
+@pytest.mark.parametrize("scale", [2.0**-1074, 2.0**1010], ids=["subnormal", "near overflow"])
+def test_extreme_marginals_of_a_chain_under_a_budget(backend, rng, scale):
+    factors = [{0: 0.0, int(w): int(p) * scale} for w, p in rng.integers((200, -90), (900, 90), (21, 2))]
+    evidence = np.where(rng.random(6001) < 0.1, -np.inf, rng.integers(-99, 99, 6001) * scale)
+    with gmc.config_context(max_memory=1_000_000):
+        tree = gmc.ConvolutionTree(factors, semiring="max-plus", limit=6000)
+        assert tree._nodes._chain is not None
+        marginals = tree.max_marginals(evidence)
+    assert marginals == list(_marginals_by_leaving_out(factors, evidence))
+
+
 def test_ties_do_not_depend_on_the_budget(rng):
     weights = rng.integers(20, 400, 700).tolist()
     found = []

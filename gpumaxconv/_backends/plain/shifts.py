@@ -80,7 +80,8 @@ def fold_sparse(
     source: Array, states: Array, entries: Entries, plus: bool, partners: Array | None = None
 ) -> Array | None:
     no_pair = nothing(source.dtype, plus)
-    best_pairs = np.full(entries.starts[-1], no_pair)
+    first_entry = entries.starts[0]
+    best_pairs = np.full(entries.starts[-1] - first_entry, no_pair)
     for factor, (first, stop) in enumerate(itertools.pairwise(entries.starts.tolist())):
         target = states[factor % len(states)]
         target.fill(no_pair)
@@ -91,6 +92,7 @@ def fold_sparse(
             shifted, reached = source[meeting[0]], target[meeting[1]]
             np.maximum(reached, pair(shifted, entries.weights[entry], plus), out=reached)
             if partners is not None:
-                best_pairs[entry] = pair(shifted, partners[-1 - factor][meeting[1]], plus).max()
+                partner = partners[-1 - factor]  # The last factor's comes first.
+                best_pairs[entry - first_entry] = pair(shifted, partner[meeting[1]], plus).max()
         source = target
-    return None if partners is None else best_pairs[entries.starts[0] :]
+    return None if partners is None else best_pairs

@@ -29,9 +29,8 @@ _CHECKPOINT_BYTES, _LEAST_CHECKPOINTS = 1 << 24, 6
 _LEAST_SPARE_TOTALS = 3  # With fewer, recomputing would take a time that is quadratic in the stretches.
 _ROW_ENTRIES = 128  # What starting a row costs.
 _WINDOW_GROWTH = 3  # Of a guess at how far the way back moves, each time that it proves too small.
-_MARGINAL_PARTS = (
-    8  # A stretch has a quarter of the budget: half for its totals, half for those between its pieces.
-)
+# A stretch has a quarter of the budget: half for its totals, and half for those between its pieces.
+_MARGINAL_PARTS = 8
 
 
 def chain_reads(counts: Array, extents: Array, room: Shape) -> float:
@@ -275,17 +274,18 @@ class Chain:
                 message = self._pass_back(befores.pop(), low, high, message, sink, backend)
             return message
         totals = sink.totals[: count * message.size].reshape(count, *message.shape)
-        if total.shape != message.shape:
+        if total.shape != message.shape:  # Partners all have one shape, so the first is padded.
             totals[0] = self._domain.nothing
         totals[0][whole(total.shape)] = total
         if count > 1:
             backend.fold_sparse(total, totals[1:], entries.of(0, count - 1), plus)
         states = sink.states[: 2 * message.size].reshape(2, *message.shape)
         last_first: Array = backend.fold_sparse(message, states, entries.transposed(), plus, totals)
-        found = last_first[::-1]
+        found = last_first[::-1]  # Transposing reversed the entries.
         own = self._numbers[self._entries.starts[first] : self._entries.starts[stop]]
         sink.messages[own] = found if count == stop - first else self._ungrouped(found, first, stop)
-        return states[(count - 1) % 2][whole(total.shape)].copy()
+        earlier_message = states[(count - 1) % len(states)]
+        return earlier_message[whole(total.shape)].copy()
 
     def find_messages(self, evidence: Array, messages: Array, backend: Backend) -> Array:
         """Given host evidence, write the best that the others add to each entry. Returns the start's."""
