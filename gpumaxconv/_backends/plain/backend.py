@@ -102,9 +102,9 @@ class PlainBackend(HostBackend, InTurn):
         self.backtrack: Any = self._timed(trellis.backtrack)
 
     def _timed(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: Any, **keywords: Any) -> Any:
             start = time.perf_counter()
-            found = function(*arguments)
+            found = function(*arguments, **keywords)
             self.seconds_spent += time.perf_counter() - start
             return found
 
