@@ -1,5 +1,6 @@
 """Helpers for writing benchmark cases."""
 
+import gc
 import math
 import tracemalloc
 
@@ -47,13 +48,16 @@ def traced(call, warm_up=None):
     """The result, and the peak of NumPy's allocations. Kernels make none; SciPy's FFT scratch is small.
 
     A compile would be counted too, so the call, or a quicker one with the same kernels, runs first.
+    The collector is off, so that an array that a reference cycle holds always counts.
     """
     (warm_up or call)()
+    gc.disable()
     tracemalloc.start()
     try:
         return call(), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+        gc.enable()
 
 
 def peak_bytes(call):

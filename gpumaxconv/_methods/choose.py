@@ -24,7 +24,9 @@ REDUCTIONS = sparse, real_pairs, separable, flat, phases
 CLEAR_ADVANTAGE = 4.0
 _SAMPLES_WORTH = 4  # The data is sampled only for a job that takes this many times as long as that.
 _PATTERN_SAMPLES = 20  # A search must promise to save this many, to repay its sample, trial and threads.
-_BRIEF = 800  # For a job of fewer samples' time, as of 3,000 entries, a glance rules out most reductions.
+# A job is brief if it takes less time than this many samples, as two vectors of 3,000 entries do. Then a
+# glance at a few entries rules out most reductions.
+_BRIEF = 800
 _FEW_WEIGHTS = 256  # With no more, a device gains too little from any reduction to repay waiting for it.
 
 
@@ -71,7 +73,7 @@ def _direct_or_search(call: Call, backend: Backend, every_pair: Solver, room: fl
 
 
 def _judged_by_sample(call: Call, backend: Backend, search: Solver, room: float) -> Solver:
-    """It keeps middling ramps and combs from a search that would fail."""
+    """The search, or `direct` if a sample shows that few pairs can be ruled out, as on a straight slope."""
     found = sample_pattern(call, min(room, current().max_memory or room))
     if found is None:
         return search

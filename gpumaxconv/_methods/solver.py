@@ -37,7 +37,9 @@ def _sample_positions(shape: Shape) -> tuple[Array, ...]:
 class Context:
     def __init__(self, call: Call, backend: Backend, rival: Solver) -> None:
         self._call, self.backend = call, backend
-        self.rival = rival  # The fastest solver so far.
+        # The fastest solver so far. No solver may refer back to this context: the cycle would keep every
+        # block's operands, beyond any budget.
+        self.rival = rival
         self.nothing = nothing(call.encoding.dtype, call.objective.plus)
         self.is_negated = call.encoding.negated
         self._samples: dict[int, Array] = {}

@@ -22,7 +22,8 @@ from gpumaxconv._morphology.operations import Operation
 
 _MOST_ENTRIES = 1 << 16
 _KERNEL_DTYPES = frozenset(map(np.dtype, "?bBhHiIqQfd"))
-# Weights are added in float64. It holds these integers' sums, and a sum of float32 rounds right through it.
+# Weights are added in float64, which holds these integers' sums exactly. A sum of two float32 that is
+# rounded to float64 and then to float32 equals the sum taken in float32.
 _WEIGHTED_DTYPES = frozenset(map(np.dtype, "bBhHiIfd"))
 _LARGEST_WEIGHT = 2.0**40  # With it, integers stay exact and floats cannot overflow.
 _MOST_TABLE_ENTRIES, _MOST_PAIRS = 1 << 14, 1 << 20  # Beyond either, the general way is about as quick.
@@ -88,7 +89,7 @@ def _passes(element: Element, dtype: np.dtype[Any]) -> list[_Pass] | None:
 
 @lru_cache(maxsize=32)
 def _branches(operation: Operation) -> list[list[_Pass]] | None:
-    """If all of the operation's filters have a short way, and follow the result's own dtype."""
+    """Each branch's passes. None if a filter has no short way, or needs a dtype other than the result's."""
     dtype, repeats = operation.dtype, operation.repeats
     if repeats > BURST or operation.summed != dtype:
         return None

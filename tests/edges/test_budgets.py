@@ -19,6 +19,20 @@ def _tree(random):
     return lambda: gmc.ConvolutionTree(factors, semiring="max-plus").total
 
 
+def _items(count, limit, random):
+    return [{0: 0, int(limit * share / 12) + 1: profit} for share, profit in random((count, 2))]
+
+
+def _marginals(random):
+    factors, evidence = _items(300, 25_000, random), random(25_001)
+
+    def call():
+        tree = gmc.ConvolutionTree(factors, semiring="max-plus", limit=25_000)
+        return np.array([list(own.values()) for own in tree.max_marginals(evidence)])
+
+    return call
+
+
 def _call(function, *shapes, view=np.asarray, **options):
     def make(random):
         arrays = [view(random(shape)) for shape in shapes]
@@ -37,10 +51,17 @@ def _bytes(floats):
     return (255 * floats).astype("uint8")
 
 
+def _sparse(floats):
+    return floats * (floats < 0.01)
+
+
 GREY = "grey_dilation grey_erosion grey_opening grey_closing white_tophat black_tophat"
 CALLS = {
     "maxconvolve": _call(gmc.maxconvolve, (900, 700), (9, 9), view=np.transpose),
     "argmaxconvolve": _call(gmc.argmaxconvolve, (900, 700), (9, 9), view=np.transpose),
+    "argmaxconvolve, sparse batches": _call(
+        gmc.argmaxconvolve, (12, 150, 150), (12, 150, 150), view=_sparse, axes=(1, 2)
+    ),
     "maxconvolve_bounds": _call(gmc.maxconvolve_bounds, 300_000, 99),
     "explain": _call(lambda a, b: np.array(gmc.explain(a, b).pairs), 2_000_000, 9999),
     "maxdeconvolve": _call(gmc.maxdeconvolve, 4_000_000, 9),
@@ -57,6 +78,7 @@ CALLS = {
         gmc.max_marginals, (15, 20), (20, 15, 900, 2, 3), (3, 3), view=lambda x: x.T if x.ndim > 2 else x
     ),
     "ConvolutionTree": _tree,
+    "ConvolutionTree, marginals": _marginals,
     "rolling_ball": _call(ndimage.rolling_ball, (900, 800), view=_bytes, radius=5),
     "maximum_filter": _call(
         ndimage.maximum_filter, (4000, 4000), view=_bytes, footprint=RING, mode="constant", cval=-1
@@ -130,3 +152,14 @@ def test_what_cannot_fit_is_refused(rng):
     for call in calls:
         with gmc.config_context(max_memory=1 << 20), pytest.raises(MemoryError, match="raise max_memory"):
             call()
+
+
+def test_a_tree_warns_of_a_budget_that_it_cannot_keep(rng):
+    factors, evidence = _items(40, 400_000, rng.random), rng.random(400_001)
+    expected = gmc.ConvolutionTree(factors, semiring="max-plus", limit=400_000)
+    with gmc.config_context(max_memory=BUDGET), pytest.warns(UserWarning, match="raise max_memory, or lower"):
+        tree = gmc.ConvolutionTree(factors, semiring="max-plus", limit=400_000)
+    with gmc.config_context(max_memory=30 << 20), pytest.warns(UserWarning, match="max_marginals may need"):
+        marginals = tree.max_marginals(evidence)
+    assert_identical(tree.total, expected.total)
+    assert marginals == expected.max_marginals(evidence)

@@ -1,9 +1,12 @@
 """Every fast path of the convolution, with extreme values planted in its input."""
 
+import gc
+
 import numpy as np
 import pytest
 
 import gpumaxconv as gmc
+from gpumaxconv._core.problem import Call, Problem, Result
 from gpumaxconv._engine import run
 from gpumaxconv._methods import choose
 from gpumaxconv._methods.reductions import flat, phases, real_pairs, separable, sparse
@@ -134,3 +137,27 @@ def test_extreme_values_on_each_fast_path(backend, path, monkeypatch):
             assert_identical(gmc.argmaxconvolve(a, b, method=method, **options).indices, indices)
     assert reached
     assert method != "auto" or any(proposals)
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_no_reference_cycle_keeps_a_calls_arrays(backend, path, monkeypatch):
+    """Under a budget, every block's would pile up until the collector ran."""
+    how = PATHS[path][2]
+    method, proposals = how if isinstance(how, str) else "auto", []
+    if method == "auto":
+        force(how, proposals, monkeypatch)
+
+    def held_after_some_calls():
+        for seed in range(12):
+            operands, options = draw(path, np.random.default_rng(seed))
+            gmc.maxconvolve(*operands, method=method, **options)
+        assert method != "auto" or any(proposals)
+        proposals.clear()
+        return sum(type(own) in (Call, Problem, Result) for own in gc.get_objects())
+
+    before = held_after_some_calls()  # Compiling leaves cycles of its own.
+    gc.disable()
+    try:
+        assert held_after_some_calls() <= before
+    finally:
+        gc.enable()

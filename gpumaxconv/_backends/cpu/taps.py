@@ -27,7 +27,7 @@ def _filter_taps(taps: Taps, image: Array, scratch: Array, out: Array) -> bool:
         store(table, x, LANES, best)  # No later window reaches back to here.
     for output in range(len(out)):
         found = table[corners[output]]
-        at(out, output)[0] = found if taps.sign > 0 else 0.0 - found
+        at(out, output)[0] = found if taps.sign > 0 else 0.0 - found  # Negation would turn 0 into -0.
     return False
 
 

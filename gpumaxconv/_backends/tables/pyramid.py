@@ -296,7 +296,9 @@ def make_layout(frame: Frame, weights_are_b: bool, fan_out: int, phases: int = 0
     return Layout(frame, weights_are_b, phases, axes, levels, slots, bases, (weights, signal))
 
 
-_NEGLIGIBLE_ULPS, _USUAL_SHARE, _UNDER_HALF = 32, 0.9, 0.49
+_NEGLIGIBLE_ULPS = 32  # Beside a tolerance of more, rounding is negligible.
+# Of a tolerance, the share that is used: most of it, or under half where rounding could double a gain.
+_USUAL_SHARE, _SHARE_NEAR_ROUNDING = 0.9, 0.49
 _LARGEST_ATOL = 1e30  # It has to be finite in float32.
 
 
@@ -309,5 +311,5 @@ def safe_tolerances(objective: Objective, dtype: np.dtype[Any]) -> tuple[float, 
     if dtype.kind != "f":
         return 0.0, 0.0
     rounding_is_negligible = objective.rtol > _NEGLIGIBLE_ULPS * np.finfo(dtype).eps
-    share = (_USUAL_SHARE if rounding_is_negligible else _UNDER_HALF) / (1 + objective.rtol)
+    share = (_USUAL_SHARE if rounding_is_negligible else _SHARE_NEAR_ROUNDING) / (1 + objective.rtol)
     return min(objective.atol * share, _LARGEST_ATOL), objective.rtol * share

@@ -263,7 +263,8 @@ class Chain:
         count = len(entries.starts) - 1  # Of factors, or of their groups.
         room = len(sink.totals) // message.size  # For the total before each.
         if count > room:
-            # Pieces of `room` would fit. But the totals between pieces may only take that room again.
+            # Split into pieces that fit. The totals kept between pieces are limited to `room` too, so a
+            # piece may still be too long, and is then split in turn.
             pieces = min(math.ceil(count / room), room + 1)
             factors_per_group = (stop - first) // count
             cuts = [first + (count * piece // pieces) * factors_per_group for piece in range(pieces + 1)]

@@ -9,9 +9,11 @@ import numpy as np
 
 from gpumaxconv._core.advice import warn
 from gpumaxconv._core.arrays import to_host
+from gpumaxconv._core.config import current
 from gpumaxconv._core.encoding import FLOAT32, FLOAT64, INT64
 from gpumaxconv._core.frame import whole
 from gpumaxconv._core.isolation import isolated
+from gpumaxconv._core.machine import format_bytes
 from gpumaxconv._core.options import Method, check_flag, parse_method
 from gpumaxconv._core.semiring import Extremes, parse_semiring
 from gpumaxconv._core.types import Array, Shape
@@ -28,6 +30,20 @@ from gpumaxconv._inference.tree.factors import (
     take_factors,
 )
 from gpumaxconv._inference.tree.order import Nodes, choose_order
+
+# Arrays of the total's size that no checkpoints can spare. Marginals need one more for each halving.
+_BUILDING_TOTALS, _MARGINAL_TOTALS = 8, 12
+_HARMLESS_BYTES = 16 << 20  # Beside the interpreter's own memory, this is not worth a warning.
+
+
+def _warn_if_beyond_budget(job: str, totals: float, shape: Shape) -> None:
+    """Not an error, because released programs count on the call's success."""
+    allowed, needed = current().max_memory, int(totals * math.prod(shape)) * FLOAT64.itemsize
+    if allowed is not None and needed > max(allowed, _HARMLESS_BYTES):
+        warn(
+            f"{job} may need {format_bytes(needed)} of working memory, although max_memory is "
+            f"{format_bytes(allowed)}; raise max_memory, or lower the limit"
+        )
 
 
 def _per_axis(name: str, value: Any, rank: int) -> Shape:
@@ -119,6 +135,7 @@ class ConvolutionTree:
                 self._destination.device is not None,
                 "pass the largest sum of interest as limit=, or count the values in larger units",
             )
+            _warn_if_beyond_budget("this tree", _BUILDING_TOTALS, self._shape)
             self._nodes = self._build(self._domain) if self._trim(entries) else None
             if self._nodes is not None and self._nodes.root.shape == self._shape:
                 total = self._domain.decode(self._nodes.root, self._dtype)
@@ -259,6 +276,8 @@ class ConvolutionTree:
                 )
             dtype = FLOAT64
         factors, destination = self._factors, self._destination
+        halvings = math.log2(len(factors.shapes))
+        _warn_if_beyond_budget("max_marginals", _MARGINAL_TOTALS + halvings, self._shape)
         flat = np.full(
             factors.shapes.prod(axis=1).sum(), 0 if dtype == INT64 else self._semiring.no_pair, dtype
         )

@@ -101,7 +101,8 @@ def _working_bytes(frame: Frame, counts: list[int], itemsize: int, indices: bool
 
 
 def propose(call: Call, context: Context) -> Solver | None:
-    frame, item, costs = call.frame, call.frame.item, context.backend.costs
+    backend = context.backend
+    frame, item, costs = call.frame, call.frame.item, backend.costs
     sizes = [frame.items * math.prod(shape) for shape in (item.a_shape, item.b_shape)]
     fixed = _CALL_PASSES * costs.pass_call + (sum(sizes) + frame.size) * costs.pass_entry
     if fixed > context.rival.seconds or not context.can_sweep:
@@ -122,5 +123,5 @@ def propose(call: Call, context: Context) -> Solver | None:
         f"a and b have only {counts[0]} and {counts[1]} real entries",
         seconds,
         lambda own: _working_bytes(own, counts, call.encoding.dtype.itemsize, call.objective.indices),
-        lambda problem: _run(problem, context.backend),
+        lambda problem: _run(problem, backend),
     )

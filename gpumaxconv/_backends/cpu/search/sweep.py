@@ -33,7 +33,9 @@ _LEAST_GAP = 1e-300
 # Diagonals of one stretch are fitted in turn, each from the last one's error. Stretches are fixed, so
 # that no result depends on the number of workers.
 _STRETCH = 32
-_MOST_NARROWING, _MOST_ERROR = 4, 1.0  # A neighbour's error may be a fluke, so it counts only this far.
+# A neighbour's error may be a fluke, so the correction that it gives to a guessed gap is bounded.
+_MOST_NARROWING = 4  # The gap shrinks by at most this factor.
+_MOST_ERROR = 1.0  # It grows by at most this multiple of `_Guess.fall`.
 _STEP = 4  # Weights that are scattered together: an AVX2 register of float64.
 
 
@@ -173,7 +175,7 @@ def _fit_stretches(
     stretches = divide(len(wanted) + _STRETCH - 1, _STRETCH)[0]
     for stretch in range(share[0], share[1]):
         item, place = divide(stretch, stretches)
-        error = 0.0  # Of the last guess, in falls.
+        error = 0.0  # Of the last diagonal's guessed gap, as a multiple of its `fall`.
         for diagonal in range(place * _STRETCH, smaller((place + 1) * _STRETCH, len(wanted))):
             number = item * len(wanted) + diagonal
             own, threshold = at(wanted, diagonal)[0], np.inf
