@@ -17,6 +17,7 @@ from gpumaxconv._morphology.element import Element, Unrounded
 # Python's own integers, on the host. They are slow, and serve only sums that 64 bits cannot hold.
 UNBOUNDED = np.dtype(object)
 _BYTE = np.dtype(np.uint8)
+BYTE_VALUES = 256
 # Each holds whole numbers up to this size exactly. A Laplacian sums four of them in float64.
 _EXACT_RANGES = (FLOAT32, 1 << 24), (FLOAT64, 1 << 51)
 _SURELY_IN_RANGE = 2.0**62  # Of int64, even for a sum that was estimated in floats.
@@ -55,6 +56,15 @@ def summed_dtype(image: np.dtype[Any], result: np.dtype[Any], element: Element) 
     return FLOAT64 if result.kind == "f" else _BYTE
 
 
+def _as_byte(cval: Any) -> Any:
+    """As C casts it. An infinity, for which C has no rule, is true or false by its sign."""
+    if math.isnan(cval):
+        raise ValueError("cval is NaN, which a boolean image cannot hold; pass input.astype(float)")
+    if math.isinf(cval):
+        return 1 if cval > 0 else 0
+    return math.trunc(cval) % BYTE_VALUES
+
+
 def _boundary_value(element: Element, summed: np.dtype[Any], result: np.dtype[Any]) -> Any:
     """SciPy rounds `cval` to the image's type, but for a box, which takes it straight to the result's."""
     cval = element.cval
@@ -63,6 +73,8 @@ def _boundary_value(element: Element, summed: np.dtype[Any], result: np.dtype[An
         return 0
     if summed.kind == "f":
         return float(np.float64(cval).astype(np.result_type(summed, result) if keeps_fraction else summed))
+    if summed.kind == "b" and element.weights is not None:
+        return _as_byte(cval)
     if not math.isfinite(cval) or (keeps_fraction and cval != math.trunc(cval)):
         return cval
     return math.trunc(cval)
@@ -119,11 +131,10 @@ def working_dtype(
         return FLOAT64  # Only a float result keeps a fraction.
     least, greatest = limits(summed)
     is_flat = all(element.weights is None for element in elements)
-    if all(least <= cval <= greatest for cval in cvals):
-        if is_flat:
-            return summed
-        if summed.kind == "b":
-            return _BYTE
+    if is_flat and all(least <= cval <= greatest for cval in cvals):
+        return summed
+    if not is_flat and summed.kind == "b":
+        return _BYTE
 
     def size(numbers: Sequence[Any]) -> int:
         return max((math.ceil(abs(number)) for number in numbers if math.isfinite(number)), default=0)

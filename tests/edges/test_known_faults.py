@@ -54,6 +54,18 @@ def test_an_infinite_boundary_keeps_the_bits_of_integers(backend):
     assert_identical(found, 2**60 + np.array([3, 1, 3, 5]))
 
 
+@pytest.mark.parametrize("name", ["grey_dilation", "grey_erosion", "grey_opening", "black_tophat"])
+def test_a_boolean_result_takes_any_cval_beside_a_structure(backend, name, rng):
+    image, structure = rng.random((9, 11)) < 0.5, np.array([[-1.4, 2.2, -0.5], [0, -1, 1]])
+    as_in_scipy = {2.5: 2.5, 50: 50, 255: 255, 256: 0, -3: 253, 1e30: 0, np.inf: 1, -np.inf: 0}
+    for cval, byte in as_in_scipy.items():
+        found = on(backend, name, image, structure=structure, mode="constant", cval=cval)
+        expected = getattr(theirs, name)(image, structure=structure, mode="constant", cval=byte)
+        assert_identical(found, expected.view("uint8") != 0)
+    with pytest.raises(ValueError, match="NaN"):
+        on(backend, name, image, structure=structure, mode="constant", cval=np.nan)
+
+
 def test_booleans_take_fractional_weights(backend):
     image = np.array([True, False])
     assert on(backend, "grey_dilation", image, structure=[0.5], output=float).tolist() == [1.5, 0.5]
