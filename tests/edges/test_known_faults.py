@@ -134,6 +134,12 @@ def test_overflow_is_an_error_and_never_nan(backend):
         on(backend, "morphological_laplace", np.array([MAX, -MAX]), structure=np.full(3, MAX))
 
 
+def test_fractional_evidence_on_factors_whose_sizes_add_up_beyond_floats(backend):
+    factors = [backend.put(np.array([0, -MAX]))] * 2
+    marginals = gmc.ConvolutionTree(factors, semiring="max-plus").max_marginals(np.array([0.5, 0, 0]))
+    assert [own.tolist() for own in backend.get(marginals)] == [[0.5, -MAX]] * 2
+
+
 def test_a_score_that_overflows_only_on_the_way_is_right(backend):
     likelihood = np.array([[1e308, 0], [1e308, 0], [-1e308, 0], [-0.5e308, 1]])
     path, log_prob = backend.viterbi(np.zeros(2), likelihood, np.zeros(1), log=True)

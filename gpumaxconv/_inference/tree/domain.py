@@ -37,7 +37,10 @@ class Summary(NamedTuple):
     factor_count: int = 1
 
     def joined(self, other: "Summary", plus: bool) -> "Summary":
-        magnitude = self.magnitude + other.magnitude if plus else self.magnitude * other.magnitude
+        magnitudes = self.magnitude, other.magnitude
+        combine = sum if plus else math.prod
+        # Beside an infinity, the other may be an integer too large to convert to a float.
+        magnitude = math.inf if math.inf in magnitudes else combine(magnitudes)
         logs = self.lowest + other.lowest, self.highest + other.highest
         gain_bits = float(np.logaddexp2(self.gain_bits, other.gain_bits))
         dtypes, whole = self.dtypes | other.dtypes, self.whole and other.whole
