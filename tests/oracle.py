@@ -9,6 +9,13 @@ NO_PAIR = {"max-times": 0.0, "max-plus": -np.inf, "min-plus": np.inf}
 MODES = ["full", "same", "valid"]
 
 
+def extreme_floats(dtype, semiring):
+    """The values at the ends of what the semiring allows, for tests to plant."""
+    info = np.finfo(dtype)
+    extremes = [info.max, info.tiny, info.smallest_subnormal, 0, NO_PAIR[semiring]]
+    return extremes + ([] if semiring == "max-times" else [info.min, -info.smallest_subnormal])
+
+
 def _result_dtype(a, b):
     if a.dtype.kind != "f" and b.dtype.kind != "f":
         return np.dtype("int64")
@@ -51,6 +58,13 @@ def argmaxconvolve(a, b, mode="full", semiring="max-times", axes=None):
 
 def maxconvolve(a, b, mode="full", semiring="max-times", axes=None):
     return argmaxconvolve(a, b, mode, semiring, axes)[0]
+
+
+def dense_factor(mapping, semiring):
+    positions = np.array(list(mapping)).reshape(len(mapping), -1)
+    array = np.full(positions.max(axis=0) + 1, NO_PAIR[semiring], float)
+    array[tuple(positions.T)] = list(mapping.values())
+    return array
 
 
 def dense_transition(transition, grid, normalize=False):

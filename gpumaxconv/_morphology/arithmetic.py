@@ -17,7 +17,7 @@ from gpumaxconv._morphology.element import Element, Unrounded
 # Python's own integers, on the host. They are slow, and serve only sums that 64 bits cannot hold.
 UNBOUNDED = np.dtype(object)
 _BYTE = np.dtype(np.uint8)
-BYTE_VALUES = 256
+_BYTE_VALUES = 256
 # Each holds whole numbers up to this size exactly. A Laplacian sums four of them in float64.
 _EXACT_RANGES = (FLOAT32, 1 << 24), (FLOAT64, 1 << 51)
 _SURELY_IN_RANGE = 2.0**62  # Of int64, even for a sum that was estimated in floats.
@@ -56,13 +56,18 @@ def summed_dtype(image: np.dtype[Any], result: np.dtype[Any], element: Element) 
     return FLOAT64 if result.kind == "f" else _BYTE
 
 
-def _as_byte(cval: Any) -> Any:
-    """As C casts it. An infinity, for which C has no rule, is true or false by its sign."""
+def wrapped_to_byte(number: Any) -> int:
+    """As SciPy casts a finite number to a boolean image's type."""
+    return int(number) % _BYTE_VALUES
+
+
+def _cval_as_byte(cval: Any) -> int:
+    """An infinity, for which C's cast has no rule, is true or false by its sign."""
     if math.isnan(cval):
         raise ValueError("cval is NaN, which a boolean image cannot hold; pass input.astype(float)")
     if math.isinf(cval):
         return 1 if cval > 0 else 0
-    return math.trunc(cval) % BYTE_VALUES
+    return wrapped_to_byte(cval)
 
 
 def _boundary_value(element: Element, summed: np.dtype[Any], result: np.dtype[Any]) -> Any:
@@ -74,7 +79,7 @@ def _boundary_value(element: Element, summed: np.dtype[Any], result: np.dtype[An
     if summed.kind == "f":
         return float(np.float64(cval).astype(np.result_type(summed, result) if keeps_fraction else summed))
     if summed.kind == "b" and element.weights is not None:
-        return _as_byte(cval)
+        return _cval_as_byte(cval)
     if not math.isfinite(cval) or (keeps_fraction and cval != math.trunc(cval)):
         return cval
     return math.trunc(cval)

@@ -14,7 +14,7 @@ from gpumaxconv._core.types import Array, Box, Shape
 from gpumaxconv._engine.run import execute
 from gpumaxconv._engine.validation import extremes_of
 from gpumaxconv._methods import chords
-from gpumaxconv._morphology.arithmetic import BYTE_VALUES, UNBOUNDED
+from gpumaxconv._morphology.arithmetic import UNBOUNDED, wrapped_to_byte
 from gpumaxconv._morphology.boundary import Patch, Reader, padded, tap
 from gpumaxconv._morphology.element import Element, Unrounded
 
@@ -123,7 +123,8 @@ def _on_bytes(patch: Patch, element: Element, weights: Array) -> Array:
     first, *others = _taps(element)
     out = tap(patch, first).astype("float64") + float(weights[first])
     for position in others:
-        better(out, tap(patch, position) + np.uint8(int(weights[position]) % BYTE_VALUES), out=out)
+        weight = np.uint8(wrapped_to_byte(weights[position]))
+        better(out, tap(patch, position) + weight, out=out)
     return out.astype("int64").astype("uint8").astype(patch.values.dtype)
 
 

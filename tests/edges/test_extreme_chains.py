@@ -13,6 +13,7 @@ from tests import oracle
 from tests.conftest import EXAMPLES, configured_backend
 
 FACTORS, LIMIT = 6, 200
+TIGHT_BUDGET = 4000  # Too little for a second stored total.
 # Of a product that is summed as logarithms: each may be as large as 745, and rounds accordingly.
 LOGARITHM_ERROR = Fraction(1, 10**11)
 KINDS = list(itertools.product(["float32", "float64", "int64"], oracle.SEMIRINGS))
@@ -23,10 +24,12 @@ def _floats(count, dtype, semiring, rng):
     info, plus = np.finfo(dtype), semiring != "max-times"
     scale = rng.choice([1, 1, 1 / 3, float(info.max) / 128, float(info.smallest_subnormal)])
     scores = (rng.integers(-99 if plus else 1, 100, count) * scale).astype(dtype)
-    planted = [info.max, info.tiny, info.smallest_subnormal, 0, oracle.NO_PAIR[semiring]]
-    planted += [info.min, -info.smallest_subnormal] if plus else []
+    planted = oracle.extreme_floats(dtype, semiring)
     for _ in range(rng.choice([0, 1, 4])):
         scores[rng.integers(2 * FACTORS)] = planted[rng.integers(len(planted))]
+    evidence = scores[2 * FACTORS :]
+    for _ in range(rng.choice([0, 0, 30])):  # Many, since few totals are feasible.
+        evidence[rng.integers(len(evidence))] = planted[rng.integers(len(planted))]
     return scores
 
 
@@ -51,12 +54,6 @@ def _draw(dtype, semiring, rng):
     return factors, scores[2 * FACTORS :]
 
 
-def _dense(factor, dtype, semiring):
-    array = np.full(max(factor) + 1, oracle.NO_PAIR[semiring], dtype)
-    array[list(factor)] = list(factor.values())
-    return array
-
-
 def _bounds(terms, dtype, semiring):
     """On the combination of these scores, in any order."""
     if oracle.NO_PAIR[semiring] in terms:
@@ -75,12 +72,17 @@ def _bounds(terms, dtype, semiring):
     error += 8 * len(terms) ** 2 * Fraction(float(info.smallest_subnormal))
     most = Fraction(float(info.max))
     lower, upper = exact - error, exact + error
-    return (-math.inf if lower < -most else min(lower, most), math.inf if upper > most else max(upper, -most))
+    # A score that may overflow comes back as the greatest float, or as infinity.
+    lower = -math.inf if lower < -most else min(lower, most)
+    upper = math.inf if upper > most else max(upper, -most)
+    return lower, upper
 
 
 def _assert_is_the_best(found, candidates, semiring):
     best = min if semiring == "min-plus" else max
-    lowers, uppers = zip(*candidates or [(oracle.NO_PAIR[semiring],) * 2], strict=True)
+    if not candidates:
+        candidates = [(oracle.NO_PAIR[semiring],) * 2]
+    lowers, uppers = zip(*candidates, strict=True)
     assert best(lowers) <= np.asarray(found).item() <= best(uppers)
 
 
@@ -106,10 +108,12 @@ def _check_chains(dtype, semiring, seeds, monkeypatch):
         rng = np.random.default_rng(seed)
         monkeypatch.setattr(chain, "MARGINAL_BYTES", int(rng.choice([0, 1 << 20])))
         factors, evidence = _draw(dtype, semiring, rng)
-        given = factors if dtype == "int64" else [_dense(factor, dtype, semiring) for factor in factors]
-        # Host arrays, whose subnormal numbers survive a GPU.
-        tree = gmc.ConvolutionTree(given, semiring=semiring, limit=LIMIT)
-        marginals = tree.max_marginals(evidence)
+        given = factors
+        if dtype != "int64":  # Host arrays, whose subnormal numbers survive a GPU.
+            given = [oracle.dense_factor(factor, semiring).astype(dtype) for factor in factors]
+        with gmc.config_context(max_memory=TIGHT_BUDGET if seed % 2 else None):
+            tree = gmc.ConvolutionTree(given, semiring=semiring, limit=LIMIT)
+            marginals = tree.max_marginals(evidence)
         alone, with_evidence = {}, {}
         for values, scores in _assignments(factors):
             alone.setdefault(sum(values), []).append(_bounds(scores, dtype, semiring))

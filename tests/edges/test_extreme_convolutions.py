@@ -75,8 +75,7 @@ def _floats(unit, dtype, semiring, rng):
     sign = 1 if semiring == "max-times" else rng.choice([-1, 1])
     values = (np.minimum(unit, 1) * float(rng.choice(scales)) * sign).astype(dtype)
     values[unit == 0] = oracle.NO_PAIR[semiring]
-    planted = [info.max, info.tiny, info.smallest_subnormal, 0, oracle.NO_PAIR[semiring]]
-    return values, planted + ([] if semiring == "max-times" else [info.min, -info.smallest_subnormal])
+    return values, oracle.extreme_floats(dtype, semiring)
 
 
 def _integers(unit, is_wide, semiring, rng):
@@ -120,12 +119,19 @@ def force(reduction, proposals, patch):
         patch.setattr(choose, name, 0)
 
 
+def _steer_to(path, patch):
+    """The method to ask for, and a list that gathers the forced reduction's proposals."""
+    how, proposals = PATHS[path][2], []
+    if isinstance(how, str):
+        return how, proposals
+    force(how, proposals, patch)
+    return "auto", proposals
+
+
 @pytest.mark.parametrize("path", PATHS)
 def test_extreme_values_on_each_fast_path(backend, path, monkeypatch):
-    *_, how, kernel = PATHS[path]
-    method, proposals, reached = how if isinstance(how, str) else "auto", [], []
-    if method == "auto":
-        force(how, proposals, monkeypatch)
+    method, proposals = _steer_to(path, monkeypatch)
+    kernel, reached = PATHS[path][3], []
     original = getattr(configured_backend(), kernel)
     monkeypatch.setattr(configured_backend(), kernel, lambda *args: reached.append(1) or original(*args))
     for seed in range(3 * EXAMPLES if backend.name == "numpy" else EXAMPLES):
@@ -142,10 +148,7 @@ def test_extreme_values_on_each_fast_path(backend, path, monkeypatch):
 @pytest.mark.parametrize("path", PATHS)
 def test_no_reference_cycle_keeps_a_calls_arrays(backend, path, monkeypatch):
     """Under a budget, every block's would pile up until the collector ran."""
-    how = PATHS[path][2]
-    method, proposals = how if isinstance(how, str) else "auto", []
-    if method == "auto":
-        force(how, proposals, monkeypatch)
+    method, proposals = _steer_to(path, monkeypatch)
 
     def held_after_some_calls():
         for seed in range(12):

@@ -2,23 +2,16 @@
 
 import itertools
 import re
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import gpumaxconv as gmc
+from benchmarks.cases import traced
 from gpumaxconv._inference.tree import chain
 from tests import oracle
 from tests.conftest import EXAMPLES, assert_identical
-
-
-def _dense(mapping, semiring):
-    positions = np.array(list(mapping)).reshape(len(mapping), -1)
-    array = np.full(positions.max(axis=0) + 1, oracle.NO_PAIR[semiring], float)
-    array[tuple(positions.T)] = list(mapping.values())
-    return array
 
 
 def _random_mapping(rng, rank):
@@ -33,7 +26,7 @@ def test_mappings_equal_their_dense_forms(backend, semiring):
         rng = np.random.default_rng(seed)
         rank = int(rng.integers(1, 4))
         mappings = [_random_mapping(rng, rank) for _ in range(rng.integers(1, 9))]
-        arrays = [_dense(mapping, semiring) for mapping in mappings]
+        arrays = [oracle.dense_factor(mapping, semiring) for mapping in mappings]
         mixed = [own if rng.random() < 0.7 else array for own, array in zip(mappings, arrays, strict=True)]
         limit = None if rng.random() < 0.3 else rng.integers(0, 60 // rank**2, rank)
         tree, expected = (gmc.ConvolutionTree(own, semiring=semiring, limit=limit) for own in (mixed, arrays))
@@ -113,10 +106,7 @@ def test_an_item_far_beyond_the_limit_costs_nothing(weight):
         tree = gmc.ConvolutionTree([{0: 0, 7: 5}, *[{0: 0, weight: 9}] * 20], semiring="max-plus", limit=100)
         return tree.assignment(7).tolist(), tree.max_marginals(np.zeros(101))[1]
 
-    solve()
-    tracemalloc.start()
-    found, peak = solve(), tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    found, peak = traced(solve)
     assert (found, peak < 1 << 20) == (([7] + [0] * 20, {0: 5, weight: -np.inf}), True)
     with pytest.raises(MemoryError):
         gmc.ConvolutionTree([{0: 0, 1000 * weight: 9}])
