@@ -29,7 +29,7 @@ def test_against_or_tools(bench, kind):
 
     def ours():
         tree = _tree(weights.tolist(), profits.tolist(), capacity)
-        return profits[tree.assignment(tree.total.argmax()) > 0].sum()
+        return profits[tree.assignment() > 0].sum()
 
     def theirs(name):
         solver = KnapsackSolver(SOLVERS[name], name)

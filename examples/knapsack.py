@@ -25,12 +25,13 @@ def main() -> None:
     ]
 
     tree = gmc.ConvolutionTree(factors, semiring="max-plus", limit=CAPACITY)
-    load = np.unravel_index(tree.total.argmax(), tree.total.shape)
+    chosen = tree.assignment()
+    load = chosen.sum(axis=0)
     print(f"Best value {tree.total.max():.0f}, at weight {load[0]} and volume {load[1]}")
 
     # Flat evidence accepts any load within the limits.
     marginals = tree.max_marginals(np.zeros_like(tree.total))
-    for (name, item), added, marginal in zip(ITEMS.items(), tree.assignment(load), marginals, strict=True):
+    for (name, item), added, marginal in zip(ITEMS.items(), chosen, marginals, strict=True):
         print(f"{name:>8}: take {added[0] // item[1]}; the best value without any is {marginal[0, 0]:.0f}")
 
 

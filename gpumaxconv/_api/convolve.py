@@ -4,7 +4,7 @@ import sys
 from typing import Any, NamedTuple
 
 from gpumaxconv._api.explanation import Explanation, explanation
-from gpumaxconv._core.arrays import is_dask
+from gpumaxconv._core.arrays import is_dask, is_instance
 from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.options import EXACT_METHODS, Method, Projection
 from gpumaxconv._core.semiring import parse_semiring
@@ -31,6 +31,21 @@ def _through_torch(a: Any, b: Any, *options: Any) -> tuple[Any, ...] | None:
     from gpumaxconv._adapters.pytorch.convolution import convolve_tensors
 
     return convolve_tensors(a, b, *options)
+
+
+@isolated
+def _maxconvolve(a: Any, b: Any, mode: str, axes: Axes, *given: Any) -> Any:
+    options = parse_options(*given)
+    if "dask.array" in sys.modules and (is_dask(a) or is_dask(b)):
+        from gpumaxconv._adapters.dask_convolution import lazy_convolve
+
+        return lazy_convolve(a, b, mode, axes, *options)
+    return convolve(a, b, mode, axes, options)[0]
+
+
+@isolated
+def _argmaxconvolve(a: Any, b: Any, mode: str, axes: Axes, *given: Any) -> ArgmaxResult:
+    return ArgmaxResult(*convolve(a, b, mode, axes, parse_options(*given, indices=True)))
 
 
 def maxconvolve(
@@ -88,12 +103,7 @@ def maxconvolve(
     """
     if tensors := _through_torch(a, b, mode, semiring, axes, method, rtol, atol, False):
         return tensors[0]
-    options = parse_options(semiring, method, rtol, atol)
-    if "dask.array" in sys.modules and (is_dask(a) or is_dask(b)):
-        from gpumaxconv._adapters.dask_convolution import lazy_convolve
-
-        return lazy_convolve(a, b, mode, axes, *options)
-    return convolve(a, b, mode, axes, options)[0]
+    return _maxconvolve(a, b, mode, axes, semiring, method, rtol, atol)
 
 
 def argmaxconvolve(
@@ -124,9 +134,10 @@ def argmaxconvolve(
         raise ValueError(f"argmaxconvolve is exact: method must be one of {EXACT_METHODS}; got {method!r}")
     if tensors := _through_torch(a, b, mode, semiring, axes, method, 0.0, 0.0, True):
         return ArgmaxResult(*tensors)
-    return ArgmaxResult(*convolve(a, b, mode, axes, parse_options(semiring, method, indices=True)))
+    return _argmaxconvolve(a, b, mode, axes, semiring, method)
 
 
+@isolated
 def maxconvolve_bounds(
     a: Any,
     b: Any,
@@ -180,6 +191,7 @@ def explain(
     'direct'
     """
     options = parse_options(semiring, method, rtol, atol)
+    a, b = (x.detach() if is_instance(x, "torch", "Tensor") else x for x in (a, b))
     (a, b), destination = take_in({"a": a, "b": b}, streamed=("a", "b"))
     with destination.activate():
         return explanation(make_call(a, b, mode, axes, options))

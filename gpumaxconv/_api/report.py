@@ -5,6 +5,7 @@ from importlib import metadata
 
 from gpumaxconv._backends.selection import gpu_status
 from gpumaxconv._core.config import get_config
+from gpumaxconv._core.isolation import untraced
 from gpumaxconv._core.machine import format_bytes, free_memory, worker_count
 from gpumaxconv._version import __version__
 
@@ -26,6 +27,7 @@ def installation() -> dict[str, str]:
     }
 
 
+@untraced
 def show_config() -> None:
     """Print versions, hardware and settings, and why there is no GPU if there is none."""
     for label, text in installation().items():

@@ -1,9 +1,11 @@
 """Parse the command line, and turn every expected failure into one line."""
 
 import argparse
+import re
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Sequence
 
 from gpumaxconv._cli import check, convolve, demo
@@ -23,16 +25,26 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _say(kind: str, message: object) -> None:
+    """In one line, and with the flags for what a program passes as keywords."""
+    text = " ".join(str(message).split()).replace("maxconvolve with ", "")
+    text = re.sub(r"\b(rtol|atol|axes|semiring|mode|method)=", r"--\1 ", text)
+    text = re.sub(r"\b(raise|set) max_memory\b", r"\1 --max-memory", text)
+    print(f"gpumaxconv: {kind}: {text}", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     if argv is None and threading.current_thread() is threading.main_thread():
         # Being terminated should clean up as Ctrl-C does.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        return arguments.run(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            return arguments.run(arguments)
     except KeyboardInterrupt:
         print("gpumaxconv: interrupted", file=sys.stderr)
         return _INTERRUPTED
     except (ValueError, TypeError, OverflowError, MemoryError, OSError, RuntimeError) as error:
-        print("gpumaxconv: error:", " ".join(str(error).split()), file=sys.stderr)
+        _say("error", error)
         return 1

@@ -40,6 +40,11 @@ def to_host(array: Array) -> Array:
     return array.read() if isinstance(array, Stored) else array
 
 
+def canonical(array: Array) -> Array:
+    """With every true byte 1. Pillow's are 255, and only NumPy's own loops allow for that."""
+    return array.view("uint8") != 0 if array.dtype.kind == "b" else array
+
+
 def along(vector: Array, axis: int, rank: int) -> Array:
     """A view that broadcasts along one axis of a tensor."""
     return vector.reshape(-1, *(1,) * (rank - 1 - axis))

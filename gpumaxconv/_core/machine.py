@@ -48,10 +48,10 @@ def free_memory() -> int:
     kibibytes = _number(PROC / "meminfo", "MemAvailable:")
     if kibibytes is not None:
         free = kibibytes * 1024
-    elif "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
-        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     else:
-        free = UNLIMITED
+        import psutil  # Linux is spared the time that this takes.
+
+        free = psutil.virtual_memory().available
     for controller, limit_file, usage_file, cache_label in _MEMORY_FILES:
         for group in _groups(controller):
             limit = _number(group / limit_file)

@@ -1,11 +1,14 @@
 """One progress bar per call: the outermost loop owns it."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from gpumaxconv._core.config import config_context, current
+from gpumaxconv._core.forks import PRINTING
 
 DELAY_SECONDS = 0.25
+_MOST_GROWTH, _STAGES_IN_SIGHT = 2.0, 64
 
 
 _NO_BAR = nullcontext(lambda _: None)
@@ -20,7 +23,27 @@ def progress(total: float, label: str) -> AbstractContextManager[Callable[[float
 def _bar(total: float, label: str) -> Iterator[Callable[[float], object]]:
     from tqdm.auto import tqdm
 
+    class Bar(tqdm):  # type: ignore[misc]
+        monitor_interval = 0  # Its thread would outlive the call.
+
+    Bar.set_lock(PRINTING)
     layout = "{l_bar}{bar}| {elapsed}<{remaining}"
-    bar = tqdm(total=total, desc=label, delay=DELAY_SECONDS, bar_format=layout)
+    bar = Bar(total=total, desc=label, delay=DELAY_SECONDS, bar_format=layout, miniters=0)
     with bar, config_context(progress=False):
         yield bar.update
+
+
+def shares_of_time(count: int, advance: Callable[[float], object]) -> Iterator[int]:
+    """Number stages that may each take up to twice as long as the last, and advance a bar by 1 in all.
+
+    The stages to come are taken to grow as the last one did.
+    """
+    left, last_seconds = 1.0, 0.0
+    for stage in range(count):
+        start = time.perf_counter()
+        yield stage
+        seconds = time.perf_counter() - start
+        growth = min(max(seconds / last_seconds, 1.0), _MOST_GROWTH) if last_seconds else _MOST_GROWTH
+        share = left / sum(growth**later for later in range(min(count - stage, _STAGES_IN_SIGHT)))
+        advance(share)
+        left, last_seconds = left - share, seconds

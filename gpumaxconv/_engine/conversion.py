@@ -11,14 +11,23 @@ from gpumaxconv._core.arrays import is_dask, is_instance
 from gpumaxconv._core.types import Array
 
 EXACT_INTEGERS = 1 << 53
+FILL_WITH_NO_PAIR = (
+    "give them the 'no pair' value, as in .astype(float).filled(-np.inf) under max-plus "
+    "(np.inf under min-plus, 0 under max-times)"
+)
 
 
-def refuse_unreadable(value: Any, name: str) -> None:
-    if is_instance(value, "numpy.ma", "MaskedArray"):
-        raise TypeError(
-            f"{name} is a masked array; give its masked entries the 'no pair' value, as in "
-            ".astype(float).filled(-np.inf) under max-plus (np.inf under min-plus, 0 under max-times)"
-        )
+def has_masked_entries(value: Any) -> bool:
+    return is_instance(value, "numpy.ma", "MaskedArray") and bool(np.ma.is_masked(value))
+
+
+def refuse_masked(value: Any, name: str, mend: str) -> None:
+    if has_masked_entries(value):
+        raise TypeError(f"{name} is a masked array with masked entries; {mend}")
+
+
+def refuse_unreadable(value: Any, name: str, masked_mend: str = FILL_WITH_NO_PAIR) -> None:
+    refuse_masked(value, name, masked_mend)
     if is_dask(value):
         raise TypeError(
             f"{name} is a Dask array, and only maxconvolve and ndimage can stay lazy; .compute() it first"
@@ -71,12 +80,15 @@ def _from_table(table: Any, name: str) -> Array:
     return array
 
 
-def _refuse_unreadable_rows(rows: list[Any] | tuple[Any, ...], name: str) -> None:
+def _refuse_unreadable_rows(rows: list[Any] | tuple[Any, ...], name: str, masked_mend: str) -> None:
     """NumPy would silently compute rows that are Dask arrays, and drop the masks of masked ones."""
-    one_of_each_type = {type(row): row for row in rows}
-    for row in one_of_each_type.values():
-        if not isinstance(row, int | float):
-            refuse_unreadable(row, f"a row of {name}")
+    if set(map(type, rows)) <= {int, float}:
+        return
+    for row in rows:
+        if isinstance(row, list | tuple):
+            _refuse_unreadable_rows(row, name, masked_mend)
+        elif type(row) is not np.ndarray and not isinstance(row, np.generic):
+            refuse_unreadable(row, f"a row of {name}", masked_mend)
 
 
 def _holds_huge_integers(objects: Array) -> bool:
@@ -86,7 +98,7 @@ def _holds_huge_integers(objects: Array) -> bool:
     return any(isinstance(entry, int) and abs(entry) >= 1 << 63 for entry in objects.flat)
 
 
-def to_numpy(value: Any, name: str) -> Array:
+def to_numpy(value: Any, name: str, masked_mend: str) -> Array:
     if is_instance(value, "pandas", "DataFrame"):
         return _from_table(value, name)
     if is_instance(value, "pandas", "Series") and hasattr(value.dtype, "numpy_dtype"):
@@ -97,7 +109,7 @@ def to_numpy(value: Any, name: str) -> Array:
         )
     is_list = isinstance(value, list | tuple)
     if is_list:
-        _refuse_unreadable_rows(value, name)
+        _refuse_unreadable_rows(value, name, masked_mend)
     try:
         array = np.asarray(value)
     except ValueError as error:

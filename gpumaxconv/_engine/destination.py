@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,14 @@ class _ForeignStream(NamedTuple):
 
     def __cuda_stream__(self) -> tuple[int, int]:
         return 0, self.pointer
+
+
+class Streams(Enum):
+    """Whose current stream a call works on. Beside a tensor, it is ordered with the other library's."""
+
+    CUPY = auto()
+    PYTORCH = auto()
+    CUPY_BESIDE_PYTORCH = auto()
 
 
 def _narrowed(array: Array, itemsize: int, integers: bool, rounding: int) -> Array:
@@ -51,10 +60,29 @@ def write_box(out: Any, box: tuple[Any, ...], values: Array) -> None:
     out[box] = require_gpu().take(values) if is_instance(out, "cupy", "ndarray") else to_host(values)
 
 
+@contextmanager
+def _sharing_with_pytorch(cupy: Any, device: int, streams: Streams) -> Iterator[None]:
+    """The work follows all that either stream has queued, and precedes all that either queues later."""
+    pointer = sys.modules["torch"].cuda.current_stream(device).cuda_stream
+    cupys = cupy.cuda.get_current_stream()
+    if cupys.ptr == pointer:
+        yield
+        return
+    pytorchs = cupy.cuda.Stream.from_external(_ForeignStream(pointer))
+    working, other = (pytorchs, cupys) if streams is Streams.PYTORCH else (cupys, pytorchs)
+    working.wait_event(other.record())
+    try:
+        working.use()  # Leaving a `with` block would forget a stream that the user had chosen by `use`.
+        yield
+    finally:
+        cupys.use()
+        other.wait_event(working.record())
+
+
 class Destination(NamedTuple):
     device: int | None = None  # A GPU's number, or None for the host.
     wrap: Callable[[Array], Any] | None = None  # To the input's own kind of array.
-    stream: Callable[[int], int] | None = None  # The input's library's current stream on a device.
+    streams: Streams = Streams.CUPY
     integers: bool = False  # Whether some input holds integers, whose sums must not be rounded.
 
     def activate(self) -> AbstractContextManager[Any]:
@@ -65,11 +93,11 @@ class Destination(NamedTuple):
     def _on_device(self, device: int) -> Iterator[None]:
         cupy = sys.modules["cupy"]
         with cupy.cuda.Device(device):
-            if self.stream is None:
+            if self.streams is Streams.CUPY:
                 yield
                 return
             reclaim_from_torch(cupy)
-            with cupy.cuda.Stream.from_external(_ForeignStream(self.stream(device))):
+            with _sharing_with_pytorch(cupy, device, self.streams):
                 yield
             return_to_torch(cupy)
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from gpumaxconv._core.arrays import to_host
-from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.options import Method, check_tolerances, parse_method
 from gpumaxconv._core.problem import Call, Objective
 from gpumaxconv._core.semiring import Semiring, parse_semiring
@@ -49,7 +48,6 @@ def make_call(a: Array, b: Array, mode: str, axes: Axes, options: Options) -> Ca
     return call
 
 
-@isolated
 def convolve(given_a: Any, given_b: Any, mode: str, axes: Axes, options: Options) -> list[Any]:
     if type(given_a) is type(given_b) is np.ndarray and given_a.ndim and not options.objective.bounds:
         # Nothing has to be converted on the way in or out, and a small call would notice the detour.

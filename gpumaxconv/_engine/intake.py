@@ -1,21 +1,27 @@
 """Take in any library's arrays as NumPy's or CuPy's, and note where the results belong."""
 
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpumaxconv._backends.selection import import_cupy, require_gpu
-from gpumaxconv._core.arrays import is_instance, namespace, on_device, reduce
+from gpumaxconv._core.arrays import canonical, is_instance, namespace, on_device, reduce
 from gpumaxconv._core.config import current
 from gpumaxconv._core.slabs import slabs
 from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array
 from gpumaxconv._engine import memory
-from gpumaxconv._engine.conversion import EXACT_INTEGERS, is_list_of_integers, refuse_unreadable, to_numpy
-from gpumaxconv._engine.destination import Destination
+from gpumaxconv._engine.conversion import (
+    EXACT_INTEGERS,
+    FILL_WITH_NO_PAIR,
+    is_list_of_integers,
+    refuse_unreadable,
+    to_numpy,
+)
+from gpumaxconv._engine.destination import Destination, Streams
 from gpumaxconv._engine.tensors import refuse_untracked
 
 _DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
@@ -34,8 +40,10 @@ def _from_dlpack(value: Any, name: str) -> Array:
         raise TypeError(f"{name} cannot be shared through DLPack ({error}); convert it to NumPy") from error
 
 
-def _torch_stream(device: int) -> int:
-    return sys.modules["torch"].cuda.current_stream(device).cuda_stream
+def _tensor_from_dlpack(array: Array) -> Any:
+    tensor = sys.modules["torch"].from_dlpack(array)
+    # PyTorch can keep only its own memory alive for another stream: `record_stream` ignores CuPy's.
+    return tensor.clone() if on_device(array) else tensor
 
 
 def _from_torch(tensor: Any, name: str) -> tuple[Array, Destination]:
@@ -46,8 +54,11 @@ def _from_torch(tensor: Any, name: str) -> tuple[Array, Destination]:
     if tensor.is_floating_point() and tensor.dtype not in (torch.float16, torch.float32, torch.float64):
         tensor = tensor.float()
     # DLPack exports the storage and would drop a pending negation or conjugation.
-    array = _from_dlpack(tensor.detach().resolve_neg().resolve_conj(), name)
-    return array, Destination(wrap=torch.from_dlpack, stream=_torch_stream)
+    tensor = tensor.detach().resolve_neg().resolve_conj()
+    if tensor.device.type == "cpu":
+        return _from_dlpack(tensor, name), Destination(wrap=_tensor_from_dlpack)
+    with torch.cuda.device(tensor.device):  # PyTorch exports only from its own current device.
+        return _from_dlpack(tensor, name), Destination(wrap=_tensor_from_dlpack, streams=Streams.PYTORCH)
 
 
 def _wrap(library: str, array: Array) -> Any:
@@ -74,17 +85,17 @@ def _is_worth_streaming(value: Any) -> bool:
     return current().max_memory is not None or not memory.is_plentiful(4 * value.size * value.dtype.itemsize)
 
 
-def _unwrap(value: Any, name: str, may_stream: bool) -> tuple[Array, Destination]:
+def _unwrap(value: Any, name: str, may_stream: bool, masked_mend: str) -> tuple[Array, Destination]:
     if type(value) is np.ndarray or is_instance(value, "cupy", "ndarray"):
         return value, _HOST
-    refuse_unreadable(value, name)
+    refuse_unreadable(value, name, masked_mend)
     if is_instance(value, "torch", "Tensor"):
         return _from_torch(value, name)
     if may_stream and _is_worth_streaming(value):
         return Stored(value), _HOST
     if hasattr(type(value), "__dlpack_device__") and not isinstance(value, np.ndarray):
         return _from_array_api(value, name)
-    return to_numpy(value, name), _HOST
+    return to_numpy(value, name, masked_mend), _HOST
 
 
 def check_kind(array: Array, name: str, may_be_empty: bool = False) -> None:
@@ -98,25 +109,34 @@ def check_kind(array: Array, name: str, may_be_empty: bool = False) -> None:
 
 
 def take_in(
-    named: dict[str, Any], streamed: Collection[str] = (), may_be_empty: bool = False
+    named: dict[str, Any],
+    streamed: Collection[str] = (),
+    may_be_empty: bool = False,
+    masked_mends: Mapping[str, str] | None = None,
 ) -> tuple[list[Array], Destination]:
     """Views of the user's arrays. Those named in `streamed` may come back as `Stored`."""
     arrays, destination, owner = [], _HOST, ""
     for name, value in named.items():
-        array, own = _unwrap(value, name, name in streamed)
+        masked_mend = masked_mends.get(name, FILL_WITH_NO_PAIR) if masked_mends else FILL_WITH_NO_PAIR
+        array, origin = _unwrap(value, name, name in streamed, masked_mend)
         check_kind(array, name, may_be_empty)
         arrays.append(array)
         if not on_device(array):
-            destination = own if destination is _HOST else destination
+            destination = origin if destination is _HOST else destination
         elif destination.device is None:
-            destination, owner = own._replace(device=array.device.id), name
+            destination, owner = origin._replace(device=array.device.id), name
         elif array.device.id != destination.device:
             raise ValueError(
                 f"{owner} is on GPU {destination.device} and {name} is on GPU {array.device.id}; "
                 "copy them to one device"
             )
+        elif origin.streams is Streams.PYTORCH and destination.streams is Streams.CUPY:
+            destination = destination._replace(streams=Streams.CUPY_BESIDE_PYTORCH)
     if destination.wrap is not None and any(array.dtype.kind != "f" for array in arrays):
         destination = destination._replace(integers=True)
+    if destination.device is not None and any(array.dtype.kind == "b" for array in arrays):
+        with destination.activate():
+            arrays = [canonical(array) if on_device(array) else array for array in arrays]
     return arrays, destination
 
 

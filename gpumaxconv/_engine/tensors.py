@@ -4,6 +4,7 @@ PyTorch is not imported here: a process that has a tensor already has it.
 """
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 _SUPPORTED = "only an exact maxconvolve or argmaxconvolve, or the input and structure of a grey filter,"
@@ -17,20 +18,51 @@ def has_tangent(tensor: Any) -> bool:
     return sys.modules["torch"].autograd.forward_ad.unpack_dual(tensor).tangent is not None
 
 
+def _asks_privately(question: Callable[..., Any], *arguments: Any) -> bool:
+    """No, if PyTorch has dropped a private name. DLPack still refuses a tensor that has no numbers."""
+    try:
+        return bool(question(sys.modules["torch"], *arguments))
+    except (AttributeError, TypeError):
+        return False
+
+
+_WRAPPERS: list[Callable[..., Any]] = [
+    lambda torch, tensor: torch._C._functorch.is_functorch_wrapped_tensor(tensor),
+    lambda torch, tensor: torch._C._functorch.is_legacy_batchedtensor(tensor),
+]
+_TRACERS: list[Callable[..., Any]] = [
+    lambda torch, _: torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None,
+    lambda torch, _: torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None,
+    lambda torch, _: torch._C._dispatch_tls_is_dispatch_key_included(torch._C.DispatchKey.PreDispatch),
+    lambda torch, tensor: isinstance(tensor, torch._subclasses.FakeTensor),
+]
+
+
+def _is_compiling(torch: Any) -> bool:
+    return torch.compiler.is_compiling()
+
+
+def _transforms_are_active(torch: Any) -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
 def is_transformed(tensor: Any) -> bool:
     """By `torch.func` or `torch.vmap`."""
-    functorch = sys.modules["torch"]._C._functorch
-    return bool(functorch.is_functorch_wrapped_tensor(tensor) or functorch.is_legacy_batchedtensor(tensor))
+    return any(_asks_privately(question, tensor) for question in _WRAPPERS)
 
 
 def is_traced(tensor: Any) -> bool:
     """By `torch.jit.trace`, `make_fx` or `torch.export`, which record operators and would freeze the rest."""
     torch = sys.modules["torch"]
-    tracing_modes = torch._C._TorchDispatchModeKey.PROXY, torch._C._TorchDispatchModeKey.FAKE
-    if torch.jit.is_tracing() or any(torch._C._get_dispatch_mode(key) is not None for key in tracing_modes):
+    if torch.jit.is_tracing() or (torch.overrides.has_torch_function((tensor,)) and _has_tracing_mode()):
         return True
-    is_before_dispatch = torch._C._dispatch_tls_is_dispatch_key_included(torch._C.DispatchKey.PreDispatch)
-    return bool(is_before_dispatch or isinstance(tensor, torch._subclasses.FakeTensor))
+    return any(_asks_privately(question, tensor) for question in _TRACERS)
+
+
+def _has_tracing_mode() -> bool:
+    """A second witness of `make_fx`, the one tracer that would pass real tensors unnoticed."""
+    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    return proxies is not None and _asks_privately(lambda _: proxies.get_proxy_mode() is not None)
 
 
 def needs_operator(*values: Any) -> bool:
@@ -41,7 +73,7 @@ def needs_operator(*values: Any) -> bool:
     tensors = [value for value in values if isinstance(value, torch.Tensor)]
     if not tensors:
         return False
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if _asks_privately(_is_compiling) or _asks_privately(_transforms_are_active):
         return True
     return any(needs_gradient(x) or is_transformed(x) or has_tangent(x) or is_traced(x) for x in tensors)
 

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable, Sequence
-from numbers import Integral
+from numbers import Integral, Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,12 +26,32 @@ class Arguments(NamedTuple):
     leading: int = 0  # Batch axes in front, which `axes` does not count.
 
 
+def as_real(value: Any) -> Any:
+    """Fractions, decimals and long doubles as float64. Anything else is left for `take_in` to judge."""
+    is_array = type(value) is np.ndarray
+    if is_array and value.dtype != object:
+        return value.astype(np.float64) if value.dtype == np.longdouble else value
+    if not is_array and not isinstance(value, list | tuple | Number):
+        return value
+    entries = value.ravel().tolist() if is_array else _leaves(value)
+    are_numbers = all(
+        isinstance(entry, Number | np.bool_) and not np.iscomplexobj(entry) for entry in entries
+    )
+    if not are_numbers:
+        return value
+    if any(np.asarray(entry).dtype.char in "Og" and not isinstance(entry, int) for entry in entries):
+        return np.asarray(value, np.float64)
+    return value.tolist() if is_array else value
+
+
+def _leaves(value: Any) -> list[Any]:
+    return [leaf for part in value for leaf in _leaves(part)] if isinstance(value, list | tuple) else [value]
+
+
 def host_array(value: Any, name: str) -> Array:
-    if is_instance(value, "numpy.ma", "MaskedArray"):
-        raise TypeError(
-            f"{name} is a masked array; pass {name}.filled(0), and leave entries out by a footprint"
-        )
-    (array,), destination = take_in({name: value}, may_be_empty=True)
+    """As SciPy, it also takes numbers that NumPy holds only as objects or as long doubles."""
+    mend = f"pass {name}.filled(0), and leave entries out by a footprint"
+    (array,), destination = take_in({name: as_real(value)}, may_be_empty=True, masked_mends={name: mend})
     with destination.activate():
         return to_host(array)
 

@@ -51,7 +51,8 @@ class Iterated(Operation):
     def reach(self, axis: int) -> tuple[int, int]:
         before, after = super().reach(axis)
         length = self.elements[0].shape[axis]
-        return min(before * self.iterations, length), min(after * self.iterations, length)
+        steps = self.iterations or length
+        return min(before * steps, length), min(after * steps, length)
 
     def needs(self, axis: int, part: slice) -> Array:
         region = self._region(axis, part)
@@ -63,11 +64,11 @@ class Iterated(Operation):
 
     @property
     def repeats(self) -> int:
-        return min(self.iterations, _USUAL_MOST_STEPS)
+        return min(self.iterations or _USUAL_MOST_STEPS, _USUAL_MOST_STEPS)
 
     @property
     def extra_bytes(self) -> int:
-        return iteration.ENTRY_BYTES if self.iterations > iteration.BURST else 2
+        return iteration.ENTRY_BYTES if self.repeats > iteration.BURST else 2
 
     def evaluate(self, image: Image, box: Box) -> Array:
         """The region is treated as a whole image. What its false edges spoil does not reach the box."""
@@ -143,7 +144,7 @@ def _parse_iterations(iterations: Any) -> int:
         count = operator.index(iterations)
     except TypeError:
         raise TypeError(f"iterations parameter should be an integer; got {iterations!r}") from None
-    return min(count, iteration.UNTIL_STABLE) if count >= 1 else iteration.UNTIL_STABLE
+    return count if count >= 1 else iteration.UNTIL_STABLE
 
 
 def make_operation(dilates: tuple[bool, ...], given: Arguments, shape: Shape, is_masked: bool) -> Operation:

@@ -59,8 +59,8 @@ def _passes(
     for plane, (axis, spacing) in enumerate(sorted(zip(job.axes, job.sampling, strict=True))):
         around = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
         is_last = plane == len(job.axes) - 1
-        weight = (spacing / scale) ** 2
-        lines = Lines(squares.reshape(-1), indices, around, plane, weight, scale if is_last else 0.0)
+
+        lines = Lines(squares.reshape(-1), indices, around, plane, spacing / scale, scale if is_last else 0.0)
         if plane == 0:
             backend.scan_lines(pattern, lines)
         else:

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpumaxconv._backends.tables.shifts import FlatFilter, Step, table_shape
 from gpumaxconv._core.arrays import on_axis
+from gpumaxconv._core.forks import cached_property
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._methods import chords
 from gpumaxconv._morphology.boundary import Boundary, make_margin, period

@@ -70,6 +70,21 @@ def _check_difference(recipe: Recipe, image: np.dtype[Any], result: np.dtype[Any
         raise TypeError(f"a difference of floats cannot be cast to {result}; pass a float output")
 
 
+def _check_weights(element: Element, summed: np.dtype[Any]) -> None:
+    if summed.kind == "b" and element.weights is not None and (abs(element.weights) == np.inf).any():
+        raise ValueError(
+            "structure holds an infinite weight, which a boolean result cannot hold; "
+            "leave those entries out with footprint=np.isfinite(structure), or pass input.astype(float)"
+        )
+
+
+def _overflow_hint(element: Element) -> str:
+    """SciPy's binary functions call their footprint a structure."""
+    if element.weights is None or not set(abs(element.weights).ravel().tolist()) <= {0, 1}:
+        return ""
+    return ". A structure's entries are added to the image: if it is only a shape, pass it as footprint="
+
+
 def prepared(element: Element, summed: np.dtype[Any], result: np.dtype[Any]) -> Element:
     element = with_scipys_rounding(element, summed, result)
     # Sums of bytes wrap, so the greatest of some weights cannot stand for the others.
@@ -86,8 +101,9 @@ def make_operation(
     if not earlier:
         last = with_harmless_cval(last, image)
     summed = summed_dtype(native_dtype(image), result, last)
+    _check_weights(last, summed)
     elements = *(prepared(element, summed, summed) for element in earlier), prepared(last, summed, result)
-    return recipe.kind(elements, summed, result, omits_nan)
+    return recipe.kind(elements, summed, result, omits_nan, _overflow_hint(last))
 
 
 def heeded_output(name: str, output: Any) -> Any:

@@ -19,7 +19,8 @@ from gpumaxconv._morphology.boundary import Patch
 from gpumaxconv._morphology.element import Element
 from gpumaxconv._morphology.windows import flat
 
-UNTIL_STABLE = 1 << 62  # As a count of iterations.
+UNTIL_STABLE = 0  # As a count of iterations.
+_MORE_THAN_ANY_FRONT = 1 << 62  # Steps.
 ENTRY_BYTES = 16  # Of the states, the padded cells and the queue.
 BURST = 8  # Steps between two counts of the changes, each of which costs about a step.
 _FRONT_STEPS = 12  # Setting up a front costs about so many steps.
@@ -96,7 +97,7 @@ def iterate(
     """A new array. Pixels change only where `is_free`, if that is given."""
     if state.shape != element.shape:
         element = replace(element, shape=state.shape)
-    landmark = None  # An earlier state, to which a cycle would return (Brent, 1980).
+    landmark, landmark_step = None, 0  # An earlier state, to which a cycle would return (Brent, 1980).
     for done in itertools.count(1):
         previous, state = state, step(state, element, is_free, backend)
         if done == steps:
@@ -107,13 +108,18 @@ def iterate(
         changes = count_true(changed)
         if changes == 0:
             return state
-        if element.holds_origin and _repays_front(changes, steps - done, element, backend):
-            return _spread(state, changed, element, is_free, steps - done, backend)
-        if not element.holds_origin and steps == UNTIL_STABLE:
-            if landmark is not None and _is_equal(state, landmark):
-                break
-            if done.bit_count() == 1:
-                landmark = state
+        if element.holds_origin:
+            left = min(steps - done, _MORE_THAN_ANY_FRONT) if steps else _MORE_THAN_ANY_FRONT
+            if _repays_front(changes, left, element, backend):
+                return _spread(state, changed, element, is_free, left, backend)
+        elif landmark is not None and _is_equal(state, landmark):
+            break
+        elif done.bit_count() == 1:
+            landmark, landmark_step = state, done
+    if steps != UNTIL_STABLE:
+        for _ in range((steps - done) % (done - landmark_step)):
+            state = step(state, element, is_free, backend)
+        return state
     raise ValueError(
         "the image never stops changing, since the structure lacks its origin; "
         "set that entry, or give a positive number of iterations"

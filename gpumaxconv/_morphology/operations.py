@@ -23,6 +23,7 @@ class Operation:
     summed: np.dtype[Any]  # The type whose arithmetic is followed.
     dtype: np.dtype[Any]  # The result's.
     omits_nan: bool = False
+    overflow_hint: str = ""
     subtracts: ClassVar[bool] = False
 
     def reach(self, axis: int) -> tuple[int, int]:
@@ -62,7 +63,13 @@ class Operation:
 
     def evaluate(self, image: Image, box: Box) -> Array:
         terms = [_in_turn(image, branch, box) for branch in self.branches]
-        return self.combined(terms, partial(image.read, box))
+        return self.finished(terms, partial(image.read, box))
+
+    def finished(self, terms: list[Array], read_image: Callable[[], Array]) -> Array:
+        try:
+            return self.combined(terms, read_image)
+        except OverflowError as error:
+            raise OverflowError(f"{error}{self.overflow_hint}") from None
 
     def rounded(self, values: Array) -> Array:
         """SciPy stores one term of a difference in the output first, which rounds floats."""

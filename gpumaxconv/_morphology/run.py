@@ -23,10 +23,9 @@ def take_image(value: Any, name: str, masked_mend: str) -> tuple[Array, Destinat
     if type(value) is np.ndarray:
         check_kind(value, name, may_be_empty=True)
         return value, _HOST
-    if is_instance(value, "numpy.ma", "MaskedArray"):
-        raise TypeError(f"{name} is a masked array; pass {name}{masked_mend}")
+
     if not is_dask(value):
-        (image,), destination = take_in({name: value}, [name], may_be_empty=True)
+        (image,), destination = take_in({name: value}, [name], True, {name: f"pass {name}{masked_mend}"})
         return image, destination
     if any(math.isnan(length) for length in value.shape):
         raise ValueError(f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes() first")
@@ -39,8 +38,9 @@ def deliver(values: Array, destination: Destination, out: Any) -> Any:
     if out is None:
         return destination.give(values)
     if is_instance(out, "torch", "Tensor"):
-        _, own_destination = take_in({"output": out}, may_be_empty=True)
-        return out.copy_(own_destination.give(values))
+        _, beside_out = take_in({"output": out}, may_be_empty=True)
+        with beside_out.activate():
+            return out.copy_(beside_out.give(values))
     write_box(out, (...,), values)
     return out
 

@@ -119,6 +119,6 @@ def filter_small(operation: Operation, image: Array) -> Array | None:
                 return None
         terms.append(values.reshape(image.shape))
     if not operation.subtracts:
-        return operation.combined(terms, lambda: source)
+        return operation.finished(terms, lambda: source)
     with np.errstate(all="ignore"):
-        return operation.combined(terms, lambda: source)
+        return operation.finished(terms, lambda: source)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend, ShiftKernels
-from gpumaxconv._core.arrays import namespace, reduce
+from gpumaxconv._core.arrays import canonical, namespace, reduce
 from gpumaxconv._core.encoding import nothing
 from gpumaxconv._core.frame import make_frame
 from gpumaxconv._core.problem import Objective, Problem, internal_call
@@ -60,7 +60,7 @@ def _tap_by_tap(patch: Patch, element: Element) -> Array:
         if element.weights is not None:
             values = values + _number(element.weights[position], dtype)
         out = values.copy() if out is None else better(out, values, out=out)
-    return out
+    return canonical(out)
 
 
 def flat(patch: Patch, element: Element, backend: ShiftKernels) -> Array:

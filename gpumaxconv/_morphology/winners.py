@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -85,27 +86,39 @@ def flat_winners(element: Element, image: Array, axes: Shape, omits_nan: bool) -
     return _by_blocks(image, axes, find)
 
 
-def _tamed(values: Array) -> Array:
-    """The engine takes no NaN and no +inf."""
-    if all(extreme < np.inf for extreme in extremes_of([values])[0]):
-        return values
-    xp = namespace(values)
-    return xp.where(xp.isnan(values), -np.inf, xp.minimum(values, np.finfo(values.dtype).max / 2))
+def _best_taps(kernel: Array, extended: Array, axes: Shape) -> Array:
+    frame = public_frame(kernel, extended, "valid", axes)
+    return run(describe(kernel, extended, frame, *parse_options("max-plus", "auto", indices=True))).extra
+
+
+def _where(mask: Array, dtype: Any) -> Array:
+    """An operand that has pairs only there, all alike."""
+    return namespace(mask).where(mask, dtype.type(0), dtype.type(-np.inf))
+
+
+def _winning_taps(kernel: Array, extended: Array, axes: Shape) -> Array:
+    """The engine takes no NaN, which never wins, and no +inf, which always does."""
+    xp, dtype = namespace(extended), extended.dtype
+    if (kernel == np.inf).any():
+        return _best_taps(_where(kernel == np.inf, dtype), _where(~xp.isnan(extended), dtype), axes)
+    if all(extreme < np.inf for extreme in extremes_of([extended])[0]):
+        return _best_taps(kernel, extended, axes)
+    finite = _best_taps(kernel, xp.where(extended < np.inf, extended, dtype.type(-np.inf)), axes)
+    infinite = _best_taps(_where(kernel > -np.inf, dtype), _where(extended == np.inf, dtype), axes)
+    return namespace(finite).where(infinite < 0, finite, infinite)
 
 
 def tap_winners(element: Element, image: Array, axes: Shape) -> Array:
     """Flat positions in the window, counted from its far end, or -1 where no tap has a pair."""
     xp, sign = namespace(image), 1 if element.greatest else -1
     weights = 0.0 if element.weights is None else sign * element.weights.astype(np.float64)
-    kernel = _tamed(np.flip(np.where(element.footprint, weights, -np.inf)).astype(image.dtype))
-    options = parse_options("max-plus", "auto", indices=True)
+    kernel = np.flip(np.where(element.footprint, weights, -np.inf)).astype(image.dtype)
 
     def find(block: Array) -> Array:
         margins = replace(element, shape=block.shape).boundary.margins
         extended = padded(Patch(block, margins, image.dtype.type(element.cval), block.shape), element.span)
         if not element.greatest:
             xp.negative(extended, out=extended)
-        frame = public_frame(kernel, extended, "valid", axes)
-        return run(describe(kernel, _tamed(extended), frame, *options)).extra
+        return _winning_taps(kernel, extended, axes)
 
     return _by_blocks(image, axes, find)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from gpumaxconv._core.arrays import is_dask
-from gpumaxconv._core.isolation import isolated
+from gpumaxconv._core.isolation import isolated, untraced
 from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array
 from gpumaxconv._engine.destination import Destination
@@ -98,6 +98,7 @@ def _run_on_arrays(dilates: tuple[bool, ...], value: Any, given: Arguments, mask
     return _finish(operation, image, destination, output)
 
 
+@untraced
 def _run(dilates: tuple[bool, ...], value: Any, given: Arguments, mask: Any, output: Any) -> Any:
     if mask is None and output is None and is_small(value):
         operation = remembered(make_operation, dilates, given, value.shape, False)

@@ -26,7 +26,10 @@ _LONGEST_AXIS = np.iinfo(np.int32).max
 def _parse_sampling(sampling: Any, count: int) -> tuple[float, ...]:
     if sampling is None:
         return (1.0,) * count
-    given = per_axis(host_array(sampling, "sampling").tolist(), "sampling", count)
+    is_array_like = hasattr(sampling, "shape") and not isinstance(sampling, np.generic)
+    given = per_axis(
+        host_array(sampling, "sampling").tolist() if is_array_like else sampling, "sampling", count
+    )
     spacings = tuple(abs(float(spacing)) for spacing in given)
     if not all(0 < spacing < np.inf and max(spacings) / spacing <= _MOST_ANISOTROPY for spacing in spacings):
         raise ValueError(
@@ -104,6 +107,8 @@ def distance_transform_edt(
     >>> distance_transform_edt([1, 1, 0, 1], sampling=0.5)
     array([1. , 0.5, 0. , 0.5])
     """
+    if type(input) is np.ndarray and (input.dtype.kind not in "biuf" or input.itemsize > 8):
+        input = input.astype(bool)  # SciPy asks only whether an entry is true.
     image, destination = take_image(input, "input", ".filled(1)")
     image = image if image.ndim else image.reshape(1)
     axes = parse_axes(axes, image.ndim)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from gpumaxconv._core.arrays import is_instance
-from gpumaxconv._core.isolation import isolated
+from gpumaxconv._core.isolation import isolated, untraced
 from gpumaxconv._engine.tensors import needs_operator, refuse_untracked
 from gpumaxconv._morphology.arguments import Arguments, parse_mode, parse_output, window_start
 from gpumaxconv._morphology.grey import NAN_ADVICE, RECIPES, check_call, heeded_output, make_operation
@@ -69,9 +69,22 @@ def _documented(example: str) -> Callable[[F], F]:
 @isolated
 def _run_on_arrays(name: str, value: Any, given: Arguments, output: Any, nan_policy: str) -> Any:
     image, destination = take_image(value, "input", RECIPES[name].masked_mend)
-    dtype, out = parse_output(heeded_output(name, output), image, image.dtype)
+    output = heeded_output(name, output)
+    dtype, out = parse_output(output, image, image.dtype)
     operation = remembered(make_operation, name, given, image.shape, image.dtype, dtype, nan_policy == "omit")
-    return apply(operation, image, destination, out, NAN_ADVICE)
+    result = apply(operation, image, destination, out, NAN_ADVICE)
+    wants_torch_dtype = is_instance(output, "torch", "dtype") and is_instance(result, "torch", "Tensor")
+    return result.to(output) if wants_torch_dtype else result  # NumPy has no bfloat16.
+
+
+@untraced
+def _run_untraced(name: str, value: Any, given: Arguments, output: Any, nan_policy: str) -> Any:
+    if output is None and is_small(value):
+        dtype, omits_nan = value.dtype, nan_policy == "omit"
+        operation = remembered(make_operation, name, given, value.shape, dtype, dtype, omits_nan)
+        if (result := filter_small(operation, value)) is not None:
+            return result
+    return _run_on_arrays(name, value, given, output, nan_policy)
 
 
 def _run(name: str, value: Any, given: Arguments, output: Any, nan_policy: str) -> Any:
@@ -82,12 +95,7 @@ def _run(name: str, value: Any, given: Arguments, output: Any, nan_policy: str) 
         from gpumaxconv._adapters.pytorch.morphology import filter_tensors
 
         return filter_tensors(name, value, given, output, nan_policy == "omit")
-    if output is None and is_small(value):
-        dtype, omits_nan = value.dtype, nan_policy == "omit"
-        operation = remembered(make_operation, name, given, value.shape, dtype, dtype, omits_nan)
-        if (result := filter_small(operation, value)) is not None:
-            return result
-    return _run_on_arrays(name, value, given, output, nan_policy)
+    return _run_untraced(name, value, given, output, nan_policy)
 
 
 @_documented("[5, 5, 5, 2, 3, 3]")

@@ -2,8 +2,6 @@
 
 import copy
 import pickle
-import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +11,7 @@ from benchmarks import workloads
 from benchmarks.counts import emulated_card
 from gpumaxconv._backends import selection
 from gpumaxconv._backends.cuda.backend import MOST_PINNED_BYTES
-from gpumaxconv._engine import intake, memory
+from gpumaxconv._engine import memory
 from tests import oracle
 from tests.api.test_interop import Foreign
 from tests.api.test_processes import python
@@ -144,32 +142,6 @@ def test_a_tree_on_a_gpu_can_be_copied_and_pickled(emulated, rng):
     tree = gmc.ConvolutionTree(emulated.asarray(rng.random((5, 4))))
     for twin in copy.deepcopy(tree), pickle.loads(pickle.dumps(tree)):
         assert twin.assignment(7).tolist() == tree.assignment(7).tolist()
-
-
-def test_work_goes_to_pytorchs_stream(emulated, monkeypatch):
-    """PyTorch here has no CUDA, so its few names that matter are stood in for too."""
-
-    class Tensor(Foreign):
-        requires_grad, layout, device = False, None, SimpleNamespace(type="cuda")
-        detach = resolve_neg = resolve_conj = lambda self: self
-
-        def is_floating_point(self):
-            return False
-
-    cuda = SimpleNamespace(
-        current_stream=lambda device: SimpleNamespace(cuda_stream=77 + device), is_initialized=lambda: False
-    )
-    compiler = SimpleNamespace(is_compiling=lambda: False)
-    monkeypatch.setitem(
-        sys.modules,
-        "torch",
-        SimpleNamespace(Tensor=Tensor, strided=None, from_dlpack=Tensor, cuda=cuda, compiler=compiler),
-    )
-    monkeypatch.setattr(intake, "refuse_untracked", lambda *_: None)
-    monkeypatch.setattr("gpumaxconv._api.convolve.needs_operator", lambda *_: False)
-    assert intake.take_in({"a": Tensor(emulated.asarray(A))})[1].device == 0
-    assert_identical(gmc.maxconvolve(Tensor(emulated.asarray(A)), B).array.get(), oracle.maxconvolve(A, B))
-    assert (machine.streams, machine.stream) == ({77}, 0)
 
 
 def test_a_later_process_knows_which_kernels_are_cached(tmp_path):

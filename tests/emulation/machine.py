@@ -35,6 +35,7 @@ class Machine:
     allocator: object = None  # In the place of the default pool's.
     stream: int = 0
     streams: set = field(default_factory=set)  # Those that kernels ran on.
+    stream_waits: list = field(default_factory=list)  # Who waited, for whom, and after how many launches.
     pinned: int = 0
     plans: int = 0
     memory_queries: int = 0

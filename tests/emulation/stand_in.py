@@ -96,11 +96,17 @@ class Stream:
     def from_external(cls, stream):
         return cls(stream.__cuda_stream__()[1])
 
-    def __enter__(self):
-        self._previous, machine.stream = machine.stream, self.ptr
+    def use(self):
+        machine.stream = self.ptr
 
-    def __exit__(self, *_):
-        machine.stream = self._previous
+    def record(self):
+        return self.ptr, len(machine.launches)
+
+    def wait_event(self, event):
+        machine.stream_waits.append((self.ptr, *event))
+
+    def synchronize(self):
+        _synchronize()
 
 
 def _memory_info():
@@ -125,7 +131,7 @@ def make_module():
         Stream=Stream,
         get_allocator=lambda: machine.allocator or pool.malloc,
         get_elapsed_time=lambda start, stop: 1e3 * (stop.time - start.time),
-        get_current_stream=lambda: SimpleNamespace(synchronize=_synchronize),
+        get_current_stream=lambda: Stream(machine.stream),
         cufft=SimpleNamespace(Plan1d=Plan1d, CuFFTError=CuFFTError, **CUFFT),
         runtime=SimpleNamespace(
             getDeviceCount=lambda: 2,

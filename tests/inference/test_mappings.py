@@ -123,7 +123,6 @@ def test_integer_scores_stay_exact():
     "bad",
     [
         {},
-        {-1: 1},
         {0.5: 1},
         {"a": 1},
         {(): 1},

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -61,11 +63,20 @@ def test_equals_exhaustive_enumeration(backend, order, seed, rank, semiring, who
 
     assert tree.total.dtype == ("int64" if whole else "float64")
     np.testing.assert_allclose(backend.get(tree.total), total, rtol=1e-12)
-    for found, expected in zip(
-        backend.get(tree.max_marginals(backend.put(evidence))), marginals, strict=True
-    ):
+    is_possible = (marginals[0] != no_pair).any()
+    with nullcontext() if is_possible else pytest.warns(RuntimeWarning, match="evidence"):
+        absolute = backend.get(tree.max_marginals(backend.put(evidence)))
+        normalised = backend.get(tree.max_marginals(backend.put(evidence), normalize=True))
+    if is_possible:
+        chosen = backend.get(tree.assignment(evidence=backend.put(evidence))).reshape(len(factors), -1)
+        scores = [
+            evidence[tuple(chosen.sum(axis=0))],
+            *(x[tuple(i)] for x, i in zip(factors, chosen, strict=True)),
+        ]
+        joint = np.prod(scores) if semiring == "max-times" else np.sum(scores)
+        np.testing.assert_allclose(joint, best(marginals[0].flat), rtol=1e-12)
+    for found, expected in zip(absolute, marginals, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-12)
-    normalised = backend.get(tree.max_marginals(backend.put(evidence), normalize=True))
     for found, expected in zip(normalised, marginals, strict=True):
         if (top := best(expected.flat)) != no_pair:
             expected = expected / top if semiring == "max-times" else expected - top

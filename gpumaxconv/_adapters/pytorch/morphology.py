@@ -51,7 +51,9 @@ class _Call(NamedTuple):
 
     @property
     def result_dtype(self) -> torch.dtype:
-        dtype = self.input.dtype if self.dtype is None else self.dtype
+        if self.dtype is not None:
+            return self.dtype
+        dtype = self.input.dtype
         return torch.float32 if dtype.is_floating_point and dtype not in _KEPT_FLOATS else dtype
 
     @property
@@ -96,7 +98,7 @@ def _compute_values(*given: Any) -> Tensor:
         operation = remembered(make_operation, call.name, own, part.shape, image.dtype, dtype, call.omits_nan)
         values = apply_now(operation, part, destination, None, NAN_ADVICE)
         if out is None:
-            return values
+            return values.to(call.result_dtype)
         out[box] = values
     return out
 
@@ -182,10 +184,11 @@ class _WithWinners(Derivative):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor | None, _: Any) -> tuple[Tensor | None, ...]:
+        (found,) = ctx.saved_tensors  # Checkpointing lets them be read only once.
         gradients: list[Any] = [None] * len(ctx.needs_input_grad)
         for number, side in enumerate(ctx.sides):
             if upstream is not None and ctx.needs_input_grad[number]:
-                gradients[number] = side.scattered(upstream, *ctx.saved_tensors)
+                gradients[number] = side.scattered(upstream, found)
         if ctx.subtracts and gradients[1] is not None:
             gradients[1] = -gradients[1]
         return tuple(gradients)
@@ -199,6 +202,38 @@ class _WithWinners(Derivative):
             own = ctx.sides[1].gathered(-of_structure if ctx.subtracts else of_structure, found, ctx.dtype)
             total = own if total is None else total + own
         return total, None
+
+
+class _WithValues(Derivative):
+    """The second argument's values, with the first's derivatives."""
+
+    name = "with_values"
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        """Nothing has to be saved."""
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        return upstream, None
+
+    @staticmethod
+    def tangent(ctx: Any, tangent: Tensor, _: Any) -> Tensor:
+        return tangent
+
+
+def _batched_values(info: Any, dimensions: Any, *tensors: Tensor) -> tuple[Tensor, int]:
+    batched = (batch_first(x, axis, info.batch_size) for x, axis in zip(tensors, dimensions, strict=True))
+    return with_values(*batched), 0
+
+
+with_values: Any = define(
+    "with_values(Tensor carrier, Tensor values) -> Tensor",
+    compute=lambda carrier, values: values.clone(),
+    fake=lambda carrier, values: values.new_empty(values.shape),
+    batched=_batched_values,
+    autograd=_WithValues.autograd,
+)
 
 
 def _in_stages(call: _Call) -> Tensor:
@@ -232,10 +267,14 @@ def _differentiate_values(*given: Any) -> Tensor:
         structure = None if call.structure is None else call.structure[..., None]
         footprint = None if call.footprint is None else call.footprint[..., None]
         row = call._replace(input=call.input[..., None], structure=structure, footprint=footprint)
-        return _in_stages(row._replace(size=[1], mode="nearest", origin=[0], axes=[0]))[..., 0].to(
-            call.result_dtype
-        )
-    return _in_stages(call).to(call.result_dtype)
+        staged = _in_stages(row._replace(size=[1], mode="nearest", origin=[0], axes=[0]))[..., 0]
+    else:
+        staged = _in_stages(call)
+    if staged.dtype == call.result_dtype:
+        return staged
+    # SciPy rounds some terms to the result's dtype and not others, which the stages do not follow.
+    values = values_only(*(x.detach() if isinstance(x, Tensor) else x for x in given))
+    return with_values(staged.to(call.result_dtype), values)
 
 
 with_winners: Any = define(

@@ -9,21 +9,27 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._functorch.utils import enable_single_level_autograd_function
-from torch.autograd.forward_ad import _set_fwd_grad_enabled
-from torch.autograd.function import _SingleLevelFunction
 
 from gpumaxconv._core.isolation import isolated
 from gpumaxconv._engine.tensors import has_tangent, needs_gradient
+
+try:
+    from torch._C import _AutoDispatchBelowAutograd
+    from torch._functorch.utils import enable_single_level_autograd_function
+    from torch.autograd.forward_ad import _set_fwd_grad_enabled
+    from torch.autograd.function import _SingleLevelFunction
+except ImportError as error:
+    raise RuntimeError(
+        f"gpumaxconv's operators need a private name that PyTorch {torch.__version__} lacks ({error}); "
+        "upgrade gpumaxconv, use an earlier PyTorch, or pass tensor.detach() outside any transform"
+    ) from error
 
 Function = Callable[..., Any]
 
 _LIBRARY = torch.library.Library("gpumaxconv", "DEF")
 _ALIGNMENT = 16  # Inductor assumes it of every result.
 # The kernels wait for the device, so a CUDA graph must not capture them.
-_TAGS = tuple(
-    getattr(torch.Tag, name) for name in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, name)
-)
+_TAGS = torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe
 
 
 def is_differentiated(*tensors: Tensor | None) -> bool:
@@ -31,7 +37,7 @@ def is_differentiated(*tensors: Tensor | None) -> bool:
 
 
 def below_autograd(operator: Function, *arguments: Any) -> Any:
-    with torch._C._AutoDispatchBelowAutograd():
+    with _AutoDispatchBelowAutograd():
         return operator(*arguments)
 
 

@@ -67,31 +67,31 @@ def _scan(image: Array, lines: Lines, scratch: Array, first: int, stop: int) -> 
                     nearest = x - squares[k] if squares[k] <= gaps[k] else x + gaps[k]
                     indices[k] = nearest if nearest > -np.inf else -1.0
             for k in range(count):
-                gap = smaller(squares[k], gaps[k])
-                squares[k] = lines.weight * gap * gap
+                gap = lines.spacing * smaller(squares[k], gaps[k])
+                squares[k] = gap * gap
             _finish(squares, count, lines.scale)
 
 
 @helper
-def _lower_run(squares: Any, first: int, stop: int, weight: float, scratch: _Scratch) -> None:
+def _lower_run(squares: Any, first: int, stop: int, spacing: float, scratch: _Scratch) -> None:
     """Replace a run of a line by its lower envelope, and note each entry's nearest."""
     size = len(scratch.heights)
     vertices, starts, heights = at(scratch.positions, 0), at(scratch.positions, size), at(scratch.heights, 0)
     nearest, squares = at(scratch.positions, 2 * size + first), at(squares, first)
-    top = _build_envelope(squares, stop - first, weight, vertices, heights, starts)
+    top = _build_envelope(squares, stop - first, spacing * spacing, vertices, heights, starts)
     if top < 0:
         for x in range(stop - first):
             nearest[x] = -1
         return
     for x in range(stop - first - 1, -1, -1):
         top -= np.int64(x < starts[top])  # A branch would be mispredicted.
-        gap = float(x - vertices[top])
-        squares[x] = heights[top] + weight * gap * gap
+        gap = spacing * (x - vertices[top])
+        squares[x] = heights[top] + gap * gap
         nearest[x] = first + vertices[top]
 
 
 @helper
-def _lower_line(squares: Any, length: int, weight: float, scratch: _Scratch) -> None:
+def _lower_line(squares: Any, length: int, spacing: float, scratch: _Scratch) -> None:
     """A zero hides all that lies beyond it, so only the runs between zeros need envelopes."""
     nearest, x = at(scratch.positions, 2 * length), 0
     while x < length:
@@ -102,7 +102,7 @@ def _lower_line(squares: Any, length: int, weight: float, scratch: _Scratch) -> 
         while x < length and squares[x] != 0:
             x += 1
         if first < x:
-            _lower_run(squares, larger(first - 1, 0), smaller(x + 1, length), weight, scratch)
+            _lower_run(squares, larger(first - 1, 0), smaller(x + 1, length), spacing, scratch)
 
 
 @helper
@@ -132,7 +132,7 @@ def _envelopes(lines: Lines, scratch: _Scratch, first: int, stop: int) -> None:
                 copies[k * length + x] = squares[x * inner + k]
         for k in range(count):
             line = at(copies, k * length) if inner > 1 else squares
-            _lower_line(line, length, lines.weight, scratch)
+            _lower_line(line, length, lines.spacing, scratch)
             _finish(line, length, lines.scale)
             if lines.indices.size:
                 _follow_nearest(lines, start + k, scratch)

@@ -1,12 +1,12 @@
 """Flat filters: a tile runs all its steps while its table is in the cache. See ../tables/shifts.py."""
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.flat_kernel import FILTER_AXIS, Program, filter_tiles
+from gpumaxconv._backends.cpu.flat_kernel import FILTER_AXIS, Program, Values, filter_tiles
 from gpumaxconv._backends.cpu.jit import as_input
 from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS
 from gpumaxconv._backends.cpu.pool import WORTH_THREADS_SECONDS, run_tasks
@@ -67,12 +67,20 @@ def _prepare(job: FlatFilter, itemsize: int, limits: tuple[int, int]) -> tuple[P
     return Program(as_records(tables.axes, FILTER_AXIS), *tables[1:], job.greatest), layout, seconds
 
 
+@cache
+def _ceiling(dtype: np.dtype[Any]) -> Any:
+    if dtype.kind == "b":
+        return np.uint8(1)
+    return dtype.type(np.inf if dtype.kind == "f" else np.iinfo(dtype).max)
+
+
 def filter_flat(job: FlatFilter, image: Array, out: Array, fill: Any) -> bool:
+    ceiling = _ceiling(image.dtype)
     if image.dtype.kind == "b":
         image, out = image.view(np.uint8), out.view(np.uint8)
     dtype = image.dtype
     program, layout, seconds = _prepare(job, dtype.itemsize, TABLE_BYTES)
-    arguments = as_input(image), out.reshape(-1), program, dtype.type(fill)
+    arguments = as_input(image), out.reshape(-1), program, Values(dtype.type(fill), ceiling)
     scratch_entries = 2 * layout.entries + REGISTER_BYTES // dtype.itemsize
     if seconds <= WORTH_THREADS_SECONDS:
         return filter_tiles(*arguments, (0, layout.tiles), np.empty(scratch_entries, dtype))

@@ -32,6 +32,13 @@ class Program(NamedTuple):
     greatest: bool
 
 
+class Values(NamedTuple):
+    """In the image's dtype."""
+
+    fill: Any
+    ceiling: Any  # Entries are lowered to it as they are read, which makes every true byte 1.
+
+
 @helper
 def _source(axis: Any, position: int, edges: Any) -> int:
     if position < 0:
@@ -47,20 +54,20 @@ def _extent(axis: Any, tiles: int) -> tuple[int, int, int]:
 
 
 @helper
-def _copy_checked(target: Any, source: Any, count: int) -> bool:
+def _copy_checked(target: Any, source: Any, count: int, ceiling: Any) -> bool:
     """Returns whether there is NaN."""
     lanes = register_lanes(source)
     has_nan = False
     if count < ROWS * lanes:
-        copy(target, source, count)
         for column in range(count):
+            target[column] = source[column] if source[column] < ceiling else ceiling
             has_nan |= source[column] != source[column]
         return has_nan
     x = 0
     while x < count:
         x = smaller(x, count - ROWS * lanes)  # The last tile overlaps the one before.
         tile = load_registers(source, x, lanes)
-        store(target, x, lanes, tile)
+        store(target, x, lanes, minimum(tile, ceiling))
         has_nan |= any_nan(tile)
         x += ROWS * lanes
     return has_nan
@@ -68,22 +75,23 @@ def _copy_checked(target: Any, source: Any, count: int) -> bool:
 
 @helper
 def _load_row(
-    target: Any, row: Any, is_real: bool, first: int, count: int, axis: Any, edges: Any, fill: Any
+    target: Any, row: Any, is_real: bool, first: int, count: int, axis: Any, edges: Any, values: Values
 ) -> bool:
     """Returns whether it holds NaN."""
     left = smaller(larger(-first, 0), count) if is_real else count
     right = larger(left, smaller(count, axis.length - first))
-    has_nan = _copy_checked(at(target, left), at(row, first + left), right - left)
+    has_nan = _copy_checked(at(target, left), at(row, first + left), right - left, values.ceiling)
     for x in range(count - (right - left)):  # The columns on either side of those copied.
         column = x if x < left else x + right - left
         source = _source(axis, first + column, edges) if is_real else -1
-        target[column] = row[source] if source >= 0 else fill
-        has_nan |= target[column] != target[column]
+        value = row[source] if source >= 0 else values.fill
+        target[column] = value if value < values.ceiling else values.ceiling
+        has_nan |= value != value
     return has_nan
 
 
 @helper
-def _load_table(image: Any, program: Program, tile: int, fill: Any, table: Any) -> tuple[int, bool]:
+def _load_table(image: Any, program: Program, tile: int, values: Values, table: Any) -> tuple[int, bool]:
     """Returns the table's flat extent, and whether it holds NaN."""
     last = record(program.axes, len(program.axes) - 1)
     edges = at(program.edges, 0)
@@ -110,7 +118,7 @@ def _load_table(image: Any, program: Program, tile: int, fill: Any, table: Any) 
             image_at += source * stride
             stride *= axis.length
         target, line = at(table, table_at), at(image, image_at)
-        has_nan |= _load_row(target, line, is_real, last.first + left, width, last, edges, fill)
+        has_nan |= _load_row(target, line, is_real, last.first + left, width, last, edges, values)
         row += 1
     return table_at + width, has_nan
 
@@ -164,7 +172,7 @@ def _locate(program: Program, tile: int, number: int, inner: int) -> tuple[int, 
 
 @kernel
 def filter_tiles(
-    image: Array, out: Array, program: Program, fill: Any, share: tuple[int, int], scratch: Array
+    image: Array, out: Array, program: Program, values: Values, share: tuple[int, int], scratch: Array
 ) -> bool:
     # The scratch has a register's worth to spare, so that both its halves can be aligned.
     misaligned = np.int64(scratch.ctypes.data) % REGISTER_BYTES
@@ -173,7 +181,7 @@ def filter_tiles(
     table, result = at(scratch, skip), at(scratch, skip + half)
     has_nan = False
     for tile in range(share[0], share[1]):
-        live, found = _load_table(at(image, 0), program, tile, fill, table)
+        live, found = _load_table(at(image, 0), program, tile, values, table)
         has_nan |= found
         offsets = at(program.offsets, 0)
         has_gathered = False

@@ -8,6 +8,7 @@ from numba import njit
 from numba.core.compiler import Compiler
 
 from gpumaxconv._backends.cpu.kernel_cache import KernelCache
+from gpumaxconv._core.forks import COMPILING
 from gpumaxconv._core.types import Array
 
 
@@ -47,6 +48,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that Python calls. It is cached on disk, if there is somewhere to write."""
     dispatcher = njit(**_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)
+    compile_for = dispatcher._compile_for_args
+
+    def compile_before_any_fork(*arguments: Any) -> Any:
+        with COMPILING:
+            return compile_for(*arguments)
+
+    dispatcher._compile_for_args = compile_before_any_fork
     return dispatcher
 
 

@@ -27,7 +27,7 @@ from gpumaxconv._backends.cuda.kernels import Launcher
 from gpumaxconv._backends.cuda.pools import reclaim_from_torch
 from gpumaxconv._backends.flattened import Flattened
 from gpumaxconv._backends.in_turn import InTurn
-from gpumaxconv._core.arrays import on_device, to_host
+from gpumaxconv._core.arrays import canonical, on_device, to_host
 from gpumaxconv._core.frame import Frame, boxes, shrink_to_size
 from gpumaxconv._core.types import Array, Shape
 
@@ -99,10 +99,10 @@ class CupyBackend(InTurn):
         )
         dtype = np.dtype(dtype) if widens else array.dtype.newbyteorder("=")
         if array.size * dtype.itemsize <= MOST_PINNED_BYTES:
-            return self.xp.asarray(np.asarray(to_host(array), dtype, order="C"))
+            return self.xp.asarray(np.asarray(canonical(to_host(array)), dtype, order="C"))
         copy = self.xp.empty(array.shape, dtype)
         for box in boxes(array.shape, shrink_to_size(array.shape, _SLAB)):
-            copy[box].set(np.ascontiguousarray(array[box], dtype))
+            copy[box].set(np.ascontiguousarray(canonical(array[box]), dtype))
         return copy
 
     def gather(self, table: Array, rows: Array, out: Array) -> None:

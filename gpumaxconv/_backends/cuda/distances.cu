@@ -7,7 +7,7 @@ struct Lines {
     double* squares;
     int* indices;  // [plane, entry], or null.
     int64 outer, length, inner, plane;
-    double weight, scale;
+    double spacing, scale;
 };
 
 __device__ inline double finished(const Lines& lines, double square) {
@@ -33,8 +33,8 @@ template <typename T> __global__ void scan_lines(const T* image, Lines lines) {
         const int64 at = start + x * lines.inner;
         behind = lines.squares[at];
         ahead = behind > 0 ? ahead + 1 : 0;
-        const double gap = smaller(behind, ahead);
-        lines.squares[at] = finished(lines, lines.weight * gap * gap);
+        const double gap = smaller(behind, ahead), distance = lines.spacing * gap;
+        lines.squares[at] = finished(lines, distance * distance);
         if (lines.indices) lines.indices[at] = gap == infinity() ? -1 : behind <= ahead ? x - gap : x + gap;
     }
 }
@@ -62,7 +62,7 @@ __global__ void envelope_lines(Lines lines, double* own_heights, int* own_positi
         double crossing = 0;
         for (; top >= 0; --top) {
             const double gap = x - vertices[top];
-            crossing = ((height - heights[top]) / (lines.weight * gap) - gap) / 2;
+            crossing = ((height - heights[top]) / (lines.spacing * lines.spacing * gap) - gap) / 2;
             if (crossing >= starts[top] - x) break;
         }
         if (top >= 0 && crossing >= length - 1 - x) continue;
@@ -76,8 +76,8 @@ __global__ void envelope_lines(Lines lines, double* own_heights, int* own_positi
     for (int64 x = length - 1; x >= 0; --x) {
         if (top > 0 && x < starts[top]) --top;
         if (top >= 0) {
-            const double gap = x - vertices[top];
-            squares[x] = finished(lines, heights[top] + lines.weight * gap * gap);
+            const double distance = lines.spacing * (x - vertices[top]);
+            squares[x] = finished(lines, heights[top] + distance * distance);
         }
         if (lines.indices) nearest[x] = top < 0 ? -1 : vertices[top];
     }

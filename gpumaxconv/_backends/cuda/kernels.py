@@ -124,12 +124,14 @@ class Launcher:
         return [packed[first:stop] for first, stop in itertools.pairwise(ends)]
 
     def kept(self, owner: Any, version: Any, make: Callable[[], Sequence[Array]]) -> list[Array]:
-        """Uploaded tables, which stay for as long as their owner lives and their version holds."""
+        """Uploaded tables, which stay for as long as their owner lives and their version holds.
+
+        They serve one stream only: the pool would reuse their memory without waiting for any other.
+        """
+        version = version, self.xp.cuda.get_current_stream().ptr
         found = self._kept.get(owner)
         if found is None or found[0] != version:
-            found = version, self.upload(*make())
-            self.xp.cuda.get_current_stream().synchronize()  # Another stream may be the next to read them.
-            self._kept[owner] = found
+            found = self._kept[owner] = version, self.upload(*make())
         return found[1]
 
     def paced(self, count: int, label: str) -> Iterator[int]:

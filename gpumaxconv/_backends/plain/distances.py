@@ -47,7 +47,7 @@ def scan_lines(image: Array, lines: Lines) -> None:
     behind = positions - np.maximum.accumulate(np.where(is_zero, positions, -np.inf), axis=1)
     ahead = np.minimum.accumulate(np.where(is_zero, positions, np.inf)[:, ::-1], axis=1)[:, ::-1] - positions
     gaps = np.minimum(behind, ahead)
-    lines.squares[...] = (lines.weight * gaps * gaps).reshape(-1)
+    lines.squares[...] = np.square(lines.spacing * gaps).reshape(-1)
     if lines.indices.size:
         nearest = np.where(behind <= ahead, positions - gaps, positions + gaps)
         lines.indices[0] = np.where(gaps < np.inf, nearest, -1).reshape(-1)
@@ -58,16 +58,16 @@ def envelope_lines(lines: Lines, room: int) -> None:
     outer, length, inner = lines.shape
     squares, indices = lines.squares.reshape(lines.shape), lines.indices.reshape(-1, *lines.shape)
     vertices, heights, starts = [0] * length, [0.0] * length, [0] * length
-    positions = np.arange(length)
+    positions, weight = np.arange(length), lines.spacing * lines.spacing
     for row, column in np.ndindex(outer, inner):
         line, planes = squares[row, :, column], indices[: lines.plane + 1, row, :, column]
-        top = build_envelope(line.tolist(), length, lines.weight, vertices, heights, starts)
+        top = build_envelope(line.tolist(), length, weight, vertices, heights, starts)
         if top < 0:
             planes[...] = -1
             continue
         nearest = np.repeat(vertices[: top + 1], np.diff([*starts[: top + 1], length]))
         gaps = positions - nearest
-        line[...] = line[nearest] + lines.weight * gaps * gaps
+        line[...] = line[nearest] + np.square(lines.spacing * gaps)
         planes[:-1] = planes[:-1, nearest]
         planes[-1:] = nearest
     _finish(lines)

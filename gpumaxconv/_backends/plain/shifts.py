@@ -17,7 +17,7 @@ from gpumaxconv._backends.tables.shifts import (
     table_shape,
     window_sources,
 )
-from gpumaxconv._core.arrays import on_axis
+from gpumaxconv._core.arrays import canonical, on_axis
 from gpumaxconv._core.encoding import nothing, pair
 from gpumaxconv._core.frame import boxes
 from gpumaxconv._core.types import Array, Box, Shape
@@ -62,7 +62,7 @@ def filter_flat(job: FlatFilter, image: Array, out: Array, fill: Any) -> bool:
     for box in boxes(out.shape, choose_tile(out.shape, job.span, _TABLE_ENTRIES, 0)):
         table = _load_table(job, image, box, fill)
         has_nan = has_nan or (table.dtype.kind == "f" and bool(np.isnan(table).any()))
-        out[box] = _filter_table(job, table)
+        out[box] = canonical(_filter_table(job, table))
     return has_nan
 
 

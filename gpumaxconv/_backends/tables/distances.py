@@ -17,7 +17,7 @@ class Lines(NamedTuple):
     indices: Array  # [plane, entry] of int32, or empty. The earlier planes follow their nearest zero.
     shape: tuple[int, int, int]  # The lines run along its middle axis.
     plane: int  # The one that this pass fills.
-    weight: float  # The square of the axis's sampling.
+    spacing: float  # A gap is multiplied by it before it is squared, which rounds as SciPy does.
     scale: float  # If it is positive, this is the last pass, and it writes sqrt(square) * scale.
 
     @property

@@ -13,13 +13,14 @@ entries from (M + I) * w on. Each node and window holds two bounds:
 import itertools
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpumaxconv._backends.tables.tiling import COUNT, SIGNAL, START, WEIGHT_KEY, WEIGHTS, axis_rows
 from gpumaxconv._core.encoding import nothing
+from gpumaxconv._core.forks import cached_property
 from gpumaxconv._core.frame import Frame, box_shape, contiguous_strides
 from gpumaxconv._core.problem import Objective, Result
 from gpumaxconv._core.types import Array, Box, Shape

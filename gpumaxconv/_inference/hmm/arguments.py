@@ -124,6 +124,17 @@ def _safe_scale(greatest: float, steps: int) -> float:
     return 2.0 ** -(_TERMS_PER_STEP * steps).bit_length()
 
 
+def _masked_mends(is_log: bool) -> dict[str, str]:
+    certain, impossible = ("0", "-np.inf") if is_log else ("1", "0")
+    forbid = f"pass .filled({impossible}), which makes them impossible"
+    return {
+        "prior": forbid,
+        "transition": forbid,
+        "likelihood": f"fill a missing observation with {certain}, as in likelihood.filled({certain})",
+        "observations": f"add a row of {certain} to likelihood, and give missing observations its symbol",
+    }
+
+
 def make_model(
     prior: Any, likelihood: Any, transition: Any, observations: Any, log: bool, normalize: bool, lengths: Any
 ) -> Model:
@@ -132,9 +143,9 @@ def make_model(
     named = {"prior": prior, "likelihood": likelihood, "transition": transition}
     is_tabular = observations is not None
     if is_tabular:
-        arrays, destination = take_in({**named, "observations": observations}, ["observations"])
-    else:
-        arrays, destination = take_in(named, ["likelihood"])
+        named["observations"] = observations
+    streamed = ["observations" if is_tabular else "likelihood"]
+    arrays, destination = take_in(named, streamed, masked_mends=_masked_mends(log))
     prior, likelihood, transition = arrays[:3]
     _check_shapes(prior, likelihood, transition, is_tabular)
     checked_now = {"prior": prior, "transition": transition}

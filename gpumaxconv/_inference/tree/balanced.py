@@ -13,7 +13,7 @@ from gpumaxconv._core.frame import Frame, contiguous_strides, whole
 from gpumaxconv._core.machine import UNLIMITED
 from gpumaxconv._core.options import Method
 from gpumaxconv._core.problem import Objective, Problem, internal_call
-from gpumaxconv._core.progress import progress
+from gpumaxconv._core.progress import progress, shares_of_time
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.memory import require_room
 from gpumaxconv._engine.run import execute
@@ -56,13 +56,13 @@ class Balanced:
             for side in both
             for part in side.parts
         }
-        with progress(len(sizes), "tree") as advance:
-            for stack, shape in enumerate(rounds.shapes):
+        with progress(1.0, "tree") as advance:
+            for stack in shares_of_time(len(sizes), advance):
+                shape = rounds.shapes[stack]
                 require_room(sizes[stack], backend.is_remote)
                 self._stacks[stack] = self._whole_stack(stack, shape, backend)
                 for used in [k for k in self._stacks if last_use.get(k) == stack and (last - k) % spacing]:
                     del self._stacks[used]
-                advance(1)
         self.root = self._stacks[last][0]
 
     def _batches(self, stack: int) -> list[tuple[int, int]]:

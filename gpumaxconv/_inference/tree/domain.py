@@ -92,6 +92,13 @@ class Domain(NamedTuple):
             array *= self.scale
         return -array if self.negated else array
 
+    def converted(self, scores: Array, source: "Domain") -> Array:
+        """Feasible scores from a domain that is no wider."""
+        scores = scores.astype(self.dtype)
+        if self.logs and not source.logs:
+            return np.log(scores)
+        return scores if self.scale == source.scale else scores * (self.scale / source.scale)
+
     def decode(self, array: Array, dtype: np.dtype[Any]) -> Array:
         """A new host array."""
         array = np.exp(array) if self.logs else array.copy()

@@ -2,8 +2,9 @@
 
 import math
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from gpumaxconv._engine.conversion import is_list_of_integers, refuse_unreadable
 from gpumaxconv._engine.destination import Destination
 from gpumaxconv._engine.intake import check_kind, take_in
 from gpumaxconv._engine.validation import allowed, checked_extremes, warn_of_rounded_integers
-from gpumaxconv._inference.tree.mappings import Listed, list_mapping
+from gpumaxconv._inference.tree.mappings import Listed, list_mapping, warn_of_dropped_labels
+from gpumaxconv._inference.tree.sums import parse_point
 
 _BATCH_ENTRIES = 1 << 17
 _LONGEST_SUM = 1 << 62
@@ -25,7 +27,7 @@ _LONGEST_SUM = 1 << 62
 class Factors(NamedTuple):
     shapes: Array  # [factor, axis]. For a mapping, that of its list of scores.
     starts: Array  # [factor + 1]: its entries.
-    positions: Array  # [entry, axis], in C order within a factor.
+    positions: Array  # [entry, axis]: what it adds to the sum, counted from the least that its factor could.
     values: Array
     dtypes: frozenset[np.dtype[Any]]
     places: Array = None  # [entry]: within all the factors' scores, laid end to end.
@@ -50,9 +52,20 @@ class Factors(NamedTuple):
         return np.arange(ends[-1]) + np.repeat(self.starts[members] - ends + counts, counts)
 
 
+class Terms(NamedTuple):
+    """How each variable enters the sum."""
+
+    least: Array  # [factor, axis]: what its position 0 adds.
+    extents: Array  # [factor, axis]: its count of positions.
+    signs: Array  # [factor, 1]
+
+    def values_at(self, positions: Array) -> Array:
+        return self.signs * (self.least + positions)
+
+
 class Intake(NamedTuple):
     factors: Factors
-    extents: Array  # [factor, axis]: one more than its greatest value.
+    terms: Terms
     mappings: dict[int, Listed]  # By factor.
     destination: Destination
     given: Sequence[Any]  # As the user wrote them, but with each mapping as its list of scores.
@@ -174,31 +187,82 @@ def _take_arrays(given: Any, semiring: Semiring) -> tuple[Factors, Destination]:
     return Factors(shapes, starts, positions, np.concatenate(values), dtypes, all_places), destination
 
 
-def _place_keys(factors: Factors, mappings: dict[int, Listed], extents: Array) -> None:
+def _farthest(factors: Factors) -> int:
+    """No total could be this long, and the sum of all the factors' values still fits in int64."""
+    return _LONGEST_SUM // (2 * len(factors.shapes))
+
+
+def _place_keys(factors: Factors, mappings: dict[int, Listed], terms: Terms) -> None:
     """So far, a mapping's entries are placed as in its list of scores."""
-    # No total could be this long, and the sum of all the factors' positions still fits in int64.
-    farthest = _LONGEST_SUM // len(factors.shapes)
-    members, counts = np.array(list(mappings)), np.array([len(own.positions) for own in mappings.values()])
-    positions = np.array([position for own in mappings.values() for position in own.positions], object)
-    positions, firsts = np.minimum(positions, farthest).astype(np.int64), np.cumsum(counts) - counts
+    members = np.array(list(mappings))
+    counts = np.array([len(mapping.positions) for mapping in mappings.values()])
+    keys = np.array([key for mapping in mappings.values() for key in mapping.positions], object)
+    # A huge term only lies beyond the limit, but a hugely negative one would move the start.
+    if (keys * np.repeat(terms.signs[members], counts, axis=0) < -_farthest(factors)).any():
+        raise OverflowError("a key lowers the sum beyond int64; count the values in larger units")
+    keys = np.clip(keys, -_farthest(factors), _farthest(factors)).astype(np.int64)
+    firsts = np.cumsum(counts) - counts
+    terms.least[members] = np.minimum(np.minimum.reduceat(keys, firsts), 0)
+    terms.extents[members] = np.maximum.reduceat(keys, firsts) - terms.least[members] + 1
+    keys -= np.repeat(terms.least[members], counts, axis=0)
     entries = factors.entries_of(members)
     listed_at = np.repeat(firsts, np.diff(factors.starts)[members]) + factors.positions[entries, 0]
-    factors.positions[entries] = positions[listed_at]
-    extents[members] = np.maximum.reduceat(positions, firsts) + 1
+    factors.positions[entries] = keys[listed_at]
 
 
-def take_factors(given: Any, semiring: Semiring) -> Intake:
+def _one_for_each(given: Any, name: str, count: int) -> list[Any]:
+    entries = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(entries, Iterable) or len(entries := list(entries)) != count:
+        raise ValueError(f"{name} must have an entry for each of the {count} factors; got {given!r:.60}")
+    return entries
+
+
+def _parse_signs(signs: Any, count: int) -> Array:
+    if signs is None:
+        return np.broadcast_to(1, (count, 1))
+    entries = _one_for_each(signs, "signs", count)
+    for number, sign in enumerate(entries):
+        if not isinstance(sign, Real) or sign not in (1, -1):
+            raise ValueError(f"signs[{number}] is {sign!r}; use 1 to add that variable, or -1 to subtract it")
+    return np.array(entries, np.int64)[:, None]
+
+
+def _parse_starts(starts: Any, factors: Factors) -> Array:
+    count, rank = factors.shapes.shape
+    entries = _one_for_each(starts, "starts", count)
+    parsed = [parse_point(f"starts[{number}]", start, rank) for number, start in enumerate(entries)]
+    if max(abs(number) for start in parsed for number in start) > _farthest(factors):
+        raise OverflowError("starts could take the sum beyond int64; subtract a constant from them")
+    return np.array(parsed)
+
+
+def _turn_subtracted(factors: Factors, terms: Terms) -> None:
+    """A subtracted variable's greatest value adds the least."""
+    is_subtracted, last = terms.signs < 0, terms.extents - 1
+    np.copyto(terms.least, -(terms.least + last), where=is_subtracted)
+    owners = factors.owners
+    np.copyto(factors.positions, last[owners] - factors.positions, where=is_subtracted[owners])
+
+
+def take_factors(given: Any, semiring: Semiring, starts: Any, signs: Any) -> Intake:
     given, mappings = _as_sequence(given), {}
-    if isinstance(given, list) and any(issubclass(kind, Mapping) for kind in set(map(type, given))):
-        for number, factor in enumerate(given):
-            if isinstance(factor, Mapping):
-                mappings[number] = list_mapping(factor, f"factors[{number}]", semiring)
-                given[number] = mappings[number].scores
+    kinds = set(map(type, given)) if isinstance(given, list) else set()
+    for number, factor in enumerate(given if kinds - {list, tuple, np.ndarray} else ()):
+        if isinstance(factor, Mapping):
+            mappings[number] = list_mapping(factor, f"factors[{number}]", semiring)
+            given[number] = mappings[number].scores
+        else:
+            warn_of_dropped_labels(factor, f"factors[{number}]")
     factors, destination = _take_arrays(given, semiring)
-    extents = factors.shapes.copy()
+    shapes = factors.shapes
+    terms = Terms(np.zeros_like(shapes), shapes.copy(), _parse_signs(signs, len(shapes)))
     if mappings:
-        _place_keys(factors, mappings, extents)
-    return Intake(factors, extents, mappings, destination, given)
+        _place_keys(factors, mappings, terms)
+    if starts is not None:
+        terms.least[...] += _parse_starts(starts, factors)
+    if signs is not None:
+        _turn_subtracted(factors, terms)
+    return Intake(factors, terms, mappings, destination, given)
 
 
 def are_integers(factors: Sequence[Any]) -> bool:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpumaxconv._core.advice import warn
+from gpumaxconv._core.arrays import is_instance
 from gpumaxconv._core.semiring import Semiring
 from gpumaxconv._core.types import Shape
 from gpumaxconv._engine.validation import allowed
@@ -24,18 +26,26 @@ class Listed(NamedTuple):
         return {key: scores[rank] for key, rank in zip(self.keys, self.ranks, strict=True)}
 
 
-def _is_count(number: Any) -> bool:
+def warn_of_dropped_labels(value: Any, name: str) -> None:
+    is_labelled = is_instance(value, "pandas", "Series") and value.index.tolist() != list(range(len(value)))
+    if is_labelled:
+        warn(
+            f"{name} is a pandas Series, whose index is ignored: its entries score 0, 1, 2 and so on; "
+            f"pass {name}.to_dict() if the labels are the values, or else {name}.to_numpy()"
+        )
+
+
+def _is_whole(number: Any) -> bool:
     if isinstance(number, int | Integral):
-        return int(number) >= 0
-    return isinstance(number, Real) and 0 <= float(number) < math.inf and number == math.floor(number)
+        return True
+    return isinstance(number, Real) and math.isfinite(number) and number == math.floor(number)
 
 
 def _position(key: Any, name: str) -> Shape:
     parts = key if isinstance(key, tuple) else (key,)
-    if not parts or not all(map(_is_count, parts)):
+    if not parts or not all(map(_is_whole, parts)):
         raise ValueError(
-            f"{name} has the key {key!r}; keys are whole numbers from 0 up, or tuples of them, "
-            "so shift or scale the values"
+            f"{name} has the key {key!r}; keys are whole numbers, or tuples of them, so scale the values"
         )
     return tuple(map(int, parts))
 
@@ -58,7 +68,7 @@ def _check_float_holds(scores: Iterable[Any], name: str) -> None:
             )
 
 
-def list_mapping(mapping: Mapping[Any, Any], name: str, semiring: Semiring) -> Listed:
+def scores_by_position(mapping: Mapping[Any, Any], name: str, semiring: Semiring) -> dict[Shape, Any]:
     if not mapping:
         raise ValueError(f"{name} is an empty mapping; give it at least one value and its score")
     score_at = {}
@@ -68,14 +78,20 @@ def list_mapping(mapping: Mapping[Any, Any], name: str, semiring: Semiring) -> L
     rank = len(next(iter(score_at)))
     if len(score_at) < len(mapping) or any(len(position) != rank for position in score_at):
         raise ValueError(f"{name} mixes keys of different forms; use only integers, or tuples of one length")
+    return score_at
+
+
+def list_mapping(mapping: Mapping[Any, Any], name: str, semiring: Semiring) -> Listed:
+    score_at = scores_by_position(mapping, name, semiring)
     positions = sorted(score_at)
     rank_of = {position: number for number, position in enumerate(positions)}
     scores = [score_at[position] for position in positions]
-    has_gaps = len(positions) < math.prod(max(column) + 1 for column in zip(*positions, strict=True))
+    extents = [max(column) - min(0, *column) + 1 for column in zip(*positions, strict=True)]
+    has_gaps = len(positions) < math.prod(extents)
     if has_gaps and semiring.plus:
         _check_float_holds(score_at.values(), name)
         # So that the results have the dtype that the dense factor would give.
         scores.append(semiring.no_pair)
-    for _ in range(rank - 1):
+    for _ in range(len(extents) - 1):
         scores = [[score] for score in scores]
     return Listed(list(mapping), [rank_of[position] for position in score_at], positions, scores)

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._core.advice import warn
-from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.config import current
-from gpumaxconv._core.encoding import FLOAT32, FLOAT64, INT64
+from gpumaxconv._core.encoding import FLOAT32, FLOAT64, INT64, pair
 from gpumaxconv._core.frame import whole
 from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.machine import format_bytes
@@ -18,9 +17,9 @@ from gpumaxconv._core.options import Method, check_flag, parse_method
 from gpumaxconv._core.semiring import Extremes, parse_semiring
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.conversion import EXACT_INTEGERS
-from gpumaxconv._engine.intake import rounded_sums_error, take_in
+from gpumaxconv._engine.intake import rounded_sums_error
 from gpumaxconv._engine.memory import require_room
-from gpumaxconv._engine.validation import checked_extremes, warn_of_rounded_integers
+from gpumaxconv._engine.validation import extremes_of, warn_of_rounded_integers
 from gpumaxconv._inference.errors import InfeasibleError
 from gpumaxconv._inference.tree.domain import Domain, Summary, choose_domain, summarise
 from gpumaxconv._inference.tree.factors import (
@@ -30,9 +29,14 @@ from gpumaxconv._inference.tree.factors import (
     take_factors,
 )
 from gpumaxconv._inference.tree.order import Nodes, choose_order
+from gpumaxconv._inference.tree.sums import Evidence, Sums, as_shown, parse_point, take_evidence
 
 # Arrays of the total's size that no checkpoints can spare. Marginals need one more for each halving.
 _BUILDING_TOTALS, _MARGINAL_TOTALS = 8, 12
+_IMPOSSIBLE = (
+    "no values of the variables add up to a sum that the evidence and the limit allow; "
+    "see .total for the sums that are possible"
+)
 _HARMLESS_BYTES = 16 << 20  # Beside the interpreter's own memory, this is not worth a warning.
 
 
@@ -46,29 +50,24 @@ def _warn_if_beyond_budget(job: str, totals: float, shape: Shape) -> None:
         )
 
 
-def _per_axis(name: str, value: Any, rank: int) -> Shape:
-    entries = value.tolist() if hasattr(value, "tolist") else value
-    try:
-        result = tuple(map(operator.index, entries if isinstance(entries, Iterable) else [entries] * rank))
-    except TypeError:
-        result = ()
-    if len(result) != rank:
-        raise ValueError(f"{name} must be an integer, or one for each of the {rank} axes; got {value!r}")
-    return result
-
-
 def _relative(scores: Array, factors: Factors, domain: Domain) -> Array:
     """Encoded scores per entry, each against the best of its factor, in float64."""
-    real = scores != domain.nothing
-    best = np.repeat(factors.per_factor(np.maximum, scores), np.diff(factors.starts))[real]
-    found = np.full(len(scores), -np.inf if domain.plus else 0.0)
+    is_feasible = scores != domain.nothing
+    best_of_factor = factors.per_factor(np.maximum, scores)
+    best = np.repeat(best_of_factor, np.diff(factors.starts))[is_feasible]
+    feasible = scores[is_feasible]
+    relative = np.full(len(scores), -np.inf if domain.plus else 0.0)
     if not domain.plus:
-        found[real] = scores[real].astype(np.float64) / best
+        relative[is_feasible] = feasible.astype(np.float64) / best
     elif domain.dtype == INT64:
-        found[real] = 0.0 - (best - scores[real]).astype(np.uint64)  # The difference may need all 64 bits.
+        relative[is_feasible] = 0.0 - (best - feasible).astype(np.uint64)  # It may need all 64 bits.
     else:
-        found[real] = scores[real].astype(np.float64) - best
-    return found
+        relative[is_feasible] = feasible.astype(np.float64) - best
+    return relative
+
+
+def _is_out_of_range(decoded: Array, logs: Array) -> bool:
+    return bool((((decoded == 0) | (decoded == np.inf)) & (logs > -np.inf)).any())
 
 
 class ConvolutionTree:
@@ -78,18 +77,23 @@ class ConvolutionTree:
     ----------
     factors : sequence of array_like or mapping
         ``factors[i][x]`` scores X_i = x. They may differ in shape, but not in rank. A mapping, such as
-        ``{0: 0, weight: profit}``, lists only the possible values: integers from 0 up, or tuples of them.
+        ``{0: 0, weight: profit}``, lists only the possible values: integers, or tuples of them.
     semiring : {"max-times", "max-plus", "min-plus"}
         How scores combine, and which is best.
     limit : int or sequence of int, optional
         The largest sum of interest, per axis. Nothing beyond it is computed.
     method : str or PNorm or Piecewise or Projection
         As in `maxconvolve`.
+    starts : sequence, optional
+        For each factor, an integer (or one per axis) that is added to its positions or keys.
+    signs : sequence of {1, -1}, optional
+        For each factor, whether its variable is added to the sum or subtracted.
 
     Notes
     -----
-    Max-times moves to logarithms wherever a product could underflow. Assignments are then still right,
-    although a score too small for a float reads as 0. Use max-plus on logarithms to see it. The order of
+    *Evidence* is scores on the sum, shaped like `total`; or a mapping from sums to scores; or one sum.
+
+    Products move to logarithms wherever they could underflow, so only `total` itself can. The order of
     the convolutions is the library's choice: it may change a float's last bits, and break ties.
 
     Examples
@@ -111,41 +115,41 @@ class ConvolutionTree:
         semiring: str = "max-times",
         limit: Any = None,
         method: Method = "auto",
+        starts: Any = None,
+        signs: Any = None,
     ) -> None:
         self._semiring, self._method = parse_semiring(semiring), parse_method(method)
-        entries, extents, self._mappings, self._destination, given = take_factors(factors, self._semiring)
-        self._shape = tuple(((extents - 1).sum(axis=0) + 1).tolist())
-        if limit is not None:
-            limits = _per_axis("limit", limit, len(self._shape))
-            if min(limits) < 0:
-                raise ValueError(f"limit must be 0 or more; got {limit!r}")
-            self._shape = tuple(
-                min(length, most + 1) for length, most in zip(self._shape, limits, strict=True)
-            )
+        intake = take_factors(factors, self._semiring, starts, signs)
+        entries, self._terms, self._mappings, self._destination, given = intake
+        start = self._terms.least.sum(axis=0)
+        shape = (self._terms.extents - 1).sum(axis=0) + 1
+        self._sums = Sums(tuple(start.tolist()), tuple(shape.tolist())).up_to(limit)
         self._summary = summarise(entries, self._semiring)
         self._domain, self._dtype = self._choose_domain(self._summary, lambda: are_integers(given))
         written_out = isinstance(given, list) and set(map(type, given)) <= {list, tuple}
         self._has_integers = self._dtype == INT64 or (
             self._summary.whole and written_out and are_integers(given)
         )
-
         with self._destination.activate():
             require_room(
-                math.prod(self._shape) * self._dtype.itemsize,
+                math.prod(self._sums.shape) * self._dtype.itemsize,
                 self._destination.device is not None,
                 "pass the largest sum of interest as limit=, or count the values in larger units",
             )
-            _warn_if_beyond_budget("this tree", _BUILDING_TOTALS, self._shape)
+            _warn_if_beyond_budget("this tree", _BUILDING_TOTALS, self._sums.shape)
             self._nodes = self._build(self._domain) if self._trim(entries) else None
-            if self._nodes is not None and self._nodes.root.shape == self._shape:
-                total = self._domain.decode(self._nodes.root, self._dtype)
-            else:
-                total = np.full(self._shape, self._semiring.no_pair, self._dtype)
-                if self._nodes is not None:
-                    self._reachable(total, self._nodes)[...] = self._domain.decode(
-                        self._nodes.root, self._dtype
-                    )
-            self._total = self._destination.give(total)
+            root = np.empty(0, self._domain.dtype) if self._nodes is None else self._nodes.root
+            decoded = self._domain.decode(root, self._dtype)
+            self._total_is_out_of_range = self._domain.logs and _is_out_of_range(decoded, root)
+            self._total = self._like_total(decoded, self._semiring.no_pair)
+
+    def _like_total(self, at_root: Array, elsewhere: float) -> Any:
+        if at_root.shape == self._sums.shape:
+            return self._destination.give(at_root)
+        total = np.full(self._sums.shape, elsewhere, at_root.dtype)
+        if self._nodes is not None:
+            self._reachable(total, self._nodes)[...] = at_root
+        return self._destination.give(total)
 
     def _choose_domain(
         self, summary: Summary, are_integers: Callable[[], bool]
@@ -161,12 +165,12 @@ class ConvolutionTree:
 
     def _trim(self, entries: Factors) -> bool:
         """Keep the values that can be part of a sum within the limit. Returns whether each factor has one."""
-        self._factors = entries
+        self._factors, self._is_cut_by_limit = entries, False
         if not np.diff(entries.starts).all():
             return False
         self._corners = entries.per_factor(np.minimum, entries.positions)
         self._least = tuple(self._corners.sum(axis=0).tolist())
-        room = tuple(map(operator.sub, self._shape, self._least))
+        room = tuple(map(operator.sub, self._sums.shape, self._least))
         positions = (
             entries.positions - self._corners[entries.owners] if any(self._least) else entries.positions
         )
@@ -189,58 +193,107 @@ class ConvolutionTree:
         return scores[tuple(slice(first, None) for first in self._least)][whole(nodes.root.shape)]
 
     @property
+    def start(self) -> int | Shape:
+        """The sum that `total` begins with."""
+        return as_shown(self._sums.start)
+
+    @property
     def total(self) -> Any:
-        """The best score of each sum, from 0 up to the largest possible sum or `limit`."""
+        """The best score of each sum, from `start` up to the largest possible sum or `limit`."""
+        if self._total_is_out_of_range:
+            warn(
+                f"some possible sums are beyond the range of {self._dtype}, and read as 0 or inf; "
+                "use .log_total, or .assignment() for the best values",
+                RuntimeWarning,
+            )
         return self._total
 
+    @property
     @isolated
-    def assignment(self, total: Any) -> Any:
-        """The best values of the variables that add up to `total`: shape (n,), or (n, rank) for tensors.
+    def log_total(self) -> Any:
+        """The logarithm of `total`, in float64. It never underflows."""
+        if self._semiring.plus:
+            raise ValueError(f"under {self._semiring.name}, scores add as logarithms do already; use .total")
+        root = np.empty(0) if self._nodes is None else self._nodes.root.astype(np.float64)
+        with self._destination.activate():
+            return self._like_total(root if self._domain.logs else np.log(root), -np.inf)
 
-        Raises `InfeasibleError` if there are none.
-        """
-        rank = len(self._shape)
-        wanted = _per_axis("total", total, rank)
-        shown = wanted[0] if rank == 1 else wanted
-        if not all(0 <= t < length for t, length in zip(wanted, self._shape, strict=True)):
-            largest = [length - 1 for length in self._shape]
+    def _position_of(self, total: Any) -> Shape:
+        """In the root."""
+        wanted = parse_point("total", total, len(self._sums.shape))
+        in_total = self._sums.position(wanted)
+        if in_total is None:
             raise InfeasibleError(
-                f"total {shown} is out of range: the factors and the limit allow sums from 0 to "
-                f"{largest[0] if rank == 1 else tuple(largest)}"
+                f"total {as_shown(wanted)} is out of range: the factors and the limit allow sums from "
+                f"{self.start} to {as_shown(self._sums.last)}"
             )
         if self._nodes is not None:
-            root, position = self._nodes.root, tuple(map(operator.sub, wanted, self._least))
-            inside = all(0 <= i < length for i, length in zip(position, root.shape, strict=True))
-            if inside and root[position] != self._domain.nothing:
-                with self._destination.activate():
-                    values = self._nodes.choose(position) + self._corners
-                    return self._destination.give(values.reshape(-1) if rank == 1 else values)
+            root = self._nodes.root
+            position = Sums(self._least, root.shape).position(in_total)
+            if position is not None and root[position] != self._domain.nothing:
+                return position
         raise InfeasibleError(
-            f"no values of the variables add up to total {shown}; see .total for the sums that do"
+            f"no values of the variables add up to total {as_shown(wanted)}; see .total for the sums that do"
         )
 
-    def _take_evidence(self, given: Any) -> tuple[Array, Domain, np.dtype[Any]]:
-        (evidence,), destination = take_in({"evidence": given})
-        if evidence.shape != self._shape:
-            raise ValueError(
-                f"evidence has shape {evidence.shape}; give it the shape of .total, {self._shape}"
-            )
-        with destination.activate():
-            evidence = to_host(evidence)
-        (extremes,) = checked_extremes({"evidence": evidence}, self._semiring)
-        real = evidence[evidence != self._semiring.no_pair]
+    def _best_position(self, given: Any) -> Shape:
+        """In the root. The least sum wins a tie."""
+        evidence, domain, _ = self._take_evidence(given)
+        candidates = self._candidates(evidence)
+        if self._nodes is None or not candidates.any():
+            raise InfeasibleError(_IMPOSSIBLE)
+        root = domain.converted(self._nodes.root[candidates], self._domain)
+        weights = domain.encode(self._reachable(evidence.scores, self._nodes)[candidates])
+        best = np.flatnonzero(candidates)[pair(root, weights, domain.plus).argmax()]
+        return tuple(map(int, np.unravel_index(best, candidates.shape)))
+
+    def _candidates(self, evidence: Evidence) -> Array:
+        """Which sums of the root both the factors and the evidence allow."""
+        if self._nodes is None:
+            return np.zeros(0, bool)
+        is_feasible = self._nodes.root != self._domain.nothing
+        return is_feasible & self._reachable(evidence.is_possible, self._nodes)
+
+    @isolated
+    def assignment(self, total: Any = None, *, evidence: Any = None) -> Any:
+        """The best values of the variables that add up to `total`, or under `evidence`, or else of all.
+
+        The shape is (n,), or (n, rank) for tensors. Raises `InfeasibleError` if there are none.
+        """
+        if total is not None and evidence is not None:
+            raise ValueError("both total and evidence are given; pass one of them")
+        position = self._best_position(evidence) if total is None else self._position_of(total)
+        assert self._nodes is not None
+        with self._destination.activate():
+            values = self._terms.values_at(self._nodes.choose(position) + self._corners)
+            return self._destination.give(values.reshape(-1) if len(position) == 1 else values)
+
+    def _take_evidence(self, given: Any) -> tuple[Evidence, Domain, np.dtype[Any]]:
+        """With a domain and a dtype that hold its scores as well."""
+        evidence = take_evidence(given, self._sums, self._semiring)
+        scores = evidence.scores[evidence.is_possible]
         as_factor = Factors(
-            np.array([real.shape]), np.array([0, len(real)]), None, real, frozenset([evidence.dtype])
+            np.array([scores.shape]), np.array([0, len(scores)]), None, scores, frozenset([scores.dtype])
         )
         summary = self._summary.joined(summarise(as_factor, self._semiring), self._semiring.plus)
-        domain, dtype = self._choose_domain(summary, lambda: self._has_integers and are_integers([given]))
+        domain, dtype = self._choose_domain(
+            summary, lambda: self._has_integers and are_integers([evidence.given])
+        )
         if dtype != INT64:
-            warn_of_rounded_integers("evidence", evidence.dtype, extremes)
+            warn_of_rounded_integers("evidence", scores.dtype, extremes_of([evidence.scores])[0])
             if self._dtype == INT64:
                 warn_of_rounded_integers("total", INT64, Extremes(0, self._summary.magnitude))
         # A domain that the tree already has, and that is wide enough, spares building it again.
         wider = domain.dtype == FLOAT32 and summary.whole and self._domain == domain._replace(dtype=FLOAT64)
         return evidence, self._domain if wider else domain, dtype
+
+    def _scores_by_entry(self, evidence: Evidence, domain: Domain) -> Array:
+        assert self._nodes is not None
+        can_reuse = domain == self._domain and not self._nodes.would_flush(evidence.scores)
+        nodes = self._nodes if can_reuse else self._build(domain, evidence.scores)
+        at_root = domain.encode(self._reachable(evidence.scores, nodes))
+        at_root[~self._reachable(evidence.is_possible, nodes)] = domain.nothing
+        return nodes.marginals(at_root)
 
     def _decode_marginals(
         self, scores: Array, domain: Domain, dtype: np.dtype[Any], normalize: bool
@@ -250,7 +303,7 @@ class ConvolutionTree:
                 raise OverflowError(f"the best score overflows {dtype}; subtract a constant from the factors")
             return domain._replace(dtype=FLOAT64).decode(_relative(scores, self._factors, domain), dtype)
         decoded = domain.decode(scores, dtype)
-        if domain.logs and (((decoded == 0) | (decoded == np.inf)) & (scores > -np.inf)).any():
+        if domain.logs and _is_out_of_range(decoded, scores):
             warn(
                 f"some feasible scores are beyond the range of {dtype}, and read as 0 or inf; "
                 "pass normalize=True to get each relative to its variable's best",
@@ -260,7 +313,7 @@ class ConvolutionTree:
 
     @isolated
     def max_marginals(self, evidence: Any, *, normalize: bool = False) -> list[Any]:
-        """Given scores on the sum, shaped like `total`, the best score of each value of each variable.
+        """Given evidence about the sum, the best score of each value of each variable.
 
         Returns one array per variable, shaped like its factor, or a dict for a mapping. A value that no sum
         within `limit` can include scores "no pair"; integer scores under a plus semiring then become float64.
@@ -268,25 +321,25 @@ class ConvolutionTree:
         """
         check_flag("normalize", normalize)
         evidence, domain, dtype = self._take_evidence(evidence)
-        if dtype == INT64 and (normalize or (domain.plus and self._is_cut_by_limit)):
+        needs_infinities = domain.plus and (self._is_cut_by_limit or not evidence.is_possible.all())
+        if dtype == INT64 and (normalize or needs_infinities):
             if domain.dtype == INT64 and not normalize:
                 raise OverflowError(
-                    "limit rules out some values, which needs infinities, but float64 cannot hold these "
-                    "scores exactly; crop the factors to the limit, or convert them to float64"
+                    "limit or the evidence rules out some values, which needs infinities, but float64 cannot "
+                    "hold these scores exactly; crop the factors to the limit, or convert them to float64"
                 )
             dtype = FLOAT64
-        factors, destination = self._factors, self._destination
+        factors = self._factors
         halvings = math.log2(len(factors.shapes))
-        _warn_if_beyond_budget("max_marginals", _MARGINAL_TOTALS + halvings, self._shape)
-        flat = np.full(
-            factors.shapes.prod(axis=1).sum(), 0 if dtype == INT64 else self._semiring.no_pair, dtype
-        )
-        with destination.activate():
-            if self._nodes is not None:
-                can_reuse = domain == self._domain and not self._nodes.would_flush(evidence)
-                nodes = self._nodes if can_reuse else self._build(domain, evidence)
-                scores = nodes.marginals(domain.encode(self._reachable(evidence, nodes)))
+        _warn_if_beyond_budget("max_marginals", _MARGINAL_TOTALS + halvings, self._sums.shape)
+        absent = 0 if dtype == INT64 else self._semiring.no_pair
+        flat = np.full(factors.shapes.prod(axis=1).sum(), absent, dtype)
+        with self._destination.activate():
+            if self._candidates(evidence).any():
+                scores = self._scores_by_entry(evidence, domain)
                 flat[factors.places] = self._decode_marginals(scores, domain, dtype, normalize)
+            else:
+                warn(f"every max-marginal is 'no pair', since {_IMPOSSIBLE}", RuntimeWarning)
             return self._by_factor(flat)
 
     def _by_factor(self, flat: Array) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpumaxconv._backends.protocol import Pattern
 from gpumaxconv._core.arrays import to_host
-from gpumaxconv._core.frame import Frame, Piece
+from gpumaxconv._core.frame import Frame, Piece, whole
 from gpumaxconv._core.problem import Call, Objective, Problem
 from gpumaxconv._core.types import Array
 
@@ -68,7 +68,10 @@ def _blur(bests: Array, best: float, objective: Objective) -> float:
     left, middle, right = bests if objective.plus else np.log(bests)
     zigzag = abs(left - 2 * middle + right) / 2
     ties_are_exact = left == right or (objective.plus and best == np.floor(best))
-    if ties_are_exact or objective.rtol or objective.atol:
+    if objective.rtol or objective.atol:
+        tolerated = objective.atol + objective.rtol * abs(best)
+        return max(zigzag - (tolerated if objective.plus else tolerated / best), 0.0)
+    if ties_are_exact:
         return zigzag
     # A product's relative error is an absolute one in its logarithm.
     magnitude = abs(middle) if objective.plus else abs(middle) + 1
@@ -105,3 +108,16 @@ def sample_pattern(call: Call, room: float) -> Finding | None:
         return Finding(Pattern.SPARSE, density)
     with np.errstate(all="ignore"):
         return Finding(_dense_pattern(row))
+
+
+def is_crowded(call: Call) -> bool:
+    """For operands of any size, by a box from the middle of each."""
+    frame = call.frame
+    longest = int((_MOST_BYTES // _PAIR_BYTES) ** (1 / len(frame.convolved_axes)))
+    middles = [
+        tuple(slice(max(n - longest, 0) // 2, min((n + longest) // 2, n)) for n in shape)
+        for shape in (frame.a_shape, frame.b_shape)
+    ]
+    piece = frame.piece(whole(frame.shape), *middles)
+    found = sample_pattern(call.restricted(piece), math.inf) if piece else None
+    return found is not None and found.pattern is Pattern.CROWDED

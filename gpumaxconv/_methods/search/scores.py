@@ -10,6 +10,8 @@ from gpumaxconv._core.problem import Objective
 from gpumaxconv._core.types import Array
 
 _EPS = float(np.finfo(np.float64).eps)
+# Subnormal scores round absolutely. And with no slack, a bound that only ties would end a search.
+_LEAST_SLACK = float(np.finfo(np.float64).tiny)
 LARGEST_MAGNITUDE = 1e140  # Beyond it planes and moments could overflow, and only the exact bounds apply.
 
 
@@ -30,4 +32,5 @@ def slack(
     plane_error = 8 * (rank * len(layout.levels)) ** 2 * _EPS
     # A product's own rounding is absolute in its logarithm.
     scored = original if objective.plus else original + 2.0
-    return xp.where(original < LARGEST_MAGNITUDE, scoring_error * scored + plane_error * remaining, math.inf)
+    rounding = scoring_error * scored + plane_error * remaining + _LEAST_SLACK
+    return xp.where(original < LARGEST_MAGNITUDE, rounding, math.inf)

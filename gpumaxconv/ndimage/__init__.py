@@ -9,7 +9,7 @@ Our results equal SciPy's, except where those are wrong. An integer result that 
 
 from typing import TYPE_CHECKING
 
-from gpumaxconv._adapters.scipy_names import PassedThrough, newer_name
+from gpumaxconv._adapters.scipy_names import PassedThrough, other_name
 from gpumaxconv._ndimage.binary import (
     binary_closing,
     binary_dilation,
@@ -175,4 +175,4 @@ if TYPE_CHECKING:
     )
 else:
     globals().update({name: PassedThrough(name) for name in __all__ if name not in globals()})
-    __getattr__ = newer_name
+    __getattr__ = other_name

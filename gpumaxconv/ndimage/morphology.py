@@ -1,0 +1,5 @@
+"""For as long as SciPy has `scipy.ndimage.morphology`, its names lead to ours."""
+
+from gpumaxconv._adapters.scipy_names import fill_submodule
+
+fill_submodule(globals())
