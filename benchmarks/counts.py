@@ -26,28 +26,28 @@ def emulated_card(attributes=SERVER_CARD, capacity=1 << 36, cache=os.devnull):
             yield cupy
 
 
-def _scattered_pairs(sweep, thresholds):
+def _scattered_pairs(listing, thresholds):
     """Of the first item."""
     weights, signal = (
         [scores[:filled] for scores, filled in zip(to_host(cells.scores), to_host(cells.filled), strict=True)]
-        for cells in (sweep.weights, sweep.signal)
+        for cells in (listing.weights, listing.signal)
     )
     return sum(
         int(np.searchsorted(-second, first - thresholds[0, i + j]).sum())
-        for i, first in zip(sweep.cut.weights.diagonals, weights, strict=False)
-        for j, second in zip(sweep.cut.signal.diagonals, signal, strict=False)
+        for i, first in zip(listing.cut.weights.diagonals, weights, strict=False)
+        for j, second in zip(listing.cut.signal.diagonals, signal, strict=False)
     )
 
 
 def work(backend, call):
-    """Pairs evaluated plus bounds tested: by the sweep, by the search, and by whatever is handed over."""
+    """Pairs evaluated plus bounds tested: by the listing, by the search, and by whatever is handed over."""
     total = 0
     originals = backend.scatter_pairs, backend.search_tiles, backend.direct
 
-    def scatter_pairs(sweep, thresholds, result):
+    def scatter_pairs(listing, thresholds, result):
         nonlocal total
-        total += _scattered_pairs(sweep, to_host(thresholds))
-        originals[0](sweep, thresholds, result)
+        total += _scattered_pairs(listing, to_host(thresholds))
+        originals[0](listing, thresholds, result)
 
     def search_tiles(*arguments):
         nonlocal total
@@ -97,7 +97,7 @@ def direct_launches(length):
 
 
 def viterbi_blocks(sequences, steps, states):
-    """Of each forward launch, which is recorded and not run. No array holds more than one stretch."""
+    """Of each forward launch, which is recorded and not run. No array holds more than one chunk."""
     from gpumaxconv._inference.hmm.arguments import make_model
     from gpumaxconv._inference.hmm.decoder import _Decoder
 
@@ -109,8 +109,8 @@ def viterbi_blocks(sequences, steps, states):
             "auto",
             selection.require_gpu(),
         )
-        for group in decoder.stretches.groups:
-            carry, own = cupy.zeros((group.stop - group.start, states)), decoder.stretches.steps[0]
+        for group in decoder.chunks.groups:
+            carry, own = cupy.zeros((group.stop - group.start, states)), decoder.chunks.steps[0]
             decoder.advance(group, own, carry)
         return [grid[0] for name, grid, _ in machine.launches if name.startswith("advance")]
 

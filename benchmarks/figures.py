@@ -41,19 +41,19 @@ def _draw_bounds(panel):
     panel.legend(loc="lower right")
 
 
-def _draw_sweep(panel, size=64):
+def _draw_listing(panel, size=64):
     a, b = (np.sort(x)[::-1] for x in workload(uniform, (size,)))
     pairs = np.outer(a, b)
     panel.imshow(pairs > np.quantile(pairs, 0.85), cmap="Blues", vmax=3, origin="lower")
     panel.set(
-        title="The sweep: pairs above a threshold", xlabel="rank in b's cell", ylabel="rank in a's cell"
+        title="The listing: pairs above a threshold", xlabel="rank in b's cell", ylabel="rank in a's cell"
     )
 
 
 def _search(path):
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     for draw, panel in zip(
-        (_draw_skipped_blocks, _draw_bounds, _draw_sweep), figure.subplots(1, 3), strict=True
+        (_draw_skipped_blocks, _draw_bounds, _draw_listing), figure.subplots(1, 3), strict=True
     ):
         draw(panel)
     figure.savefig(path, dpi=90)

@@ -13,7 +13,7 @@ import gpumaxconv as gmc
 from gpumaxconv._backends import selection
 from gpumaxconv._backends.cpu import direct, flat, jit
 from gpumaxconv._backends.tables import pyramid
-from gpumaxconv._methods.search import sweep
+from gpumaxconv._methods.search import listing
 from tests import virtual_gpu
 from tests.emulation import stand_in
 from tests.emulation.machine import machine
@@ -76,7 +76,9 @@ class Backend:
 
     def __init__(self, name, xp):
         self.name, self.xp = name, xp
-        self.is_slow = name == "emulated" or (name == "gpu" and ON_VIRTUAL_GPU)  # So it gets smaller inputs.
+        self.is_slow = name in ("emulated", "plain") or (
+            name == "gpu" and ON_VIRTUAL_GPU
+        )  # It gets smaller inputs.
 
     def put(self, value):
         if not isinstance(value, np.ndarray):
@@ -113,13 +115,17 @@ def emulated():
         yield cupy
 
 
-def pytest_collection_modifyitems(items):
-    def needs_real_cupy(item):
-        chosen = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
-        return chosen == "gpu" or "virtual_cupy" in item.fixturenames
+def _backend_name(item):
+    return item.callspec.params.get("backend") if hasattr(item, "callspec") else None
 
+
+def pytest_collection_modifyitems(items):
     if ON_VIRTUAL_GPU:
-        items[:] = filter(needs_real_cupy, items)
+        items[:] = [x for x in items if _backend_name(x) == "gpu" or "virtual_cupy" in x.fixturenames]
+    else:
+        items[:] = [
+            x for x in items if not (_backend_name(x) == "plain" and x.get_closest_marker("compiled"))
+        ]
 
 
 @pytest.fixture
@@ -130,8 +136,21 @@ def virtual_cupy():
     return virtual_gpu.start()
 
 
-@pytest.fixture(params=["numpy", "emulated", "gpu"])
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    try:
+        return (yield)
+    except RuntimeError as error:
+        if "need Numba's compiler" in str(error) and _backend_name(item) == "plain":
+            pytest.skip("the plain back end has no approximations")
+        raise
+
+
+@pytest.fixture(params=["numpy", "plain", "emulated", "gpu"])
 def backend(request):
+    if request.param == "plain":
+        yield request.getfixturevalue("plain")
+        return
     if request.param == "gpu" and ON_VIRTUAL_GPU:
         request.getfixturevalue("virtual_cupy")
         assert _real_gpu().backend is not None, _real_gpu().detail
@@ -178,7 +197,7 @@ def shrunk(fan_out=4):
     """Tiny tiles, boxes and chunks, so that small inputs cross every edge and use every level."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pyramid, "FAN_OUT", fan_out)
-        patch.setattr(sweep, "LEAST_WEIGHTS", 8)
+        patch.setattr(listing, "LEAST_WEIGHTS", 8)
         patch.setattr(direct, "BLOCKING", direct.Blocking((1, 1), (5, 8), 1, 72))
         patch.setattr(flat, "TABLE_BYTES", (512, 512))
         patch.setattr("gpumaxconv._backends.cuda.flat.TABLE_BYTES", (256, 512))

@@ -2,7 +2,6 @@
 
 import bisect
 import itertools
-import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,8 +10,9 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from gpumaxconv._core.arrays import is_dask, is_instance, namespace, on_device
-from gpumaxconv._core.config import config_context, get_config
+from gpumaxconv._adapters.dask_jobs import chunk_edges, empty_like_chunks, task_config
+from gpumaxconv._core.arrays import is_dask, namespace
+from gpumaxconv._core.config import config_context
 from gpumaxconv._core.encoding import INT64, INT_MAX, INT_MIN, result_dtype
 from gpumaxconv._core.frame import Frame, Piece, box_shape, relative_to
 from gpumaxconv._core.isolation import isolated
@@ -20,8 +20,8 @@ from gpumaxconv._core.options import Method
 from gpumaxconv._core.problem import Objective
 from gpumaxconv._core.semiring import Semiring
 from gpumaxconv._core.types import Array, Box, Shape
-from gpumaxconv._engine.destination import Destination
-from gpumaxconv._engine.intake import check_kind, take_in
+from gpumaxconv._engine.destination import beside
+from gpumaxconv._engine.intake import checked_lazy, take_in
 from gpumaxconv._engine.mistakes import check_operands
 from gpumaxconv._engine.run import run
 from gpumaxconv._engine.validation import checked_extremes, describe, public_frame
@@ -46,15 +46,15 @@ def _convolve_chunks(call: _Settings, piece: Piece, chunk_boxes: tuple[Box, Box]
     boxes = zip((piece.a_box, piece.b_box), call.ranks, strict=True)
     origins = [tuple(part.start for part in box[len(box) - rank :]) for box, rank in boxes]
     with config_context(**call.config), destination.activate():
-        own = describe(a, b, piece.frame, call.semiring, call.objective, call.method, origins=origins)
-        return destination.place(run(own).values)
+        chunk_call = describe(a, b, piece.frame, call.semiring, call.objective, call.method, origins=origins)
+        return destination.place(run(chunk_call).values)
 
 
 def _merge_parts(semiring: Semiring, out_box: Box, part_boxes: list[Box], *parts: Array) -> Array:
     xp, dtype, fill = namespace(parts[0]), parts[0].dtype, semiring.no_pair
     if dtype == INT64 and semiring.plus:
         fill = INT_MAX if semiring.negated else INT_MIN
-    with Destination(parts[0].device.id if on_device(parts[0]) else None).activate():
+    with beside(parts[0]).activate():
         merged = xp.full(box_shape(out_box), fill, dtype)
         for box, part in zip(part_boxes, parts, strict=True):
             view = merged[relative_to(box, out_box)]
@@ -64,24 +64,17 @@ def _merge_parts(semiring: Semiring, out_box: Box, part_boxes: list[Box], *parts
 
 def _as_dask(value: Any, name: str, semiring: Semiring) -> Any:
     if is_dask(value):
-        if any(math.isnan(length) for length in value.shape):
-            raise ValueError(f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes() first")
-        check_kind(value, name)
-        return value
+        return checked_lazy(value, name)
     (array,), destination = take_in({name: value})
     with destination.activate():
         checked_extremes({name: array}, semiring)
     return dask.array.from_array(array, asarray=False)
 
 
-def _edges(chunks: Shape) -> list[int]:
-    return [0, *itertools.accumulate(chunks)]
-
-
 def _output_chunks(frame: Frame, a: Any, b: Any, axis: int) -> Shape:
     """Those of the longer operand; the outputs beyond it come in chunks like its largest."""
     chunks = (a if frame.a_shape[axis] >= frame.b_shape[axis] else b).chunks[axis]
-    count, edges = frame.shape[axis], _edges(chunks)
+    count, edges = frame.shape[axis], chunk_edges(chunks)
     edges += range(edges[-1], count, max(chunks))
     return tuple(np.diff(sorted({edge for edge in edges if edge < count} | {count})).tolist())
 
@@ -118,14 +111,11 @@ def lazy_convolve(
     a, b = _as_dask(a, "a", semiring), _as_dask(b, "b", semiring)
     frame, rank = public_frame(a, b, mode, axes), max(a.ndim, b.ndim)
     check_operands(a, b, frame, semiring)
-    config = get_config()
-    # The scheduler already runs a task per core.
-    config.update(workers=config["workers"] or 1, progress=False)
-    call = _Settings(semiring, objective, method, config, (a.ndim, b.ndim))
+    call = _Settings(semiring, objective, method, task_config(), (a.ndim, b.ndim))
     a, b = (x[(None,) * (len(frame.shape) - x.ndim)] for x in (a, b))
     every_axis = range(len(frame.shape))
     chunks = tuple(_output_chunks(frame, a, b, axis) for axis in every_axis)
-    edges = [[_edges(x[axis]) for x in (a.chunks, b.chunks, chunks)] for axis in every_axis]
+    edges = [[chunk_edges(x[axis]) for x in (a.chunks, b.chunks, chunks)] for axis in every_axis]
     meetings = [_meetings(frame, axis, edges[axis]) for axis in every_axis]
 
     def box_of(which: int, index: Shape) -> Box:
@@ -158,7 +148,6 @@ def lazy_convolve(
             ]
         graph[(name, *index)] = graph.pop(parts[0][1])
 
-    meta = next((x._meta for x in (a, b) if is_instance(x._meta, "cupy", "ndarray")), np.empty(0))
-    meta = namespace(meta).empty((0,) * len(chunks), result_dtype(a.dtype, b.dtype, isinstance(method, str)))
+    meta = empty_like_chunks([a, b], len(chunks), result_dtype(a.dtype, b.dtype, isinstance(method, str)))
     result = dask.array.Array(HighLevelGraph.from_collections(name, graph, [a, b]), name, chunks, meta=meta)
     return result if rank else result[0]

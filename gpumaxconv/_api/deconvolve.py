@@ -2,11 +2,13 @@
 
 from typing import Any
 
+from gpumaxconv._core.budget import users_budget
 from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.options import Method, PNorm
-from gpumaxconv._deconvolution.greatest import greatest_solution
+from gpumaxconv._deconvolution.greatest import GreatestSolution
 from gpumaxconv._deconvolution.spectra import divide_spectra
 from gpumaxconv._engine.eager import Axes, parse_options
+from gpumaxconv._engine.executor import run_job
 from gpumaxconv._engine.intake import check_integer_sums, take_in
 from gpumaxconv._engine.mistakes import check_operands
 from gpumaxconv._engine.placement import place, run_on
@@ -60,10 +62,12 @@ def maxdeconvolve(
         shape = frame.shape if c.ndim or b.ndim else ()
         c, b = c.reshape(frame.a_shape), b.reshape(frame.b_shape)
         if isinstance(method, PNorm):
-            p, is_remote = float(method.p), destination.device is not None
+            p = float(method.p)
             transfer = 2 * 8 * c.size  # There and back, as float64.
-            placement = place("deconvolution", is_remote, lambda own: own.costs.fft_entry * c.size, transfer)
+            placement = place(
+                "deconvolution", destination.xp, lambda on: on.costs.fft_entry * c.size, transfer
+            )
             a = run_on(placement, lambda backend: divide_spectra(c, b, frame, ring, p, backend))
         else:
-            a = greatest_solution(c, b, frame, ring, method, destination)
+            (a,) = run_job(GreatestSolution(c, b, frame, ring, method), destination.xp, users_budget())
         return destination.give(a.reshape(shape))

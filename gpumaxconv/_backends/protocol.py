@@ -1,17 +1,18 @@
 """What a method may ask of a back end: a protocol for each family of kernels, and `xp` for array code."""
 
 from collections.abc import Callable, Iterator, Sequence
-from enum import Enum
+from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol
 
-from gpumaxconv._backends.tables.cells import CellGrid, Cells, Sweep
-from gpumaxconv._backends.tables.contours import Contour, Rungs
+from gpumaxconv._backends.tables.cells import CellGrid, Cells, Listing
+from gpumaxconv._backends.tables.contours import Contour, Exponents
 from gpumaxconv._backends.tables.distances import Lines
+from gpumaxconv._backends.tables.index_maps import IndexMap
 from gpumaxconv._backends.tables.probes import Probes
 from gpumaxconv._backends.tables.pyramid import Groups, Search, Store, Tables
-from gpumaxconv._backends.tables.routes import Route
 from gpumaxconv._backends.tables.shifts import Entries, FlatFilter, Front
-from gpumaxconv._backends.tables.trellis import Moves, Stretch
+from gpumaxconv._backends.tables.taps import Taps
+from gpumaxconv._backends.tables.trellis import Chunk, Moves
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.problem import Problem, Result
 from gpumaxconv._core.semiring import Extremes
@@ -25,13 +26,16 @@ class Costs(NamedTuple):
     pass_entry: float  # plus this for each entry.
     fft_entry: float  # One FFT convolution, per padded entry.
     shifted_byte: float  # Per byte of each shifted copy that `filter_flat` or `fold_sparse` reads.
+    wait: float  # Until the host can read a result.
     sample: float  # Reading a few entries on the host, and judging them.
     move: float  # Per state and move of a Viterbi step.
     visit: float  # Per cell and offset of a front.
-    route: float  # Per output that is gathered or scattered along a route.
+    index_map: float  # Per output that is gathered or scattered along an index map.
     envelope_entry: float  # Per entry of a distance transform's pass, for one thread,
     envelope_lines: int  # Not seconds: of which so many can run at once.
-    uneven_sweep: int  # Not seconds: from this many weights, a sweep pays even on noise whose level varies.
+    uneven_listing: (
+        int  # Not seconds: from this many weights, a listing pays even on noise whose level varies.
+    )
     sequences: int  # Not seconds: how many Viterbi sequences it takes to keep the back end busy.
     trellis_pairs: float  # Not seconds: up to this many pairs a step, Viterbi uses `advance`.
 
@@ -43,6 +47,14 @@ class Pattern(Enum):
     SCATTERED = "best in scattered places"
     SPARSE = "mostly absent"
     CROWDED = "too nearly tied to rule out"
+
+
+class Streams(Enum):
+    """Whose current stream a call works on. Beside a tensor, it is ordered with the other library's."""
+
+    CUPY = auto()
+    PYTORCH = auto()
+    CUPY_BESIDE_PYTORCH = auto()
 
 
 class Transform(Protocol):
@@ -60,8 +72,10 @@ class Arrays(Protocol):
 
     name: str
     xp: Any
-    is_remote: bool  # Whether its memory is apart from the host's.
+    flushes_subnormals: bool  # Of float32, to zero.
+    overhead_bytes: int  # Of its memory, which Python's own objects and NumPy's buffers take in any call.
     block_entries: int  # A block of so many entries repays the work around it.
+    cached_entries: int  # Array code is quickest on blocks of so many entries.
     search_entries: int  # Items are searched in groups of about so many entries.
     costs: Costs
     longest_transform: int
@@ -70,6 +84,11 @@ class Arrays(Protocol):
         """Whether a first call of this family of kernels would be spared a long compilation."""
 
     def note_compiled(self, family: str) -> None: ...
+
+    def description(self) -> str: ...
+
+    def threads(self) -> int:
+        """How many CPU threads would run its kernels now."""
 
     def take(self, array: Array, dtype: Any = None) -> Array:
         """A host or device array as one of this back end's. It may convert to `dtype` on the way."""
@@ -93,7 +112,7 @@ class DirectKernels(Arrays, Protocol):
     """Every pair."""
 
     def direct_seconds(self, frame: Frame, dtype: Any, indices: bool, density: float = 1.0) -> float:
-        """`density` is the share of the operands' entries that are real."""
+        """`density` is the share of the operands' entries that are present."""
 
     def direct_bytes(self, frame: Frame, dtype: Any, indices: bool) -> int: ...
 
@@ -133,13 +152,13 @@ class DistanceKernels(Arrays, Protocol):
         """A later pass, with about so many bytes of scratch."""
 
 
-class RouteKernels(Arrays, Protocol):
-    """On flat arrays. See tables/routes.py."""
+class IndexMapKernels(Arrays, Protocol):
+    """On flat arrays. See tables/index_maps.py."""
 
-    def gather_along(self, route: Route, winners: Array, operand: Array) -> Array:
+    def gather_along(self, index_map: IndexMap, winners: Array, operand: Array) -> Array:
         """Each output's entry of the operand, or 0 if it leads to none."""
 
-    def scatter_along(self, route: Route, winners: Array, terms: Array, size: int) -> Array:
+    def scatter_along(self, index_map: IndexMap, winners: Array, terms: Array, size: int) -> Array:
         """For each entry of an operand of this size, the sum of the terms of the outputs that lead to it."""
 
 
@@ -152,7 +171,7 @@ class SearchKernels(Arrays, Protocol):
         """The search's steps that take as long as one pair does in `direct`."""
 
     def score_entries(self, tables: Tables, plus: bool) -> Array:
-        """Fill in the heights from the tops. Returns the greatest size of each item's real scores."""
+        """Fill in the heights from the tops. Returns the greatest size of each item's present scores."""
 
     def survey(self, sides: tuple[Tables, Tables], probes: Probes, magnitudes: Array) -> Array:
         """[item, finding]. See probes.py."""
@@ -165,10 +184,10 @@ class SearchKernels(Arrays, Protocol):
 
     def sort_cells(self, tables: Tables, store: Store, grid: CellGrid, with_keys: bool) -> Cells: ...
 
-    def fit_thresholds(self, sweep: Sweep, wanted: Array) -> Array:
+    def fit_thresholds(self, listing: Listing, wanted: Array) -> Array:
         """[item, diagonal]: a score with about the wanted number of pairs above it; inf for none."""
 
-    def scatter_pairs(self, sweep: Sweep, thresholds: Array, result: Result) -> None:
+    def scatter_pairs(self, listing: Listing, thresholds: Array, result: Result) -> None:
         """Improve the outputs of the cut's frame by exactly the pairs above their diagonal's threshold."""
 
     def fit_pyramids(self, search: Search) -> None:
@@ -187,14 +206,14 @@ class PnormKernels(Arrays, Protocol):
     def powers(self, logs: Array, exponent: float) -> tuple[Array, Array]:
         """exp(exponent * logs) for (rows, n) logs <= 0, and each row's 2-norm."""
 
-    def project(self, rungs: Rungs) -> Contour:
-        """Estimate each pending output on the first rung where it is stable, and mark it fresh."""
+    def project(self, exponents: Exponents) -> Contour:
+        """Estimate each pending output on the first exponent where it is stable, and mark it fresh."""
 
-    def settle(self, rungs: Rungs, ends: Array, exact: Array, taken: Array) -> None:
+    def settle(self, exponents: Exponents, ends: Array, exact: Array, taken: Array) -> None:
         """Correct the fresh outputs, clip them and mark them done, or pending if their row is not `taken`.
 
         A row's correction is the line that maps its `ends`, as in a `Contour`, to their `exact` values. It
-        acts on exp(estimate), raised to the rung's exponent where that is below 1.
+        acts on exp(estimate), raised to the exponent's exponent where that is below 1.
         """
 
     def exact_at(self, a: Array, b: Array, item: Frame, outputs: Array) -> Array:
@@ -210,10 +229,10 @@ class TrellisKernels(Arrays, Protocol):
     def prepare_moves(self, moves: Moves, prune: bool) -> Any:
         """Host tables as `advance` and `backtrack` take them. With `prune`, hopeless moves may be skipped."""
 
-    def advance(self, moves: Any, stretch: Stretch, carry: Array, keep_messages: bool) -> None:
+    def advance(self, moves: Any, chunk: Chunk, carry: Array, keep_messages: bool) -> None:
         """Run the recursion in place."""
 
-    def backtrack(self, moves: Any, stretch: Stretch, path: Array, following: Array) -> None:
+    def backtrack(self, moves: Any, chunk: Chunk, path: Array, following: Array) -> None:
         """Fill (items, steps) `path` with the best states before `following`, or before the end at -1."""
 
 
@@ -221,10 +240,17 @@ class Backend(
     DirectKernels,
     ShiftKernels,
     DistanceKernels,
-    RouteKernels,
+    IndexMapKernels,
     SearchKernels,
     PnormKernels,
     TrellisKernels,
     Protocol,
 ):
     """For the planners, and for methods that mix families."""
+
+
+class HostBackend(Backend, Protocol):
+    """On the host, a small image can skip devices and blocks."""
+
+    def filter_taps(self, taps: Taps, image: Array, out: Array) -> bool:
+        """From float64 into flat float64. Returns whether it met NaN, and gave up. See tables/taps.py."""

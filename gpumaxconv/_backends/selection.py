@@ -4,20 +4,19 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpumaxconv._backends.cuda.streams import activated
 from gpumaxconv._backends.plain.backend import PlainBackend
-from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.protocol import Backend, HostBackend, Streams
 from gpumaxconv._core.config import config_context
 from gpumaxconv._core.frame import make_frame
 from gpumaxconv._core.problem import Objective, Problem
-
-if TYPE_CHECKING:
-    from gpumaxconv._backends.cpu.backend import NumpyBackend
 
 # Importing Numba and loading a cached kernel takes about a second, and compiling one a few more.
 PLAIN_SECONDS, _PLAIN_CALL_SECONDS = 1.0, 0.05
@@ -63,7 +62,7 @@ def jit_is_disabled() -> bool:
 
 
 @cache
-def compiled() -> "NumpyBackend":
+def compiled() -> HostBackend:
     from gpumaxconv._backends.cpu.backend import NumpyBackend
 
     return NumpyBackend()
@@ -172,3 +171,12 @@ def require_gpu() -> Backend:
     if status.backend is None:
         raise _unavailable(status)
     return status.backend
+
+
+def backend_of(xp: Any) -> Backend:
+    """One that holds this module's arrays, and costs nothing to load. It serves for array code."""
+    return PLAIN if xp is np else require_gpu()
+
+
+def activate(device: int, streams: Streams) -> AbstractContextManager[None]:
+    return activated(device, streams)

@@ -100,7 +100,7 @@ def _cases(quick: bool) -> Iterator[Case]:
         yield Case(f"small kernel {width} x {width}", partial(maxconvolve, mode="same"), singles)
     yield Case("short items", partial(maxconvolve, axes=1), tuple(rng.random((2, side * side, 8))))
     noise = rng.random((2, len(hours)))
-    yield Case("sweep", partial(maxconvolve, method="pruned"), tuple(noise * np.exp(-hours / side)))
+    yield Case("listing", partial(maxconvolve, method="pruned"), tuple(noise * np.exp(-hours / side)))
     yield Case("periodic", maxconvolve, tuple(2 + np.sin(hours * np.pi / 12) + 0.05 * noise))
     yield Case("sparse", maxconvolve, (noise[0], noise[1] * (noise[1] < 0.002)))
     yield Case(

@@ -29,7 +29,7 @@ def _say(kind: str, message: object) -> None:
     """In one line, and with the flags for what a program passes as keywords."""
     text = " ".join(str(message).split()).replace("maxconvolve with ", "")
     text = re.sub(r"\b(rtol|atol|axes|semiring|mode|method)=", r"--\1 ", text)
-    text = re.sub(r"\b(raise|set) max_memory\b", r"\1 --max-memory", text)
+    text = re.sub(r"\b(raise|set) max_memory\b", r"\1 max_memory (--max-memory)", text)
     print(f"gpumaxconv: {kind}: {text}", file=sys.stderr)
 
 

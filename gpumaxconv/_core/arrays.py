@@ -30,8 +30,18 @@ def on_device(array: Array) -> bool:
     return not isinstance(array, _HOST_TYPES)
 
 
+def is_current(array: Array) -> bool:
+    """Whether it is on the host, or on the device that work now goes to."""
+    return not on_device(array) or array.device.id == sys.modules["cupy"].cuda.Device().id
+
+
 def namespace(array: Array) -> Any:
     return sys.modules["cupy"] if on_device(array) else np
+
+
+def common_namespace(first: Array, second: Array) -> Any:
+    """A host array joins a device array."""
+    return namespace(first if on_device(first) else second)
 
 
 def to_host(array: Array) -> Array:

@@ -39,8 +39,8 @@ def _groups(controller: str) -> list[Path]:
     for line in _words(PROC / "self/cgroup"):
         fields = line.split(":", 2)
         if len(fields) == 3 and controller in fields[1].split(","):
-            own = Path(fields[2].lstrip("/"))
-            return [root / part for part in (own, *own.parents)]
+            group = Path(fields[2].lstrip("/"))
+            return [root / part for part in (group, *group.parents)]
     return [root]
 
 

@@ -1,9 +1,11 @@
 """A call as the user made it, the canonical problem that it is encoded to, and the result."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpumaxconv._core.arrays import namespace, on_device
+from gpumaxconv._core.arrays import common_namespace, namespace
+from gpumaxconv._core.budget import Budget
 from gpumaxconv._core.encoding import FLOAT64, INT_MAX, Encoding, nothing
 from gpumaxconv._core.frame import Frame, Piece
 from gpumaxconv._core.options import Method
@@ -22,27 +24,32 @@ class Objective(NamedTuple):
 
 
 class Result(NamedTuple):
-    """`extra` holds the indices, or the upper bounds beside lower ones. A "no pair" index is undefined."""
+    values: Array  # Beside upper bounds, the lower ones.
+    indices: Array = None  # That of a "no pair" is undefined.
+    upper: Array = None
 
-    values: Array
-    extra: Array | None = None
+    @property
+    def arrays(self) -> list[Array]:
+        return [array for array in self if array is not None]
+
+    def map(self, function: Callable[[Array], Array]) -> "Result":
+        return Result._make(None if array is None else function(array) for array in self)
 
     def view(self, box: Box) -> "Result":
-        return Result(self.values[box], None if self.extra is None else self.extra[box])
+        return self.map(operator.itemgetter(box))
 
     def assign(self, other: "Result") -> None:
-        self.values[...] = other.values
-        if self.extra is not None:
-            self.extra[...] = other.extra
+        for target, source in zip(self.arrays, other.arrays, strict=True):
+            target[...] = source
 
     def absorb(self, other: "Result") -> None:
         """Keep the better of two results for the same outputs, in place. Ties go to the lower index."""
         xp = namespace(self.values)
-        if self.extra is not None and self.extra.dtype.kind == "i":
-            tied = (other.values == self.values) & (other.extra < self.extra)
-            xp.copyto(self.extra, other.extra, where=(other.values > self.values) | tied)
-        elif self.extra is not None:
-            xp.maximum(self.extra, other.extra, out=self.extra)
+        if self.indices is not None:
+            wins_tie = (other.values == self.values) & (other.indices < self.indices)
+            xp.copyto(self.indices, other.indices, where=(other.values > self.values) | wins_tie)
+        if self.upper is not None:
+            xp.maximum(self.upper, other.upper, out=self.upper)
         xp.maximum(self.values, other.values, out=self.values)
 
 
@@ -51,7 +58,7 @@ def blank_result(xp: Any, shape: Shape, dtype: Any, objective: Objective) -> Res
     values = xp.full(shape, nothing(dtype, objective.plus), dtype)
     if objective.indices:
         return Result(values, xp.full(shape, INT_MAX, "int64"))
-    return Result(values, values.copy() if objective.bounds else None)
+    return Result(values, upper=values.copy() if objective.bounds else None)
 
 
 class Problem(NamedTuple):
@@ -75,7 +82,7 @@ class Problem(NamedTuple):
 def shift_indices(result: Result, objective: Objective, offset: int) -> Result:
     """Turn a piece's indices into those of the whole."""
     if objective.indices and offset:
-        indices: Array = result.extra
+        indices: Array = result.indices
         indices += offset
     return result
 
@@ -95,14 +102,17 @@ class Call(NamedTuple):
     objective: Objective
     encoding: Encoding
     method: Method
+    budget: Budget
     constant: int | None = None  # An operand whose entries are all equal: 0 for `a`, 1 for `b`.
+    kept: Any = None  # What a run of calls with the same `b` keeps of it, such as its spectra.
 
     @property
-    def on_device(self) -> bool:
-        return on_device(self.a) or on_device(self.b)
+    def xp(self) -> Any:
+        """The module of the result's array."""
+        return common_namespace(self.a, self.b)
 
     def restricted(self, piece: Piece) -> "Call":
-        return self._replace(a=self.a[piece.a_box], b=self.b[piece.b_box], frame=piece.frame)
+        return self._replace(a=self.a[piece.a_box], b=self.b[piece.b_box], frame=piece.frame, kept=None)
 
     def load(self, take: Callable[..., Array]) -> Problem:
         """`take` is a back end's."""
@@ -112,7 +122,7 @@ class Call(NamedTuple):
         )
 
 
-def internal_call(problem: Problem, method: Method = "auto") -> Call:
+def internal_call(problem: Problem, budget: Budget, method: Method = "auto") -> Call:
     """A call on operands that are already encoded."""
     dtype = problem.a.dtype if isinstance(method, str) else FLOAT64
-    return Call(*problem, Encoding(dtype, problem.a.dtype, negated=False), method)
+    return Call(*problem, Encoding(dtype, problem.a.dtype, negated=False), method, budget)

@@ -2,11 +2,12 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from gpumaxconv._core.frame import box_shape, relative_to, whole
+from gpumaxconv._core.frame import box_shape, intersection, relative_to, whole
 from gpumaxconv._core.types import Array, Box, Shape
 
 _LEAST_READ_BYTES = 1 << 18
@@ -53,3 +54,26 @@ class Stored:
 
     def read(self) -> Array:
         return self[whole(self.shape)]
+
+
+class Patchwork(Stored):
+    """An array of which only some boxes are at hand, as in one of Dask's tasks. The rest reads as 0."""
+
+    def __init__(self, shape: Shape, places: Sequence[Box], parts: Sequence[Array], xp: Any) -> None:
+        super().__init__(np.broadcast_to(np.zeros((), parts[0].dtype), shape))
+        self.places, self.parts, self._xp = places, parts, xp
+
+    def __getitem__(self, box: Box) -> Array:
+        block = self._xp.zeros(box_shape(box), self.dtype)
+        for place, part in zip(self.places, self.parts, strict=True):
+            if common := intersection(box, place):
+                block[relative_to(common, box)] = part[relative_to(common, place)]
+        return block
+
+
+def parts_of(array: Array) -> list[tuple[Shape, Array]]:
+    """All that is at hand of an array, with each part's corner."""
+    if not isinstance(array, Patchwork):
+        return [((0,) * array.ndim, array)]
+    corners = (tuple(side.start for side in place) for place in array.places)
+    return list(zip(corners, array.parts, strict=True))

@@ -3,14 +3,16 @@
 import math
 
 from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.selection import backend_of
 from gpumaxconv._backends.tables.contours import EPS, NOISE_MARGIN
 from gpumaxconv._core.advice import warn
-from gpumaxconv._core.arrays import on_device, reduce, to_host
+from gpumaxconv._core.arrays import namespace, reduce
+from gpumaxconv._core.budget import users_budget
 from gpumaxconv._core.encoding import FLOAT64, Encoding, result_dtype
 from gpumaxconv._core.frame import Frame, whole
 from gpumaxconv._core.semiring import Semiring
 from gpumaxconv._core.types import Array
-from gpumaxconv._engine.memory import budget, too_little
+from gpumaxconv._engine.memory import too_little, usable
 from gpumaxconv._methods.pnorm.power_sums import as_rows, from_rows, scaled_logs
 
 # The division is ill-conditioned once it amplifies rounding errors to this share of the result's peak.
@@ -21,8 +23,9 @@ _ENTRY_BYTES = 80
 def divide_spectra(c: Array, b: Array, frame: Frame, semiring: Semiring, p: float, backend: Backend) -> Array:
     xp, item = backend.xp, frame.item
     needed = _ENTRY_BYTES * frame.items * math.prod(item.a_shape)
-    if needed > (allowed := budget(backend, needed)):
-        raise too_little(needed, allowed)
+    budget = users_budget()
+    if needed > (allowed := usable(budget, backend, needed)):
+        raise too_little(needed, allowed, budget)
     encoding = Encoding(FLOAT64, result_dtype(c.dtype, b.dtype, exact=False), semiring.negated)
     transform = backend.transform(item.a_shape, math.prod(item.a_shape))
     spectra, tops, norms, scaled = [], [], [], []
@@ -41,9 +44,9 @@ def divide_spectra(c: Array, b: Array, frame: Frame, semiring: Semiring, p: floa
     noise = NOISE_MARGIN * EPS * norms[0] * xp.sqrt(reduce("sum", 1 / damped, 1)[:, None] / damped.shape[1])
     quotient = spectra[0] * spectra[1].conj() / damped
     powers = transform.inverse(quotient, whole(item.shape)).reshape(-1, item.size)
-    real = scaled[0] > -math.inf
-    occupied = reduce("any", real, 1)[:, None]
-    drowned = real & (p * scaled[0] < xp.log(noise))
+    present = scaled[0] > -math.inf
+    occupied = reduce("any", present, 1)[:, None]
+    drowned = present & (p * scaled[0] < xp.log(noise))
     amplified = occupied & (noise > _TOLERABLE_NOISE * reduce("max", powers, 1)[:, None])
     if reduce("any", amplified) | reduce("any", drowned):
         warn(
@@ -54,4 +57,4 @@ def divide_spectra(c: Array, b: Array, frame: Frame, semiring: Semiring, p: floa
     logs = xp.log(xp.where(occupied & (powers > noise), powers, 0.0)) / p + (tops[0] - tops[1])
     values = from_rows(logs if semiring.plus else xp.exp(logs), frame, xp)
     # To narrow the result on a device would flush subnormal numbers.
-    return encoding.decode(values if on_device(c) else to_host(values))
+    return encoding.decode(backend_of(namespace(c)).take(values))

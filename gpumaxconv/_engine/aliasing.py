@@ -21,7 +21,7 @@ class _Memory(NamedTuple):
 class _Record(NamedTuple):
     """A named array in a file or a folder."""
 
-    file: str
+    file: str | None
     dataset: Any = None  # Equal for two handles on one dataset.
 
 
@@ -55,8 +55,8 @@ def _storage(array: Any) -> _Memory | _Record | None:
         return _storage(getattr(array, "_data", None))  # `.data` would load a variable that is in a file.
     if is_instance(array, "h5py", "Dataset") and not (array.is_virtual or array.external):
         return _Record(array.file.filename, array.id)
-    if is_instance(array, "zarr", "Array") and hasattr(array.store, "root"):
-        return _Record(os.path.join(array.store.root, array.path))
+    if is_instance(array, "zarr", "Array"):
+        return _Record(os.path.join(array.store.root, array.path) if hasattr(array.store, "root") else None)
     return None
 
 

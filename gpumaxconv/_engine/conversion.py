@@ -71,11 +71,11 @@ def _from_table(table: Any, name: str) -> Array:
     if not dtypes or not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
         return np.asarray(table)
     dtype = np.result_type(*dtypes)
-    is_nullable = any(hasattr(own, "na_value") for own in table.dtypes)
+    is_nullable = any(hasattr(column, "na_value") for column in table.dtypes)
     if is_nullable and table.isna().to_numpy().any():
         return table.to_numpy("float64", na_value=np.nan)  # The check of the entries names the first.
     array = table.to_numpy(dtype)
-    if dtype.kind == "f" and any(own.kind != "f" for own in dtypes):
+    if dtype.kind == "f" and any(column.kind != "f" for column in dtypes):
         _check_integers_survived(table.astype(object), array, name)
     return array
 

@@ -1,36 +1,20 @@
 """Where a call's results belong, and the check that they survive the way there."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from enum import Enum, auto
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cuda.pools import reclaim_from_torch, return_to_torch
-from gpumaxconv._backends.selection import require_gpu
+from gpumaxconv._backends.protocol import Streams
+from gpumaxconv._backends.selection import activate, backend_of, require_gpu
 from gpumaxconv._core.advice import warn
-from gpumaxconv._core.arrays import is_instance, namespace, reduce, to_host
+from gpumaxconv._core.arrays import is_instance, namespace, on_device, reduce, to_host
 from gpumaxconv._core.types import Array
 
 _WIDEN = "enable 64-bit types (in JAX, jax.config.update('jax_enable_x64', True)) or pass NumPy arrays"
 _NOTHING_TO_DO = nullcontext()
-
-
-class _ForeignStream(NamedTuple):
-    pointer: int
-
-    def __cuda_stream__(self) -> tuple[int, int]:
-        return 0, self.pointer
-
-
-class Streams(Enum):
-    """Whose current stream a call works on. Beside a tensor, it is ordered with the other library's."""
-
-    CUPY = auto()
-    PYTORCH = auto()
-    CUPY_BESIDE_PYTORCH = auto()
 
 
 def _narrowed(array: Array, itemsize: int, integers: bool, rounding: int) -> Array:
@@ -60,25 +44,6 @@ def write_box(out: Any, box: tuple[Any, ...], values: Array) -> None:
     out[box] = require_gpu().take(values) if is_instance(out, "cupy", "ndarray") else to_host(values)
 
 
-@contextmanager
-def _sharing_with_pytorch(cupy: Any, device: int, streams: Streams) -> Iterator[None]:
-    """The work follows all that either stream has queued, and precedes all that either queues later."""
-    pointer = sys.modules["torch"].cuda.current_stream(device).cuda_stream
-    cupys = cupy.cuda.get_current_stream()
-    if cupys.ptr == pointer:
-        yield
-        return
-    pytorchs = cupy.cuda.Stream.from_external(_ForeignStream(pointer))
-    working, other = (pytorchs, cupys) if streams is Streams.PYTORCH else (cupys, pytorchs)
-    working.wait_event(other.record())
-    try:
-        working.use()  # Leaving a `with` block would forget a stream that the user had chosen by `use`.
-        yield
-    finally:
-        cupys.use()
-        other.wait_event(working.record())
-
-
 class Destination(NamedTuple):
     device: int | None = None  # A GPU's number, or None for the host.
     wrap: Callable[[Array], Any] | None = None  # To the input's own kind of array.
@@ -86,27 +51,15 @@ class Destination(NamedTuple):
     integers: bool = False  # Whether some input holds integers, whose sums must not be rounded.
 
     def activate(self) -> AbstractContextManager[Any]:
-        """CuPy works on its current device and stream, not on its operands'."""
-        return _NOTHING_TO_DO if self.device is None else self._on_device(self.device)
-
-    @contextmanager
-    def _on_device(self, device: int) -> Iterator[None]:
-        cupy = sys.modules["cupy"]
-        with cupy.cuda.Device(device):
-            if self.streams is Streams.CUPY:
-                yield
-                return
-            reclaim_from_torch(cupy)
-            with _sharing_with_pytorch(cupy, device, self.streams):
-                yield
-            return_to_torch(cupy)
+        """Make its device and stream the current ones."""
+        return _NOTHING_TO_DO if self.device is None else activate(self.device, self.streams)
 
     @property
     def xp(self) -> Any:
         return np if self.device is None else sys.modules["cupy"]
 
     def place(self, array: Array) -> Array:
-        return to_host(array) if self.device is None else require_gpu().take(array)
+        return backend_of(self.xp).take(array)
 
     def give(self, array: Array, rounding: int = 0) -> Any:
         """`rounding` is -1 for a lower bound and 1 for an upper one, which must stay bounds."""
@@ -118,3 +71,7 @@ class Destination(NamedTuple):
         if itemsize >= array.itemsize:
             return wrapped
         return self.wrap(namespace(array).asarray(_narrowed(array, itemsize, self.integers, rounding)))
+
+
+def beside(array: Array) -> Destination:
+    return Destination(array.device.id if on_device(array) else None)

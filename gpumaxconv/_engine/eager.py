@@ -53,13 +53,13 @@ def convolve(given_a: Any, given_b: Any, mode: str, axes: Axes, options: Options
         # Nothing has to be converted on the way in or out, and a small call would notice the detour.
         check_kind(given_a, "a")
         check_kind(given_b, "b")
-        return [to_host(x) for x in run(make_call(given_a, given_b, mode, axes, options)) if x is not None]
+        return list(map(to_host, run(make_call(given_a, given_b, mode, axes, options)).arrays))
     (a, b), destination = take_in({"a": given_a, "b": given_b}, streamed=("a", "b"))
     with destination.activate():
         call = make_call(a, b, mode, axes, options)
         if options.semiring.plus and isinstance(options.method, str):
             check_integer_sums((given_a, given_b), (a, b))
-        parts = [x if a.ndim or b.ndim else x.reshape(()) for x in run(call) if x is not None]
+        parts = [x if a.ndim or b.ndim else x.reshape(()) for x in run(call).arrays]
         if options.objective.bounds:
             lower, upper = parts
             return [destination.give(lower, rounding=-1), destination.give(upper, rounding=1)]

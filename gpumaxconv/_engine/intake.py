@@ -1,5 +1,6 @@
 """Take in any library's arrays as NumPy's or CuPy's, and note where the results belong."""
 
+import math
 import sys
 from collections.abc import Collection, Mapping
 from functools import partial
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpumaxconv._backends.protocol import Streams
 from gpumaxconv._backends.selection import import_cupy, require_gpu
 from gpumaxconv._core.arrays import canonical, is_instance, namespace, on_device, reduce
 from gpumaxconv._core.config import current
@@ -21,7 +23,7 @@ from gpumaxconv._engine.conversion import (
     refuse_unreadable,
     to_numpy,
 )
-from gpumaxconv._engine.destination import Destination, Streams
+from gpumaxconv._engine.destination import Destination
 from gpumaxconv._engine.tensors import refuse_untracked
 
 _DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
@@ -108,6 +110,14 @@ def check_kind(array: Array, name: str, may_be_empty: bool = False) -> None:
         raise ValueError(f"{name} is empty (shape {array.shape}); every axis needs at least one entry")
 
 
+def checked_lazy(array: Any, name: str, may_be_empty: bool = False) -> Any:
+    """A Dask array."""
+    if any(math.isnan(length) for length in array.shape):
+        raise ValueError(f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes() first")
+    check_kind(array, name, may_be_empty)
+    return array
+
+
 def take_in(
     named: dict[str, Any],
     streamed: Collection[str] = (),
@@ -123,7 +133,7 @@ def take_in(
         arrays.append(array)
         if not on_device(array):
             destination = origin if destination is _HOST else destination
-        elif destination.device is None:
+        elif not owner:
             destination, owner = origin._replace(device=array.device.id), name
         elif array.device.id != destination.device:
             raise ValueError(
@@ -134,7 +144,7 @@ def take_in(
             destination = destination._replace(streams=Streams.CUPY_BESIDE_PYTORCH)
     if destination.wrap is not None and any(array.dtype.kind != "f" for array in arrays):
         destination = destination._replace(integers=True)
-    if destination.device is not None and any(array.dtype.kind == "b" for array in arrays):
+    if owner and any(array.dtype.kind == "b" for array in arrays):  # A device trusts its booleans' bytes.
         with destination.activate():
             arrays = [canonical(array) if on_device(array) else array for array in arrays]
     return arrays, destination

@@ -1,12 +1,15 @@
 """Which back end runs a call."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from gpumaxconv._backends import selection
 from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._core.advice import warn
 from gpumaxconv._core.config import current
+from gpumaxconv._engine.subnormals import FLUSHING
 
 T = TypeVar("T")
 
@@ -37,13 +40,11 @@ def _warn_once(topic: str, message: str) -> None:
         warn(f"gpumaxconv is using the CPU: {message}", RuntimeWarning)
 
 
-def _place(
-    family: str, on_device: bool, seconds: Callable[[Backend], float], transfer_bytes: int
-) -> Placement:
+def _place(family: str, xp: Any, seconds: Callable[[Backend], float], transfer_bytes: int) -> Placement:
     setting, history = current().backend, selection.history
     if setting == "cupy":
         return Placement(selection.require_gpu(), "the configuration asks for it")
-    if on_device and setting == "auto":
+    if xp is not np and setting == "auto":
         return Placement(selection.require_gpu(), "the input is on the GPU")
     host = selection.cpu(seconds)
     if setting == "numpy":
@@ -71,17 +72,25 @@ def _place(
     return Placement(status.backend, f"the GPU should take {times}", fallback=host)
 
 
-def place(
-    family: str, on_device: bool, seconds: Callable[[Backend], float], transfer_bytes: int
-) -> Placement:
-    """`seconds` predicts the work's time on a back end, without reading the data."""
-    placement = _place(family, on_device, seconds, transfer_bytes)
-    return placement._replace(family=family) if placement.backend.is_remote else placement
+def place(family: str, xp: Any, seconds: Callable[[Backend], float], transfer_bytes: int) -> Placement:
+    """For inputs of the module `xp`. `seconds` predicts the work's time, without reading the data."""
+    return _place(family, xp, seconds, transfer_bytes)._replace(family=family)
+
+
+def is_sent_to_flush(placement: Placement, xp: Any) -> bool:
+    """Whether the user's host arrays go to a back end that would flush their subnormal numbers."""
+    return placement.backend.flushes_subnormals and placement.backend.xp is not xp
+
+
+def without_flushing(placement: Placement, xp: Any, would_flush: Callable[[], bool]) -> Placement:
+    if is_sent_to_flush(placement, xp) and would_flush():
+        return Placement(selection.cpu(), FLUSHING)
+    return placement
 
 
 def run_on(placement: Placement, work: Callable[[Backend], T]) -> T:
     selection.history.forgone += placement.forgone
-    if not placement.backend.is_remote:
+    if placement.backend.xp is np:
         return work(placement.backend)
     try:
         result = work(placement.backend)

@@ -1,30 +1,31 @@
 """Where a call runs, with which solver, on how many threads and in what blocks."""
 
 import math
-from contextlib import nullcontext, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 from gpumaxconv._backends import selection
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._core.arrays import on_device
-from gpumaxconv._core.config import config_context
+from gpumaxconv._core.arrays import namespace
 from gpumaxconv._core.encoding import FLOAT32, FLOAT64
 from gpumaxconv._core.frame import Frame
-from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.problem import Call, result_bytes
 from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array
 from gpumaxconv._engine.blocks import Blocks, choose_blocks, piece_count
-from gpumaxconv._engine.memory import budget
-from gpumaxconv._engine.placement import Placement, place
+from gpumaxconv._engine.fitting import fit_threads, on_threads
+from gpumaxconv._engine.memory import too_little, usable
+from gpumaxconv._engine.placement import Placement, is_sent_to_flush, place
 from gpumaxconv._engine.subnormals import FLUSHING, may_be_subnormal
 from gpumaxconv._methods.choose import choose, direct
 from gpumaxconv._methods.solver import Solver
 
-# Python's own objects, NumPy's buffers and the samples that choose a solver. A tiny budget cannot cover them.
-_OVERHEAD_BYTES = 1 << 18
-_THREAD_BYTES = 1 << 13
-_THREADS_SHARE = 0.25  # Of the budget: the most that a call gives up for more threads.
+_TINY_BUDGET = 1 << 16  # It cannot cover Python's own overhead, and is not asked to.
+_SMALL_BUDGET = 1 << 18  # Beyond that overhead.
+_LEAST_BLOCK_BYTES = 1 << 10
+_THREAD_BYTES = 1 << 13  # Beside a solver's scratch.
+_LEAST_THREAD_BYTES = 1 << 16  # With less of the budget to itself, a thread would only shrink the blocks.
 _PIECE_PASSES = 50  # Cutting, bounding and merging a piece takes as long as starting this many passes.
 _MASK_BYTES, _INDEX_BYTES = 1, 8
 _BLOCK_RESULTS = 3  # A block's result is merged into another, which is then decoded.
@@ -33,7 +34,7 @@ _BLOCK_RESULTS = 3  # A block's result is merged into another, which is then dec
 class Plan(NamedTuple):
     solver: Solver
     memory: int
-    workers: int
+    threads: int
     blocks: Blocks | None = None
     room: float = math.inf  # For the solver of each block.
 
@@ -59,8 +60,8 @@ def choose_place(call: Call) -> tuple[Call, Placement]:
         lacks_the_search = call.method == "pruned" and solver.name != "pruned"
         return math.inf if lacks_the_search else solver.seconds
 
-    placement = place(_family(call), call.on_device, seconds, transfer_bytes(call))
-    is_sent = placement.backend.is_remote and not call.on_device
+    placement = place(_family(call), call.xp, seconds, transfer_bytes(call))
+    is_sent = is_sent_to_flush(placement, call.xp)
     is_float32 = call.encoding.dtype == FLOAT32 and call.encoding.result_dtype == FLOAT32
     if not (is_sent and is_float32 and may_be_subnormal([call.a, call.b], call.objective.plus)):
         return call, placement
@@ -73,8 +74,9 @@ def _operand_entry_bytes(call: Call, operand: Array, backend: Backend, is_block:
     """Of its copies, as it is read or moved, and as it is encoded."""
     encoding, total = call.encoding, 0
     is_stored = isinstance(operand, Stored)
-    if is_stored or on_device(operand) != backend.is_remote:
-        total += max(operand.itemsize, encoding.dtype.itemsize) if backend.is_remote else operand.itemsize
+    if is_stored or namespace(operand) is not backend.xp:
+        is_widened_first = backend.flushes_subnormals
+        total += max(operand.itemsize, encoding.dtype.itemsize) if is_widened_first else operand.itemsize
     is_in_order = is_stored or (operand.flags.c_contiguous and getattr(operand.flags, "aligned", True))
     is_changed = encoding.negated or any(encoding.shifts) or operand.dtype != encoding.dtype
     if is_block or is_changed or not is_in_order:
@@ -96,66 +98,67 @@ def _copies_bytes(call: Call, frame: Frame, backend: Backend, is_block: bool) ->
     return total
 
 
-def _fixed_bytes(call: Call, backend: Backend, workers: int) -> int:
-    if backend.is_remote:
+def _fixed_bytes(call: Call, backend: Backend) -> int:
+    if not backend.overhead_bytes:  # Threads and stores take the same memory as Python does.
         return 0
     reading = max((x.read_bytes for x in (call.a, call.b) if isinstance(x, Stored)), default=0)
-    return _OVERHEAD_BYTES + workers * _THREAD_BYTES + reading
+    return backend.overhead_bytes + backend.threads() * _THREAD_BYTES + reading
 
 
-def _in_blocks(call: Call, solver: Solver, backend: Backend, allowed: int, workers: int) -> Plan:
-    def own_bytes(frame: Frame) -> int:
-        """The engine's, beside the solver's."""
+def _in_blocks(call: Call, solver: Solver, backend: Backend, allowed: int) -> Plan:
+    def engine_bytes(frame: Frame) -> int:
         entries = math.prod(frame.a_shape) + math.prod(frame.b_shape)
         hopeless_removed = entries * (call.encoding.dtype.itemsize + _MASK_BYTES)
         results = _BLOCK_RESULTS * result_bytes(frame, call.objective, call.encoding.dtype)
         return _copies_bytes(call, frame, backend, is_block=True) + hopeless_removed + results
 
     def all_bytes(frame: Frame) -> int:
-        return solver.working_bytes(frame) + own_bytes(frame)
+        return solver.working_bytes(frame) + engine_bytes(frame)
 
-    fixed = _fixed_bytes(call, backend, workers)
-    is_tiny = allowed <= _OVERHEAD_BYTES // 4
-    usable = allowed if is_tiny else max(allowed - fixed, allowed // 2)
+    def fitted(needed: Callable[[Frame], int], room: int) -> Blocks:
+        blocks = choose_blocks(call.frame, needed, room)
+        least = max(needed(blocks.largest), _LEAST_BLOCK_BYTES)
+        if least > room:
+            raise too_little(least, allowed, call.budget)
+        return blocks
+
+    fixed = _fixed_bytes(call, backend)
+    room = allowed if allowed <= _TINY_BUDGET else max(allowed - fixed, allowed // 2)
     try:
-        blocks = choose_blocks(call.frame, all_bytes, usable)
+        blocks = fitted(all_bytes, room)
     except MemoryError:
-        if solver.name != "direct" and allowed > 2 * max(fixed, _OVERHEAD_BYTES):
+        if solver.name != "direct" and allowed > _SMALL_BUDGET + fixed:
             raise
         # Scratch that does not shrink with the block is no reason to refuse a small budget.
-        blocks = choose_blocks(call.frame, own_bytes if solver.name == "direct" else all_bytes, allowed)
-    room = max(solver.working_bytes(blocks.largest), usable - own_bytes(blocks.largest))
-    return Plan(solver, all_bytes(blocks.largest) + fixed, workers, blocks, room)
+        blocks = fitted(engine_bytes if solver.name == "direct" else all_bytes, allowed)
+    solvers_room = max(solver.working_bytes(blocks.largest), room - engine_bytes(blocks.largest))
+    return Plan(solver, all_bytes(blocks.largest) + fixed, backend.threads(), blocks, solvers_room)
 
 
 def _plan_with(call: Call, solver: Solver, backend: Backend, into_file: bool) -> Plan:
     """One piece if that fits the budget, with fewer threads if need be, and else blocks."""
     result = result_bytes(call.frame, call.objective, call.encoding.result_dtype)
-    result_stays = backend.is_remote == call.on_device and not into_file
+    result_stays = backend.xp is call.xp and not into_file
     copies = _copies_bytes(call, call.frame, backend, is_block=False)
     if not result_stays:
         copies += result
-    configured = worker_count()
 
-    def needed(workers: int) -> int:
-        with nullcontext() if workers == configured else config_context(workers=workers):
-            return solver.working_bytes(call.frame) + copies + _fixed_bytes(call, backend, workers)
+    def needed(threads: int) -> int:
+        with on_threads(threads, backend):
+            return solver.working_bytes(call.frame) + copies + _fixed_bytes(call, backend)
 
-    workers, memory = configured, needed(configured)
-    allowed = budget(backend, memory, result if result_stays else 0)
-    alone = memory if memory <= allowed else needed(1)
-    while workers > 1 and memory > allowed:
-        threads_take_too_much = (
-            memory - alone > _THREADS_SHARE * allowed or workers * _OVERHEAD_BYTES > allowed
-        )
-        if alone > allowed and not threads_take_too_much:
-            break
-        workers = (workers + 1) // 2
-        memory = needed(workers)
+    threads = backend.threads()
+    memory = needed(threads)
+    allowed = usable(call.budget, backend, memory, result if result_stays else 0)
+    if memory > allowed and threads > 1:
+        alone = needed(1)
+        thread_bytes = max(needed(2) - alone, (memory - alone) // (threads - 1), _LEAST_THREAD_BYTES)
+        threads = fit_threads(threads, thread_bytes, alone, allowed)
+        memory = needed(threads)
     if memory <= allowed:
-        return Plan(solver, memory, workers)
-    with config_context(workers=workers):
-        return _in_blocks(call, solver, backend, allowed, workers)
+        return Plan(solver, memory, threads)
+    with on_threads(threads, backend):
+        return _in_blocks(call, solver, backend, allowed)
 
 
 def _planned_seconds(plan: Plan, frame: Frame, backend: Backend) -> float:

@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.plain.backend import host_extremes
 from gpumaxconv._backends.selection import require_gpu
 from gpumaxconv._core.advice import warn
-from gpumaxconv._core.arrays import on_device, reduce, to_host
+from gpumaxconv._core.arrays import common_namespace, on_device, reduce, to_host
+from gpumaxconv._core.budget import Budget, users_budget
 from gpumaxconv._core.encoding import FLOAT64, INT64, INT_MAX, Encoding, integer_encoding, result_dtype
+from gpumaxconv._core.extremes import host_extremes
 from gpumaxconv._core.frame import MODES, Frame, make_frame, parse_axes
 from gpumaxconv._core.options import Method
 from gpumaxconv._core.problem import Call, Objective, result_bytes
 from gpumaxconv._core.semiring import Extremes, Semiring
 from gpumaxconv._core.slabs import slabs
+from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.conversion import EXACT_INTEGERS
 from gpumaxconv._engine.memory import require_room
@@ -66,11 +68,12 @@ def refuse_entry(
 
 def extremes_of(arrays: Sequence[Array]) -> list[Extremes]:
     """One of an array's two is NaN if any entry is. The host waits for a device once."""
-    remote = [array for array in arrays if on_device(array)]
-    if not remote:
-        return list(map(host_extremes, arrays))
-    found = iter(require_gpu().extremes(remote))
-    return [next(found) if on_device(array) else host_extremes(array) for array in arrays]
+    on_host = [not on_device(array) for array in arrays]
+    remote = [array for array, is_on_host in zip(arrays, on_host, strict=True) if not is_on_host]
+    found = iter(require_gpu().extremes(remote) if remote else ())
+    return [
+        host_extremes(x) if is_on_host else next(found) for x, is_on_host in zip(arrays, on_host, strict=True)
+    ]
 
 
 def checked_extremes(
@@ -80,8 +83,8 @@ def checked_extremes(
     mends: Mends = _USUAL_MENDS,
 ) -> list[Extremes]:
     extremes = extremes_of(list(named.values()))
-    for number, own in enumerate(extremes):
-        if not allowed(own.least, own.greatest, semiring):
+    for number, ends in enumerate(extremes):
+        if not allowed(ends.least, ends.greatest, semiring):
             name = list(named)[number]
             raise refuse_entry(named[name], name, semiring, origins[number] if origins else None, mends)
     return extremes
@@ -100,7 +103,7 @@ def public_frame(a: Any, b: Any, mode: str, axes: object, first: str = "a") -> F
 def _items_fit(call: Call, plus: bool) -> bool:
     """Whether every batch item stays clear of int64's ends, although the whole arrays' extremes do not."""
     axes = tuple(call.frame.convolved_axes)
-    operands = [array if on_device(array) else to_host(array) for array in (call.a, call.b)]
+    operands = [array.read() if isinstance(array, Stored) else array for array in (call.a, call.b)]
     for reduction in "min", "max":
         x, y = (to_host(reduce(reduction, array, axes)).astype(object) for array in operands)
         if any(np.max(abs(values)) > INT_MAX for values in (x, y, x + y if plus else x * y)):
@@ -141,6 +144,7 @@ def describe(
     objective: Objective,
     method: Method,
     *,
+    budget: Budget | None = None,
     allocates_result: bool = True,
     origins: Sequence[Shape | None] | None = None,
 ) -> Call:
@@ -148,7 +152,7 @@ def describe(
     exact = isinstance(method, str)
     dtype = result_dtype(a.dtype, b.dtype, exact)
     if allocates_result:
-        require_room(result_bytes(frame, objective, dtype), on_device(a) or on_device(b))
+        require_room(result_bytes(frame, objective, dtype), common_namespace(a, b))
     extremes = [host_extremes(a), host_extremes(b)] if type(a) is type(b) is np.ndarray else []
     if not (extremes and allowed(*extremes[0], semiring) and allowed(*extremes[1], semiring)):
         extremes = checked_extremes({"a": a, "b": b}, semiring, origins)
@@ -156,7 +160,7 @@ def describe(
     constant = _constant_side(extremes)
     if a.shape != frame.a_shape or b.shape != frame.b_shape:
         a, b = a.reshape(frame.a_shape), b.reshape(frame.b_shape)
-    call = Call(a, b, frame, objective, encoding, method, constant)
+    call = Call(a, b, frame, objective, encoding, method, budget or users_budget(), constant)
     if dtype == INT64:
         return call._replace(encoding=_integer_encoding(call, extremes, semiring))
     if exact and a.dtype != b.dtype:

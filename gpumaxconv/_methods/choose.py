@@ -5,20 +5,20 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpumaxconv._backends.protocol import Backend, Pattern
-from gpumaxconv._core.config import current
+from gpumaxconv._backends.selection import backend_of
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.machine import UNLIMITED
 from gpumaxconv._core.options import Approximation
 from gpumaxconv._core.problem import Call
 from gpumaxconv._methods.pnorm import ladder
 from gpumaxconv._methods.pnorm.power_sums import least_length
-from gpumaxconv._methods.reductions import flat, phases, real_pairs, separable, sparse
+from gpumaxconv._methods.reductions import flat, phases, present_pairs, separable, sparse
 from gpumaxconv._methods.search import pruned
 from gpumaxconv._methods.search.pattern import sample_pattern
 from gpumaxconv._methods.solver import Context, Solver
 
-# Shifted passes come first: where they are quick, real pairs need not even be counted.
-REDUCTIONS = sparse, real_pairs, separable, flat, phases
+# Shifted passes come first: where they are quick, present pairs need not even be counted.
+REDUCTIONS = sparse, present_pairs, separable, flat, phases
 # Where evaluating every pair would take this many times as long as an easy search, the search is tried
 # unseen, since handing over then costs little. Nearer than that, a sample of the pairs decides.
 CLEAR_ADVANTAGE = 4.0
@@ -35,13 +35,13 @@ def _approximation(call: Call, backend: Backend, method: Approximation) -> Solve
         fits = frame.items * least_length(frame.item) <= backend.longest_transform
         return ladder.working_bytes(frame, method) if fits else UNLIMITED
 
-    seconds = ladder.seconds(call.frame, method, backend.costs)
+    seconds, kept = ladder.seconds(call.frame, method, backend.costs), call.kept
     return Solver(
         repr(method),
         "it was asked for",
         seconds,
         working_bytes,
-        lambda p: ladder.approximate(p, backend, method),
+        lambda p: ladder.approximate(p, backend, method, kept),
     )
 
 
@@ -74,7 +74,7 @@ def _direct_or_search(call: Call, backend: Backend, every_pair: Solver, room: fl
 
 def _judged_by_sample(call: Call, backend: Backend, search: Solver, room: float) -> Solver:
     """The search, or `direct` if a sample shows that few pairs can be ruled out, as on a straight slope."""
-    found = sample_pattern(call, min(room, current().max_memory or room))
+    found = sample_pattern(call, call.budget.cap(room))
     if found is None:
         return search
     reason = f"a sample shows pairs that are {found.pattern.value}"
@@ -109,7 +109,8 @@ def choose(call: Call, backend: Backend, may_sample: bool = True, room: float = 
     if every_pair.seconds < worth_looking and call.constant is None:
         return every_pair
     weights = min(math.prod(call.frame.item.a_shape), math.prod(call.frame.item.b_shape))
-    may_sample = may_sample and call.objective.may_wait and not (call.on_device and weights <= _FEW_WEIGHTS)
+    repays_waiting = weights > _FEW_WEIGHTS or backend_of(call.xp).costs.wait == 0
+    may_sample = may_sample and call.objective.may_wait and repays_waiting
     context = Context(call, backend, _direct_or_search(call, backend, every_pair, room))
     for reduction in _reductions_to_try(call, context, may_sample):
         proposal = reduction.propose(call, context)

@@ -100,8 +100,8 @@ def _merge_with_next(job: FlatFilter, axis: int) -> FlatFilter:
     """The next axis is idle, so this one can run on into it, as a row of pixels does into their colours."""
     depth = job.shape[axis + 1]
 
-    def merged(values: tuple[Any, ...], own: Any) -> tuple[Any, ...]:
-        return (*values[:axis], own, *values[axis + 2 :])
+    def merged(values: tuple[Any, ...], joint: Any) -> tuple[Any, ...]:
+        return (*values[:axis], joint, *values[axis + 2 :])
 
     def spread(positions: Array) -> Array:
         sources = positions[:, None] * depth + np.arange(depth)
@@ -133,12 +133,12 @@ def _axis_groups(job: FlatFilter, side: int) -> list[list[int]]:
     groups: list[list[int]] = []
     growth = math.inf
     for axis in (axis for axis in range(len(job.shape)) if not _is_idle(job, axis)):
-        own = 1 + (job.span[axis] - 1) / min(job.out_shape[axis], side)
-        if growth * own > _MOST_HALO_GROWTH:
+        axis_growth = 1 + (job.span[axis] - 1) / min(job.out_shape[axis], side)
+        if growth * axis_growth > _MOST_HALO_GROWTH:
             groups.append([])
             growth = 1.0
         groups[-1].append(axis)
-        growth *= own
+        growth *= axis_growth
     return groups
 
 
@@ -151,8 +151,8 @@ def plan_passes(job: FlatFilter, side: int) -> tuple[FlatFilter, ...]:
         span = tuple(job.span[axis] if axis in group else 1 for axis in axes)
         margins = tuple(job.margins[axis] if axis in group else NO_MARGIN for axis in axes)
         out_shape = tuple(job.out_shape[axis] if axis in group else shape[axis] for axis in axes)
-        own = FlatFilter(shape, out_shape, box_steps(span), span, margins, job.greatest, is_box=True)
-        passes.append(_with_fewer_axes(own))
+        group_filter = FlatFilter(shape, out_shape, box_steps(span), span, margins, job.greatest, is_box=True)
+        passes.append(_with_fewer_axes(group_filter))
         shape = out_shape
     return tuple(passes)
 

@@ -20,7 +20,7 @@ _MERGED_LINES = 64  # Read as one, by their best.
 _LEAST_REPEATS = 4  # A period must fit into a line this often.
 _LONG_PERIOD = 100  # Above this, a longer line gets a second look.
 _AXIS_PER_LONGER_LINE = 16
-_NO_PAIR_LEVEL = -3.0  # Well below the real levels, which run from 0 to 1.
+_NO_PAIR_LEVEL = -3.0  # Well below the present levels, which run from 0 to 1.
 _HUGE = 1e308  # Above any halved score, and finite, so that -inf less it is not NaN.
 _LEAST_RANGE = 1e-300  # Keeps a constant line from dividing by 0.
 _ROUNDING_VARIANCE = 1e-18  # An operand that varies less than this has no say.
@@ -34,21 +34,21 @@ def _middle(length: int, count: int) -> slice:
 
 
 def _lines(operand: Array, axis: int, length: int, context: Context) -> Array:
-    """[line, position]: stretches along the axis."""
+    """[line, position]: runs along the axis."""
     others = tuple(k for k in range(operand.ndim) if k != axis)
-    stretch = operand.transpose((*others, axis))[..., _middle(operand.shape[axis], length)]
-    across = stretch.shape[:-1]
+    run = operand.transpose((*others, axis))[..., _middle(operand.shape[axis], length)]
+    across = run.shape[:-1]
     wide = [n for n in across if n > 1]
     if not wide:
-        return stretch.reshape(1, -1)
+        return run.reshape(1, -1)
     # A lattice can miss any few lines, but not the best over many neighbours.
     block_side = math.ceil(_MERGED_LINES ** (1 / len(wide)))
-    block = stretch[tuple(_middle(n, block_side) for n in across)]
+    block = run[tuple(_middle(n, block_side) for n in across)]
     rows = [reduce("min" if context.is_negated else "max", block, tuple(range(len(others))))]
     for k in range(_SINGLE_LINES):
         evenly_spaced = [n * (k + 1) // (_SINGLE_LINES + 1) for n in across]
         staggered = tuple((place + k) % n for place, n in zip(evenly_spaced, across, strict=True))
-        rows.append(stretch[staggered])
+        rows.append(run[staggered])
     return namespace(operand).stack(rows)
 
 
@@ -103,10 +103,10 @@ def _best_lag(variances: Array) -> int:
     # Noise decides which multiple of the period is best, and a multiple only costs more.
     lags = np.arange(2, best + 1)
     divisors = lags[best % lags == 0]
-    own = variances[divisors - 1]
+    at_divisors = variances[divisors - 1]
     nearer = variances.cumsum()[divisors - 2] / (divisors - 1)
-    is_near_best = own <= least + _NEAR_BEST * (typical - least)
-    serves = is_near_best & (own < _ALIKE * nearer)
+    is_near_best = at_divisors <= least + _NEAR_BEST * (typical - least)
+    serves = is_near_best & (at_divisors < _ALIKE * nearer)
     return int(divisors[serves.argmax()])
 
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend, Pattern
-from gpumaxconv._core.arrays import count_true, namespace, on_device, reduce, to_host
+from gpumaxconv._backends.selection import backend_of
+from gpumaxconv._core.arrays import count_true, namespace, reduce, to_host
 from gpumaxconv._core.encoding import nothing
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.problem import Call, Problem, Result
@@ -43,11 +44,11 @@ class Context:
         self.nothing = nothing(call.encoding.dtype, call.objective.plus)
         self.is_negated = call.encoding.negated
         self._samples: dict[int, Array] = {}
-        self._real_samples: dict[int, Array] = {}
+        self._present_samples: dict[int, Array] = {}
         self._counts: dict[int, int] = {}
 
     @property
-    def can_sweep(self) -> bool:
+    def can_list(self) -> bool:
         return self.backend.search_seconds(self._call.frame, False, Pattern.SPARSE) < math.inf
 
     def is_readable(self, side: int) -> bool:
@@ -63,21 +64,19 @@ class Context:
             operand = self._call.b if side else self._call.a
             if operand.size > 4 * _SAMPLES:
                 positions = _sample_positions(operand.shape)
-                operand = operand[
-                    tuple(map(namespace(operand).asarray, positions)) if on_device(operand) else positions
-                ]
+                operand = operand[tuple(map(namespace(operand).asarray, positions))]
             self._samples[side] = self.encoded(side, operand).reshape(-1)
         return self._samples[side]
 
-    def real_sample(self, side: int) -> Array:
-        if side not in self._real_samples:
+    def present_sample(self, side: int) -> Array:
+        if side not in self._present_samples:
             sample = self.sample(side)
-            self._real_samples[side] = sample[sample != self.nothing]
-        return self._real_samples[side]
+            self._present_samples[side] = sample[sample != self.nothing]
+        return self._present_samples[side]
 
     def density(self, side: int) -> float:
-        """The share of a sample that is real."""
-        return len(self.real_sample(side)) / len(self.sample(side))
+        """The share of a sample that is present."""
+        return len(self.present_sample(side)) / len(self.sample(side))
 
     def is_plain(self) -> bool:
         """Whether a few entries of both operands are mostly distinct, and not all whole numbers.
@@ -86,7 +85,8 @@ class Context:
         """
         whole = True
         for side in 0, 1:
-            if not self.is_readable(side) or on_device(operand := self._call.b if side else self._call.a):
+            operand = self._call.b if side else self._call.a
+            if not self.is_readable(side) or backend_of(namespace(operand)).costs.wait > 0:
                 return False
             few = operand.flat[:: operand.size // _GLANCED | 1].tolist()
             if len(set(few)) < _DISTINCT_SHARE * len(few) or len(few) < 2:
@@ -94,25 +94,27 @@ class Context:
             whole = whole and all(x % 1 == 0 or math.isinf(x) for x in few)
         return not whole
 
-    def is_real(self, side: int, part: Array) -> Array:
-        """Of an operand's entries as the user has them. Only the encoded "no pair" is not real."""
+    def is_present(self, side: int, part: Array) -> Array:
+        """Of an operand's entries as the user has them. Only the encoded "no pair" is not present."""
         return self._call.encoding.encode(part, side) != self.nothing
 
-    def real_entries(self, side: int) -> int:
+    def present_entries(self, side: int) -> int:
         if side not in self._counts:
             operand = self._call.b if side else self._call.a
-            self._counts[side] = sum(count_true(self.is_real(side, operand[box])) for box in slabs(operand))
+            self._counts[side] = sum(
+                count_true(self.is_present(side, operand[box])) for box in slabs(operand)
+            )
         return self._counts[side]
 
-    def real_entries_by_item(self, side: int) -> Array:
+    def present_entries_by_item(self, side: int) -> Array:
         """On the host, as floats, with a length of 1 on each convolved axis."""
         operand, frame = self._call.b if side else self._call.a, self._call.frame
         if frame.items == 1:
-            return np.array(float(self.real_entries(side)))
+            return np.array(float(self.present_entries(side)))
         counts = np.zeros([n if batch else 1 for n, batch in zip(operand.shape, frame.batch, strict=True)])
         for box in slabs(operand):
             items = tuple(part if batch else slice(1) for part, batch in zip(box, frame.batch, strict=True))
-            found = reduce("sum", self.is_real(side, operand[box]), tuple(frame.convolved_axes))
+            found = reduce("sum", self.is_present(side, operand[box]), tuple(frame.convolved_axes))
             counts[items] += to_host(found).reshape(counts[items].shape)
         return counts
 

@@ -34,10 +34,8 @@ def as_real(value: Any) -> Any:
     if not is_array and not isinstance(value, list | tuple | Number):
         return value
     entries = value.ravel().tolist() if is_array else _leaves(value)
-    are_numbers = all(
-        isinstance(entry, Number | np.bool_) and not np.iscomplexobj(entry) for entry in entries
-    )
-    if not are_numbers:
+    is_complex = any(isinstance(entry, complex | np.complexfloating) for entry in entries)
+    if is_complex or not all(isinstance(entry, Number | np.bool_) for entry in entries):
         return value
     if any(np.asarray(entry).dtype.char in "Og" and not isinstance(entry, int) for entry in entries):
         return np.asarray(value, np.float64)
@@ -166,9 +164,9 @@ def reflected_origin(origin: int, width: int) -> int:
 
 def parse_origins(origin: Any, count: int) -> list[int]:
     given = per_axis(origin, "origin", count)
-    if not all(hasattr(own, "__index__") for own in given):
+    if not all(hasattr(shift, "__index__") for shift in given):
         raise TypeError(f"origin must be an integer, or one for each axis; got {origin!r}")
-    return [int(own) for own in given]
+    return [int(shift) for shift in given]
 
 
 def window_starts(

@@ -46,7 +46,7 @@ def _rounded(weights: Array, dtype: np.dtype[Any]) -> Array:
     return weights if weights.dtype == UNBOUNDED else np.trunc(weights)
 
 
-def summed_dtype(image: np.dtype[Any], result: np.dtype[Any], element: Element) -> np.dtype[Any]:
+def accumulator_dtype(image: np.dtype[Any], result: np.dtype[Any], element: Element) -> np.dtype[Any]:
     """The type whose arithmetic a structure is added in: the image's, unless that is boolean.
 
     Booleans cannot hold a weight, so they count as numbers wherever the result is a number.
@@ -70,15 +70,17 @@ def _cval_as_byte(cval: Any) -> int:
     return wrapped_to_byte(cval)
 
 
-def _boundary_value(element: Element, summed: np.dtype[Any], result: np.dtype[Any]) -> Any:
+def _boundary_value(element: Element, accumulator: np.dtype[Any], result: np.dtype[Any]) -> Any:
     """SciPy rounds `cval` to the image's type, but for a box, which takes it straight to the result's."""
     cval = element.cval
     keeps_fraction = element.footprint is None and result.kind == "f"
     if not element.reads_cval:
         return 0
-    if summed.kind == "f":
-        return float(np.float64(cval).astype(np.result_type(summed, result) if keeps_fraction else summed))
-    if summed.kind == "b" and element.weights is not None:
+    if accumulator.kind == "f":
+        return float(
+            np.float64(cval).astype(np.result_type(accumulator, result) if keeps_fraction else accumulator)
+        )
+    if accumulator.kind == "b" and element.weights is not None:
         return _cval_as_byte(cval)
     if not math.isfinite(cval) or (keeps_fraction and cval != math.trunc(cval)):
         return cval
@@ -95,15 +97,15 @@ def with_harmless_cval(element: Element, image: np.dtype[Any]) -> Element:
     )
 
 
-def with_scipys_rounding(element: Element, summed: np.dtype[Any], result: np.dtype[Any]) -> Element:
+def with_scipys_rounding(element: Element, accumulator: np.dtype[Any], result: np.dtype[Any]) -> Element:
     """SciPy adds the first weight in float64, and casts the others to the type of the sums."""
-    element = replace(element, cval=_boundary_value(element, summed, result))
-    if element.weights is None or element.footprint is None or summed.kind == "b":
+    element = replace(element, cval=_boundary_value(element, accumulator, result))
+    if element.weights is None or element.footprint is None or accumulator.kind == "b":
         return element
-    weights = _rounded(element.weights, summed)
+    weights = _rounded(element.weights, accumulator)
     first = tuple(map(int, np.unravel_index(element.footprint.argmax(), element.span)))
-    is_widened = result.kind == "f" and (summed.kind != "f" or result.itemsize > summed.itemsize)
-    sums_round = summed.kind == "f" and is_widened
+    is_widened = result.kind == "f" and (accumulator.kind != "f" or result.itemsize > accumulator.itemsize)
+    sums_round = accumulator.kind == "f" and is_widened
     if weights.dtype == UNBOUNDED or (weights[first] == element.weights[first] and not sums_round):
         return replace(element, weights=weights)
     others = element.footprint.copy()
@@ -124,27 +126,29 @@ def _added_numbers(element: Element) -> list[Any]:
 
 
 def working_dtype(
-    summed: np.dtype[Any], elements: Sequence[Element], image_extremes: Callable[[], Extremes]
+    accumulator: np.dtype[Any], elements: Sequence[Element], image_extremes: Callable[[], Extremes]
 ) -> np.dtype[Any]:
     """The narrowest that holds every stage's values. For whole numbers, it holds them exactly."""
     cvals = [element.cval for element in elements if element.reads_cval]
-    if summed.kind == "f":
+    if accumulator.kind == "f":
         return (
-            summed if all(float(summed.type(cval)) == cval or math.isnan(cval) for cval in cvals) else FLOAT64
+            accumulator
+            if all(float(accumulator.type(cval)) == cval or math.isnan(cval) for cval in cvals)
+            else FLOAT64
         )
     if any(math.isfinite(cval) and cval != math.trunc(cval) for cval in cvals):
         return FLOAT64  # Only a float result keeps a fraction.
-    least, greatest = limits(summed)
+    least, greatest = limits(accumulator)
     is_flat = all(element.weights is None for element in elements)
     if is_flat and all(least <= cval <= greatest for cval in cvals):
-        return summed
-    if not is_flat and summed.kind == "b":
+        return accumulator
+    if not is_flat and accumulator.kind == "b":
         return _BYTE
 
     def size(numbers: Sequence[Any]) -> int:
         return max((math.ceil(abs(number)) for number in numbers if math.isfinite(number)), default=0)
 
-    entries = (least, greatest) if summed.itemsize <= 2 else image_extremes()
+    entries = (least, greatest) if accumulator.itemsize <= 2 else image_extremes()
     added = [_added_numbers(element) for element in elements]
     magnitude = size([*entries, *cvals]) + sum(map(size, added))
     for dtype, exact_range in _EXACT_RANGES:

@@ -1,4 +1,4 @@
-"""SciPy's binary morphology as operations. A mask travels with the image, so that both are cut alike."""
+"""SciPy's binary morphology as operations."""
 
 import operator
 from collections.abc import Callable
@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._core.frame import relative_to
-from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array, Box, Shape
 from gpumaxconv._morphology import iteration
 from gpumaxconv._morphology.arguments import (
@@ -21,30 +20,13 @@ from gpumaxconv._morphology.element import Element, folded
 from gpumaxconv._morphology.operations import Operation
 from gpumaxconv._morphology.windows import Image
 
-BOOL, _BYTE = np.dtype(bool), np.dtype(np.uint8)
+BOOL = np.dtype(bool)
 _USUAL_MOST_STEPS = 50  # By then a front has mostly taken over.
-_IS_SET, _IS_FREE = np.uint8(1), np.uint8(2)
-
-
-def pack(image: Any, mask: Any) -> Any:
-    """Both as the bits of one array of bytes."""
-    return (image != 0) * _IS_SET + (mask != 0) * _IS_FREE
-
-
-class Packed(Stored):
-    """Host arrays, packed only as a box is read."""
-
-    def __init__(self, image: Array, mask: Array) -> None:
-        super().__init__(np.broadcast_to(_IS_SET, image.shape))
-        self.parts = image, mask
-
-    def __getitem__(self, box: Box) -> Array:
-        return pack(*(part[box] for part in self.parts))
 
 
 @dataclass(frozen=True, eq=False)
 class Iterated(Operation):
-    """Each element in turn, so many times. If it sums bytes, the image is packed with a mask."""
+    """Each element in turn, so many times."""
 
     iterations: int = 1
 
@@ -73,9 +55,7 @@ class Iterated(Operation):
     def evaluate(self, image: Image, box: Box) -> Array:
         """The region is treated as a whole image. What its false edges spoil does not reach the box."""
         region = tuple(self._region(axis, part) for axis, part in enumerate(box))
-        state, is_free = image.read(region), None
-        if self.summed == _BYTE:
-            state, is_free = (state & _IS_SET) != 0, state >= _IS_FREE
+        state, is_free = image.read(region), image.read_mask and image.read_mask(region)
         for element in self.elements:
             state = iteration.iterate(state, element, is_free, self.iterations, image.backend)
         return state if region == box else state[relative_to(box, region)]
@@ -152,10 +132,12 @@ def make_operation(dilates: tuple[bool, ...], given: Arguments, shape: Shape, is
     iterations, axes = _parse_iterations(given.iterations), parse_axes(given.axes, len(shape))
     footprint = _take_structure(given.structure, len(axes), "structure")
     border = bool(given.border_value)
-    elements = tuple(_make_element(footprint, given.origin, axes, shape, border, own, own) for own in dilates)
+    elements = tuple(
+        _make_element(footprint, given.origin, axes, shape, border, grows, grows) for grows in dilates
+    )
     if iterations == 1 and not is_masked and footprint.any():
         return Operation(elements, BOOL, BOOL)
-    return Iterated(elements, _BYTE if is_masked else BOOL, BOOL, iterations=iterations)
+    return Iterated(elements, BOOL, BOOL, iterations=iterations)
 
 
 def make_hit_or_miss(

@@ -1,43 +1,37 @@
 """The Euclidean distance transform: a pass along each axis. See ../_backends/tables/distances.py."""
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends import selection
 from gpumaxconv._backends.protocol import Backend, DistanceKernels
 from gpumaxconv._backends.tables.distances import SCRATCH_BYTES, Lines
-from gpumaxconv._core.arrays import namespace, on_device
-from gpumaxconv._core.config import config_context
-from gpumaxconv._core.machine import worker_count
+from gpumaxconv._core.arrays import namespace
+from gpumaxconv._core.encoding import FLOAT64
+from gpumaxconv._core.frame import box_shape
 from gpumaxconv._core.slabs import slabs
 from gpumaxconv._core.stored import Stored
-from gpumaxconv._core.types import Array, Shape
-from gpumaxconv._engine.memory import budget, require_room, too_little
-from gpumaxconv._engine.placement import place, run_on
+from gpumaxconv._core.types import Array, Box, Shape
+from gpumaxconv._engine.executor import Job, Output, Resources
+from gpumaxconv._engine.memory import usable
 
 _LINE_BYTES = 2 * SCRATCH_BYTES  # Per entry of a line: its envelope, a copy, and its nearest positions.
 _AMPLE_SCRATCH = 1 << 26
 
 
-class Job(NamedTuple):
+class Request(NamedTuple):
     axes: Shape
     sampling: tuple[float, ...]  # For each of `axes`. All are positive.
     wants_distances: bool
     wants_indices: bool
 
-
-class Found(NamedTuple):
-    distances: Array
-    indices: Array  # [axis, *shape], in the order of the job's axes, or None.
-
-
-def _seconds(job: Job, shape: Shape, backend: Backend) -> float:
-    """A line is one thread's work, so few long lines leave a GPU idle."""
-    size, costs = math.prod(shape), backend.costs
-    lines = (min(size // shape[axis], costs.envelope_lines) for axis in job.axes)
-    return sum(costs.pass_call + size * costs.envelope_entry / count for count in lines)
+    @property
+    def outputs(self) -> list[Output]:
+        """The indices have a plane for each of the axes, in their order."""
+        both = Output(FLOAT64), Output(np.dtype(np.int32), (len(self.axes),))
+        return list(itertools.compress(both, (self.wants_distances, self.wants_indices)))
 
 
 def _zero_pattern(image: Array, squares: Array, backend: DistanceKernels) -> Array:
@@ -50,15 +44,18 @@ def _zero_pattern(image: Array, squares: Array, backend: DistanceKernels) -> Arr
 
 
 def _passes(
-    job: Job, pattern: Array, squares: Array, indices: Array, room: int, backend: DistanceKernels
+    request: Request, pattern: Array, squares: Array, indices: Array, room: int, backend: DistanceKernels
 ) -> None:
     """Rising axes put the scans where they run across many lines, and the last pass along memory."""
     shape = squares.shape
+    if not request.axes:
+        squares[...] = backend.xp.where(pattern != 0, np.inf, 0.0)
+        return
     # A power of two changes no digit, and keeps the squares from overflowing.
-    scale = 2.0 ** (math.frexp(max(job.sampling))[1] - 1)
-    for plane, (axis, spacing) in enumerate(sorted(zip(job.axes, job.sampling, strict=True))):
+    scale = 2.0 ** (math.frexp(max(request.sampling))[1] - 1)
+    for plane, (axis, spacing) in enumerate(sorted(zip(request.axes, request.sampling, strict=True))):
         around = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
-        is_last = plane == len(job.axes) - 1
+        is_last = plane == len(request.axes) - 1
 
         lines = Lines(squares.reshape(-1), indices, around, plane, spacing / scale, scale if is_last else 0.0)
         if plane == 0:
@@ -80,45 +77,49 @@ def _in_given_order(indices: Array, axes: Shape) -> None:
                 indices[other][box] = kept
 
 
-def _transform(job: Job, image: Array, targets: Found, backend: Backend) -> Found:
-    xp, shape, planes = backend.xp, image.shape, len(job.axes) if job.wants_indices else 0
-    is_sent = backend.is_remote != on_device(image)
-    if is_sent:
-        targets = Found(None, None)
-    sizes = Found(8 * image.size, 4 * planes * image.size)
-    new = sum(size for size, target in zip(sizes, targets, strict=True) if target is None)
-    require_room(new, backend.is_remote)
-    unwanted_squares = 0 if job.wants_distances else sizes.distances
-    # A device that the image is sent to also holds its pattern of zeros, and the results.
-    working = new + image.size if is_sent else unwanted_squares
-    line = _LINE_BYTES * max((shape[axis] for axis in sorted(job.axes)[1:]), default=0)
-    scratch = max(line, min(_LINE_BYTES * image.size, _AMPLE_SCRATCH))
-    allowed = budget(backend, working + scratch, max(new - working, 0))
-    if working + line > allowed:
-        raise too_little(working + line, allowed)
+class Distances(Job):
+    family = "distances"
+    inner_share = 0.2  # For the envelopes' scratch.
+    writes_in_place = True
+    mend = "pass C-order memory maps, from numpy.lib.format.open_memmap, as distances= and indices="
 
-    squares = xp.empty(shape, "float64") if targets.distances is None else targets.distances
-    indices = xp.empty((planes, *shape), "int32") if targets.indices is None else targets.indices
-    room = min(allowed - working, scratch)
-    with config_context(workers=max(1, min(worker_count(), room // max(2 * line, 1)))):
+    def __init__(self, request: Request, image: Array) -> None:
+        super().__init__([image], image.shape, request.outputs)
+        self._request = request
+        self.thread_bytes = _LINE_BYTES * max(
+            (image.shape[axis] for axis in sorted(request.axes)[1:]), default=0
+        )
+
+    def halo(self, axis: int) -> tuple[int, int]:
+        reach = self.shape[axis] if axis in self._request.axes else 0
+        return reach, reach
+
+    def seconds(self, backend: Backend) -> float:
+        """A line is one thread's work, so few long lines leave a GPU idle."""
+        size, costs = math.prod(self.shape), backend.costs
+        lines = (min(size // self.shape[axis], costs.envelope_lines) for axis in self._request.axes)
+        return sum(costs.pass_call + size * costs.envelope_entry / count for count in lines)
+
+    def working_bytes(self, block: Shape, backend: Backend) -> int:
+        unwanted_squares = 0 if self._request.wants_distances else 8
+        is_read_in_place = block == self.shape and namespace(self.inputs[0]) is backend.xp
+        image = 0 if is_read_in_place else self.inputs[0].itemsize + 1
+        return (unwanted_squares + image) * math.prod(block) + self.thread_bytes
+
+    def evaluate(self, box: Box, resources: Resources) -> list[Array]:
+        request, (backend, budget, targets) = self._request, resources
+        shape, xp = box_shape(box), backend.xp
+        image = self.inputs[0] if shape == self.shape else self.inputs[0][box]
+        results = [
+            xp.empty((*output.planes, *shape), output.dtype) if target is None else target
+            for output, target in zip(self.outputs, targets, strict=True)
+        ]
+        squares = results[0] if request.wants_distances else xp.empty(shape, "float64")
+        indices = results[-1] if request.wants_indices else xp.empty((0, *shape), "int32")
+        scratch = min(_LINE_BYTES * image.size, _AMPLE_SCRATCH)
+        room = max(self.thread_bytes, min(scratch, usable(budget, backend, scratch)))
         pattern = _zero_pattern(image, squares, backend)
-        _passes(job, pattern, squares, indices.reshape(planes, image.size), room, backend)
-    if job.wants_indices:
-        _in_given_order(indices, job.axes)
-    return Found(squares if job.wants_distances else None, indices if job.wants_indices else None)
-
-
-def transform(job: Job, image: Array, targets: Found) -> Found:
-    """Each target is None, or a C-order array beside the image, which the result may be written to."""
-    if image.size == 0 or not job.axes:
-        xp = namespace(image)
-        distances = xp.where(image[tuple(map(slice, image.shape))] != 0, np.inf, 0.0)
-        return Found(distances, xp.empty((len(job.axes), *image.shape), "int32"))
-    transfer = image.size * (1 + 8 + (4 * len(job.axes) if job.wants_indices else 0))
-    placement = place(
-        "distances", on_device(image), lambda backend: _seconds(job, image.shape, backend), transfer
-    )
-    if placement.backend is selection.PLAIN and budget(placement.backend, _AMPLE_SCRATCH) < _AMPLE_SCRATCH:
-        # The plain scans make whole temporary arrays.
-        placement = placement._replace(backend=selection.cpu())
-    return run_on(placement, lambda backend: _transform(job, image, targets, backend))
+        _passes(request, pattern, squares, indices.reshape(len(indices), image.size), room, backend)
+        if request.wants_indices:
+            _in_given_order(indices, request.axes)
+        return results

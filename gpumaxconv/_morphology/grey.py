@@ -8,8 +8,8 @@ from gpumaxconv._core.advice import warn
 from gpumaxconv._core.types import Shape
 from gpumaxconv._morphology.arguments import Arguments, is_array, make_element
 from gpumaxconv._morphology.arithmetic import (
+    accumulator_dtype,
     native_dtype,
-    summed_dtype,
     with_harmless_cval,
     with_scipys_rounding,
 )
@@ -70,8 +70,8 @@ def _check_difference(recipe: Recipe, image: np.dtype[Any], result: np.dtype[Any
         raise TypeError(f"a difference of floats cannot be cast to {result}; pass a float output")
 
 
-def _check_weights(element: Element, summed: np.dtype[Any]) -> None:
-    if summed.kind == "b" and element.weights is not None and (abs(element.weights) == np.inf).any():
+def _check_weights(element: Element, accumulator: np.dtype[Any]) -> None:
+    if accumulator.kind == "b" and element.weights is not None and (abs(element.weights) == np.inf).any():
         raise ValueError(
             "structure holds an infinite weight, which a boolean result cannot hold; "
             "leave those entries out with footprint=np.isfinite(structure), or pass input.astype(float)"
@@ -85,10 +85,10 @@ def _overflow_hint(element: Element) -> str:
     return ". A structure's entries are added to the image: if it is only a shape, pass it as footprint="
 
 
-def prepared(element: Element, summed: np.dtype[Any], result: np.dtype[Any]) -> Element:
-    element = with_scipys_rounding(element, summed, result)
+def prepared(element: Element, accumulator: np.dtype[Any], result: np.dtype[Any]) -> Element:
+    element = with_scipys_rounding(element, accumulator, result)
     # Sums of bytes wrap, so the greatest of some weights cannot stand for the others.
-    return element if summed.kind == "b" and element.weights is not None else folded(element)
+    return element if accumulator.kind == "b" and element.weights is not None else folded(element)
 
 
 def make_operation(
@@ -100,10 +100,13 @@ def make_operation(
         _check_difference(recipe, image, result)
     if not earlier:
         last = with_harmless_cval(last, image)
-    summed = summed_dtype(native_dtype(image), result, last)
-    _check_weights(last, summed)
-    elements = *(prepared(element, summed, summed) for element in earlier), prepared(last, summed, result)
-    return recipe.kind(elements, summed, result, omits_nan, _overflow_hint(last))
+    accumulator = accumulator_dtype(native_dtype(image), result, last)
+    _check_weights(last, accumulator)
+    elements = (
+        *(prepared(element, accumulator, accumulator) for element in earlier),
+        prepared(last, accumulator, result),
+    )
+    return recipe.kind(elements, accumulator, result, omits_nan, _overflow_hint(last))
 
 
 def heeded_output(name: str, output: Any) -> Any:

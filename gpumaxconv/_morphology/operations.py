@@ -20,7 +20,7 @@ class Operation:
     """One filter, or several in turn."""
 
     elements: tuple[Element, ...]
-    summed: np.dtype[Any]  # The type whose arithmetic is followed.
+    accumulator: np.dtype[Any]  # The type whose arithmetic is followed.
     dtype: np.dtype[Any]  # The result's.
     omits_nan: bool = False
     overflow_hint: str = ""
@@ -73,10 +73,10 @@ class Operation:
 
     def rounded(self, values: Array) -> Array:
         """SciPy stores one term of a difference in the output first, which rounds floats."""
-        return converted(values, self.dtype) if self.summed.kind == "f" else values
+        return converted(values, self.dtype) if self.accumulator.kind == "f" else values
 
     def signed_sum(self, added: list[Array], subtracted: list[Array]) -> Array:
-        total = float_sum if self.summed.kind == "f" else whole_sum
+        total = float_sum if self.accumulator.kind == "f" else whole_sum
         parts = list(slabs(added[0]))
         if len(parts) == 1:
             return total(added, subtracted, self.dtype)
@@ -99,11 +99,11 @@ class TopHat(Operation):
     subtracts = True
 
     def combined(self, terms: list[Array], read_image: Callable[[], Array]) -> Array:
-        smoothed, own = self.rounded(terms[0]), read_image()
+        smoothed, original = self.rounded(terms[0]), read_image()
         if self.dtype.kind == "b":
-            return converted(own, self.dtype) ^ converted(smoothed, self.dtype)
+            return converted(original, self.dtype) ^ converted(smoothed, self.dtype)
         is_closing = self.elements[0].greatest
-        added, subtracted = (smoothed, own) if is_closing else (own, smoothed)
+        added, subtracted = (smoothed, original) if is_closing else (original, smoothed)
         return self.signed_sum([added], [subtracted])
 
 
@@ -124,5 +124,5 @@ class Gradient(Operation):
 class Laplace(Gradient):
     def combined(self, terms: list[Array], read_image: Callable[[], Array]) -> Array:
         dilated, eroded = terms
-        own = read_image()
-        return self.signed_sum([self.rounded(eroded), dilated], [own, own])
+        original = read_image()
+        return self.signed_sum([self.rounded(eroded), dilated], [original, original])

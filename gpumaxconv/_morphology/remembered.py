@@ -28,7 +28,7 @@ def _key(value: Any) -> Any:
     if kind is float:
         return kind, value.hex()
     if isinstance(value, _SEQUENCE_TYPES):
-        return tuple([own if type(own) in _PLAIN_TYPES else _key(own) for own in value])
+        return tuple([part if type(part) in _PLAIN_TYPES else _key(part) for part in value])
     if isinstance(value, np.dtype):
         return np.dtype, value
     is_array = kind is np.ndarray or isinstance(value, np.generic) or is_instance(value, "cupy", "ndarray")

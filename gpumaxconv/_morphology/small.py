@@ -91,7 +91,7 @@ def _passes(element: Element, dtype: np.dtype[Any]) -> list[_Pass] | None:
 def _branches(operation: Operation) -> list[list[_Pass]] | None:
     """Each branch's passes. None if a filter has no short way, or needs a dtype other than the result's."""
     dtype, repeats = operation.dtype, operation.repeats
-    if repeats > BURST or operation.summed != dtype:
+    if repeats > BURST or operation.accumulator != dtype:
         return None
     branches = []
     for elements in operation.branches:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpumaxconv._backends.protocol import Backend, ShiftKernels
 from gpumaxconv._core.arrays import canonical, namespace, reduce
+from gpumaxconv._core.budget import Budget
 from gpumaxconv._core.encoding import nothing
 from gpumaxconv._core.frame import make_frame
 from gpumaxconv._core.problem import Objective, Problem, internal_call
@@ -27,10 +28,12 @@ class Image(NamedTuple):
     """The input, or a stage's result."""
 
     read: Reader  # It gives `dtype`.
-    dtype: np.dtype[Any]  # It may be wider than `summed`, so that nothing wraps.
-    summed: np.dtype[Any]  # The type whose arithmetic is followed.
+    dtype: np.dtype[Any]  # It may be wider than `accumulator`, so that nothing wraps.
+    accumulator: np.dtype[Any]  # The type whose arithmetic is followed.
     backend: Backend
+    budget: Budget  # For each convolution.
     omits_nan: bool
+    read_mask: Reader | None = None  # Of the entries that may change.
 
 
 def _number(value: Any, dtype: np.dtype[Any]) -> Any:
@@ -82,16 +85,18 @@ def anywhere(mask: Patch, element: Element, footprint: Array | None, backend: Ba
     return flat(mask, element.as_mask_filter(footprint), backend)
 
 
-def _max_plus(block: Array, footprint: Array, weights: Array, backend: Backend) -> Array:
+def _max_plus(block: Array, footprint: Array, weights: Array, image: Image) -> Array:
+    backend = image.backend
     kernel = np.where(footprint, weights.astype(block.dtype), nothing(block.dtype, plus=True))
     kernel = np.ascontiguousarray(np.flip(kernel))
     frame = make_frame(block.shape, kernel.shape, "valid", None)
     problem = Problem(block, backend.take(kernel), frame, Objective(plus=True))
-    return backend.take(execute(internal_call(problem), backend).values)
+    return backend.take(execute(internal_call(problem, image.budget), backend).values)
 
 
-def _convolved(patch: Patch, element: Element, weights: Array, backend: Backend) -> Array:
+def _convolved(patch: Patch, element: Element, weights: Array, image: Image) -> Array:
     """On floats or int64. The engine only maximises, so an erosion is negated."""
+    backend = image.backend
     xp, sign = backend.xp, 1 if element.greatest else -1
     block = padded(patch, element.span)
     if not element.greatest:
@@ -109,7 +114,7 @@ def _convolved(patch: Patch, element: Element, weights: Array, backend: Backend)
     has_winning_infinity = np.inf in extremes
     if has_winning_infinity:
         xp.copyto(block, -np.inf, where=block == np.inf)
-    out = _max_plus(block, footprint, weights, backend)
+    out = _max_plus(block, footprint, weights, image)
     if has_winning_infinity:
         infinite = patch._replace(values=patch.values == sign * np.inf, fill=patch.fill == sign * np.inf)
         xp.copyto(out, np.inf, where=anywhere(infinite, element, footprint, backend))
@@ -128,23 +133,23 @@ def _on_bytes(patch: Patch, element: Element, weights: Array) -> Array:
     return out.astype("int64").astype("uint8").astype(patch.values.dtype)
 
 
-def _unrounded_sums(patch: Patch, own: Unrounded, image: Image) -> Array:
+def _unrounded_sums(patch: Patch, unrounded: Unrounded, image: Image) -> Array:
     """Of one tap, rounded afterwards: to the nearest float, or toward zero."""
-    xp, values = namespace(patch.values), tap(patch, own.position)
-    if image.dtype.kind != "f" and not own.is_widened:
-        floors = values + math.floor(own.weight)
+    xp, values = namespace(patch.values), tap(patch, unrounded.position)
+    if image.dtype.kind != "f" and not unrounded.is_widened:
+        floors = values + math.floor(unrounded.weight)
         return xp.where(floors < 0, floors + 1, floors)
-    sums = values.astype("float64") + own.weight
-    if own.is_widened:
+    sums = values.astype("float64") + unrounded.weight
+    if unrounded.is_widened:
         return sums
-    return (sums if image.summed.kind == "f" else xp.trunc(sums)).astype(image.dtype)
+    return (sums if image.accumulator.kind == "f" else xp.trunc(sums)).astype(image.dtype)
 
 
 def _best(patch: Patch, element: Element, image: Image) -> Array:
     weights, xp = element.weights, image.backend.xp
     if weights is None or element.footprint is None:
         return flat(patch, element, image.backend)
-    if image.summed.kind == "b":
+    if image.accumulator.kind == "b":
         return _on_bytes(patch, element, weights)
     if not element.footprint.any():
         _check_for_nan(patch.values)
@@ -152,7 +157,7 @@ def _best(patch: Patch, element: Element, image: Image) -> Array:
     elif image.dtype == UNBOUNDED or (element.has_few_taps and (abs(weights) < np.inf).all()):
         out = _tap_by_tap(patch, element)
     else:
-        out = _convolved(patch, element, weights, image.backend)
+        out = _convolved(patch, element, weights, image)
     if element.unrounded is None:
         return out
     sums = _unrounded_sums(patch, element.unrounded, image)

@@ -1,42 +1,62 @@
 """Which entry wins each window of a filter on floats. The choice among ties is the same on every back end."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from gpumaxconv._core.arrays import namespace, on_device
+from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.selection import backend_of
+from gpumaxconv._core.arrays import namespace
+from gpumaxconv._core.budget import Budget
 from gpumaxconv._core.encoding import INT64
-from gpumaxconv._core.frame import boxes, shrink_to_size
-from gpumaxconv._core.types import Array, Shape
-from gpumaxconv._engine.destination import write_box
+from gpumaxconv._core.forks import cached_property
+from gpumaxconv._core.types import Array, Box, Shape
 from gpumaxconv._engine.eager import parse_options
+from gpumaxconv._engine.executor import Job, Output, Resources, run_job
 from gpumaxconv._engine.run import run
 from gpumaxconv._engine.validation import describe, extremes_of, public_frame
 from gpumaxconv._morphology.boundary import Patch, padded
 from gpumaxconv._morphology.element import Element, folded
-from gpumaxconv._morphology.evaluation import evaluate
+from gpumaxconv._morphology.evaluation import Filtering, NaNAdvice
 from gpumaxconv._morphology.operations import Operation
 
 MOST_ENTRIES = 1 << 30  # Of an item. Twice a rank has to fit in int32.
-_HOST_BLOCK, _DEVICE_BLOCK = 1 << 18, 1 << 24  # Entries. The host's keys and indices stay in its cache.
+_ENTRY_BYTES = 40  # Keys or padded values, their filtered copy, and ranks.
+_NO_NAN = NaNAdvice("keys", "they are integers")
 _LAST_ORDER = np.iinfo(np.int32).max
 _NO_POSITION = (1 << 32) - 1  # As the low half of a key, it reads as -1, and loses every tie.
 
 
-def _by_blocks(image: Array, axes: Shape, find: Callable[[Array], Array]) -> Array:
-    """Each block holds whole items."""
-    item = math.prod(image.shape[axis] for axis in axes)
-    batch = tuple(1 if axis in axes else length for axis, length in enumerate(image.shape))
-    step = shrink_to_size(batch, (_DEVICE_BLOCK if on_device(image) else _HOST_BLOCK) // item)
-    step = tuple(image.shape[axis] if axis in axes else own for axis, own in enumerate(step))
-    winners = namespace(image).empty(image.shape, "int32")
-    for box in boxes(image.shape, step):
-        write_box(winners, box, find(image[box]))
-    return winners
+class _Winners(Job):
+    """Each block holds whole items, which lie along `axes`."""
+
+    family = "winners"
+    inner_share = 0.5
+    may_exceed_budget = True  # Released programs train under budgets smaller than an item.
+
+    def __init__(self, element: Element, image: Array, axes: Shape, omits_nan: bool) -> None:
+        super().__init__([image], image.shape, [Output(np.dtype(np.int32))])
+        self._element, self._axes, self._omits_nan, self._xp = element, axes, omits_nan, namespace(image)
+
+    def halo(self, axis: int) -> tuple[int, int]:
+        reach = self.shape[axis] if axis in self._axes else 0
+        return reach, reach
+
+    def only_backend(self) -> Backend:
+        """Its array code stays with the image. Each filter chooses a place of its own."""
+        return backend_of(self._xp)
+
+    def working_bytes(self, block: Shape, backend: Backend) -> int:
+        return _ENTRY_BYTES * math.prod(block)
+
+    def whole_bytes(self, shape: Shape, backend: Backend) -> float:
+        return math.inf
+
+    def ample_bytes(self, shape: Shape, backend: Backend) -> int:
+        return _ENTRY_BYTES * min(math.prod(shape), backend.cached_entries)
 
 
 def _float32_order(values: Array, greatest: bool) -> Array:
@@ -64,31 +84,30 @@ def _least_key(element: Element, shape: Shape, fill: int) -> Operation:
     return Operation((folded(replace(element, greatest=False, shape=shape, cval=fill)),), INT64, INT64)
 
 
-def flat_winners(element: Element, image: Array, axes: Shape, omits_nan: bool) -> Array:
+class FlatWinners(_Winners):
     """Flat positions over `axes`, or -1 where `cval` wins. The lowest position wins a tie.
 
     A key is a value's order above its position, so the flat filter finds both at once.
     """
-    xp = namespace(image)
-    item = tuple(length if axis in axes else 1 for axis, length in enumerate(image.shape))
-    positions = xp.arange(math.prod(item), dtype="int64").reshape(item)
 
-    def find(block: Array) -> Array:
+    @cached_property
+    def _positions(self) -> Array:
+        item = tuple(length if axis in self._axes else 1 for axis, length in enumerate(self.shape))
+        return self._xp.arange(math.prod(item), dtype="int64").reshape(item)
+
+    def evaluate(self, box: Box, resources: Resources) -> list[Array]:
+        xp, element, block = self._xp, self._element, self.inputs[0][box]
         orders, boundary = _orders(block, element.cval, element.greatest)
         keys = orders.astype("int64")
         keys <<= 32
-        keys |= positions
-        if omits_nan:
+        keys |= self._positions
+        if self._omits_nan:
             xp.copyto(keys, _LAST_ORDER << 32 | _NO_POSITION, where=xp.isnan(block))
         fill = (_LAST_ORDER if math.isnan(element.cval) else boundary) << 32 | _NO_POSITION
-        return evaluate(_least_key(element, block.shape, fill), keys, None).astype("int32")
-
-    return _by_blocks(image, axes, find)
-
-
-def _best_taps(kernel: Array, extended: Array, axes: Shape) -> Array:
-    frame = public_frame(kernel, extended, "valid", axes)
-    return run(describe(kernel, extended, frame, *parse_options("max-plus", "auto", indices=True))).extra
+        (least,) = run_job(
+            Filtering(_least_key(element, block.shape, fill), _NO_NAN, keys), xp, resources.budget
+        )
+        return [least.astype("int32")]
 
 
 def _where(mask: Array, dtype: Any) -> Array:
@@ -96,29 +115,36 @@ def _where(mask: Array, dtype: Any) -> Array:
     return namespace(mask).where(mask, dtype.type(0), dtype.type(-np.inf))
 
 
-def _winning_taps(kernel: Array, extended: Array, axes: Shape) -> Array:
-    """The engine takes no NaN, which never wins, and no +inf, which always does."""
-    xp, dtype = namespace(extended), extended.dtype
-    if (kernel == np.inf).any():
-        return _best_taps(_where(kernel == np.inf, dtype), _where(~xp.isnan(extended), dtype), axes)
-    if all(extreme < np.inf for extreme in extremes_of([extended])[0]):
-        return _best_taps(kernel, extended, axes)
-    finite = _best_taps(kernel, xp.where(extended < np.inf, extended, dtype.type(-np.inf)), axes)
-    infinite = _best_taps(_where(kernel > -np.inf, dtype), _where(extended == np.inf, dtype), axes)
-    return namespace(finite).where(infinite < 0, finite, infinite)
-
-
-def tap_winners(element: Element, image: Array, axes: Shape) -> Array:
+class TapWinners(_Winners):
     """Flat positions in the window, counted from its far end, or -1 where no tap has a pair."""
-    xp, sign = namespace(image), 1 if element.greatest else -1
-    weights = 0.0 if element.weights is None else sign * element.weights.astype(np.float64)
-    kernel = np.flip(np.where(element.footprint, weights, -np.inf)).astype(image.dtype)
 
-    def find(block: Array) -> Array:
+    def _best_taps(self, kernel: Array, extended: Array, budget: Budget) -> Array:
+        frame = public_frame(kernel, extended, "valid", self._axes)
+        call = describe(
+            kernel, extended, frame, *parse_options("max-plus", "auto", indices=True), budget=budget
+        )
+        return backend_of(self._xp).take(run(call).indices).astype("int32")
+
+    def _winning_taps(self, kernel: Array, extended: Array, budget: Budget) -> Array:
+        """The engine takes no NaN, which never wins, and no +inf, which always does."""
+        xp, dtype = self._xp, extended.dtype
+        if (kernel == np.inf).any():
+            return self._best_taps(
+                _where(kernel == np.inf, dtype), _where(~xp.isnan(extended), dtype), budget
+            )
+        if all(extreme < np.inf for extreme in extremes_of([extended])[0]):
+            return self._best_taps(kernel, extended, budget)
+        finite = self._best_taps(kernel, xp.where(extended < np.inf, extended, dtype.type(-np.inf)), budget)
+        infinite = self._best_taps(_where(kernel > -np.inf, dtype), _where(extended == np.inf, dtype), budget)
+        return xp.where(infinite < 0, finite, infinite)
+
+    def evaluate(self, box: Box, resources: Resources) -> list[Array]:
+        element, block = self._element, self.inputs[0][box]
+        sign = 1 if element.greatest else -1
+        weights = 0.0 if element.weights is None else sign * element.weights.astype(np.float64)
+        kernel = np.flip(np.where(element.footprint, weights, -np.inf)).astype(block.dtype)
         margins = replace(element, shape=block.shape).boundary.margins
-        extended = padded(Patch(block, margins, image.dtype.type(element.cval), block.shape), element.span)
+        extended = padded(Patch(block, margins, block.dtype.type(element.cval), block.shape), element.span)
         if not element.greatest:
-            xp.negative(extended, out=extended)
-        return _winning_taps(kernel, extended, axes)
-
-    return _by_blocks(image, axes, find)
+            self._xp.negative(extended, out=extended)
+        return [self._winning_taps(kernel, extended, resources.budget)]

@@ -1,5 +1,6 @@
 """Send an operation to Dask, or evaluate it now."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from gpumaxconv._core.arrays import is_dask
@@ -10,9 +11,11 @@ from gpumaxconv._morphology.operations import Operation
 from gpumaxconv._morphology.run import apply_now
 
 
-def apply(operation: Operation, image: Array, destination: Destination, out: Any, advice: NaNAdvice) -> Any:
-    if is_dask(image):
+def apply(
+    operation: Operation, inputs: Sequence[Array], destination: Destination, out: Any, advice: NaNAdvice
+) -> Any:
+    if any(map(is_dask, inputs)):
         from gpumaxconv._adapters.dask_morphology import lazy_apply
 
-        return lazy_apply(operation, image, advice)
-    return apply_now(operation, image, destination, out, advice)
+        return lazy_apply(operation, inputs, advice)
+    return apply_now(operation, inputs, destination, out, advice)

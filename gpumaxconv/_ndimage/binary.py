@@ -5,15 +5,14 @@ from typing import Any, TypeVar
 
 from gpumaxconv._core.arrays import is_dask
 from gpumaxconv._core.isolation import isolated, untraced
-from gpumaxconv._core.stored import Stored
 from gpumaxconv._core.types import Array
 from gpumaxconv._engine.destination import Destination
 from gpumaxconv._morphology.arguments import is_array, parse_output
-from gpumaxconv._morphology.binary import Arguments, Packed, make_hit_or_miss, make_operation, pack
+from gpumaxconv._morphology.binary import Arguments, make_hit_or_miss, make_operation
 from gpumaxconv._morphology.grey import NAN_ADVICE
 from gpumaxconv._morphology.operations import Operation
 from gpumaxconv._morphology.remembered import remembered
-from gpumaxconv._morphology.run import take_image
+from gpumaxconv._morphology.run import take_image, take_images
 from gpumaxconv._morphology.small import filter_small, is_small
 from gpumaxconv._ndimage.apply import apply
 
@@ -60,42 +59,22 @@ def _documented(example: str) -> Callable[[F], F]:
     return decorate
 
 
-def _with_mask(image: Array, destination: Destination, given: Any) -> tuple[Array, Destination]:
-    mask, own = take_image(given, "mask", ".filled(0)")
-    if tuple(mask.shape) != tuple(image.shape):
-        raise RuntimeError(f"mask and input must have equal sizes; they are {mask.shape} and {image.shape}")
-    if is_dask(image) or is_dask(mask):
-        from gpumaxconv._adapters.dask_morphology import chunked_alike
-
-        return pack(*chunked_alike(image, mask)), destination
-    if None not in (destination.device, own.device) and destination.device != own.device:
-        raise ValueError(
-            f"input is on GPU {destination.device} and mask is on GPU {own.device}; copy them to one device"
-        )
-    if destination.device is None and own.device is not None:
-        destination = own
-    if destination.device is None and image.ndim and image.size:
-        return Packed(image, mask), destination
-    with destination.activate():
-        parts = (
-            destination.place(part.read() if isinstance(part, Stored) else part) for part in (image, mask)
-        )
-        return destination.xp.asarray(pack(*parts)), destination
-
-
-def _finish(operation: Operation, image: Array, destination: Destination, output: Any) -> Any:
+def _finish(operation: Operation, inputs: list[Array], destination: Destination, output: Any) -> Any:
     """SciPy heeds an array as output, but not a dtype."""
-    out = parse_output(output, image, bool)[1] if is_array(output) else None
-    return apply(operation, image, destination, out, NAN_ADVICE)
+    lazy_first = max(inputs, key=is_dask)
+    out = parse_output(output, lazy_first, bool)[1] if is_array(output) else None
+    return apply(operation, inputs, destination, out, NAN_ADVICE)
 
 
 @isolated
 def _run_on_arrays(dilates: tuple[bool, ...], value: Any, given: Arguments, mask: Any, output: Any) -> Any:
-    image, destination = take_image(value, "input", ".filled(0)")
-    operation = remembered(make_operation, dilates, given, image.shape, mask is not None)
-    if mask is not None:
-        image, destination = _with_mask(image, destination, mask)
-    return _finish(operation, image, destination, output)
+    named = {"input": value} if mask is None else {"input": value, "mask": mask}
+    inputs, destination = take_images(named, ".filled(0)")
+    shape, mask_shape = tuple(inputs[0].shape), tuple(inputs[-1].shape)
+    operation = remembered(make_operation, dilates, given, shape, mask is not None)
+    if mask_shape != shape:
+        raise RuntimeError(f"mask and input must have equal sizes; they are {mask_shape} and {shape}")
+    return _finish(operation, inputs, destination, output)
 
 
 @untraced
@@ -204,4 +183,4 @@ def binary_hit_or_miss(
     operation = remembered(make_hit_or_miss, (structure1, structure2), (origin1, origin2), axes, image.shape)
     if output is None and is_small(input) and (result := filter_small(operation, image)) is not None:
         return result
-    return _finish(operation, image, destination, output)
+    return _finish(operation, [image], destination, output)

@@ -1,13 +1,14 @@
 """SciPy's Euclidean distance transform."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
-from gpumaxconv._core.arrays import is_dask, namespace, on_device
+from gpumaxconv._core.arrays import is_dask
 from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.types import Array, Shape
-from gpumaxconv._engine.aliasing import may_share_storage
+from gpumaxconv._engine.destination import Destination
 from gpumaxconv._morphology.arguments import (
     check_output,
     host_array,
@@ -16,8 +17,8 @@ from gpumaxconv._morphology.arguments import (
     parse_dtype,
     per_axis,
 )
-from gpumaxconv._morphology.distances import Found, Job, transform
-from gpumaxconv._morphology.run import deliver, take_image
+from gpumaxconv._morphology.distances import Distances, Request
+from gpumaxconv._morphology.run import run_into, take_image
 
 _MOST_ANISOTROPY = 1e100  # Beyond it, the square of the finest spacing could underflow.
 _LONGEST_AXIS = np.iinfo(np.int32).max
@@ -39,13 +40,13 @@ def _parse_sampling(sampling: Any, count: int) -> tuple[float, ...]:
     return spacings
 
 
-def _check_wishes(job: Job, outs: Found) -> None:
+def _check_wishes(request: Request, distances: Any, indices: Any) -> None:
     faults = []
-    if not (job.wants_distances or job.wants_indices):
+    if not (request.wants_distances or request.wants_indices):
         faults.append("at least one of return_distances/return_indices must be True")
-    if outs.distances is not None and not job.wants_distances:
+    if distances is not None and not request.wants_distances:
         faults.append("return_distances must be True if distances is supplied")
-    if outs.indices is not None and not job.wants_indices:
+    if indices is not None and not request.wants_indices:
         faults.append("return_indices must be True if indices is supplied")
     if faults:
         raise RuntimeError(", ".join(faults))
@@ -63,14 +64,12 @@ def _check_out(out: Any, name: str, shape: Shape, dtype: str, image: Array) -> N
         raise RuntimeError(f"{name} array must be {dtype}; it is {out.dtype}")
 
 
-def _target(out: Any, image: Array) -> Array | None:
-    """The output itself, if the kernels can work in it."""
-    is_beside = isinstance(out, namespace(image).ndarray) and on_device(out) == on_device(image)
-    if not is_beside or not out.flags.c_contiguous or may_share_storage(image, out):
-        return None
-    if on_device(out):
-        return out if out.device.id == image.device.id else None
-    return np.asarray(out) if out.dtype.isnative and out.flags.aligned else None
+def _transform(request: Request, image: Array, destination: Destination, outs: list[Any]) -> list[Any]:
+    if image.size:
+        return run_into(Distances(request, image), destination, outs)
+    return [
+        destination.give(np.empty((*output.planes, *image.shape), output.dtype)) for output in request.outputs
+    ]
 
 
 @isolated
@@ -112,30 +111,25 @@ def distance_transform_edt(
     image, destination = take_image(input, "input", ".filled(1)")
     image = image if image.ndim else image.reshape(1)
     axes = parse_axes(axes, image.ndim)
-    job = Job(axes, _parse_sampling(sampling, len(axes)), bool(return_distances), bool(return_indices))
-    outs = Found(*(out if is_array(out) else None for out in (distances, indices)))
-    _check_wishes(job, outs)
-    _check_out(outs.indices, "indices", (len(axes), *image.shape), "int32", image)
-    _check_out(outs.distances, "distances", tuple(image.shape), "float64", image)
+    request = Request(
+        axes, _parse_sampling(sampling, len(axes)), bool(return_distances), bool(return_indices)
+    )
+    distances, indices = (out if is_array(out) else None for out in (distances, indices))
+    _check_wishes(request, distances, indices)
+    _check_out(indices, "indices", (len(axes), *image.shape), "int32", image)
+    _check_out(distances, "distances", tuple(image.shape), "float64", image)
     if any(image.shape[axis] > _LONGEST_AXIS for axis in axes):
         raise ValueError(f"an axis is longer than {_LONGEST_AXIS}, which int32 cannot index; cut the input")
 
-    wanted = job.wants_distances, job.wants_indices
+    outs = list(itertools.compress((distances, indices), (request.wants_distances, request.wants_indices)))
     if is_dask(image):
         from gpumaxconv._adapters.dask_morphology import lazy_distances
 
-        results = [result for result, own in zip(lazy_distances(job, image), wanted, strict=True) if own]
+        found = lazy_distances(request, image)
     else:
-        results = []
         with destination.activate():
-            targets = Found(*(_target(out, image) for out in outs))
-            for values, own, out, target in zip(
-                transform(job, image, targets), wanted, outs, targets, strict=True
-            ):
-                if own and out is None:
-                    results.append(destination.give(values))
-                elif own and values is not target:
-                    deliver(values, destination, out)
+            found = _transform(request, image, destination, outs)
+    results = [values for values, out in zip(found, outs, strict=True) if out is None]
     if len(results) == 1:
         return results[0]
     return tuple(results) or None

@@ -72,7 +72,7 @@ def _run_on_arrays(name: str, value: Any, given: Arguments, output: Any, nan_pol
     output = heeded_output(name, output)
     dtype, out = parse_output(output, image, image.dtype)
     operation = remembered(make_operation, name, given, image.shape, image.dtype, dtype, nan_policy == "omit")
-    result = apply(operation, image, destination, out, NAN_ADVICE)
+    result = apply(operation, [image], destination, out, NAN_ADVICE)
     wants_torch_dtype = is_instance(output, "torch", "dtype") and is_instance(result, "torch", "Tensor")
     return result.to(output) if wants_torch_dtype else result  # NumPy has no bfloat16.
 

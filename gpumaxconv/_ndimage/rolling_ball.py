@@ -121,4 +121,4 @@ def rolling_ball(
     workers = num_threads if workers is None else workers
     is_default = workers is None or (isinstance(workers, Integral) and workers <= 0)
     with nullcontext() if is_default else config_context(workers=workers):
-        return apply(operation, image, destination, None, _NAN_ADVICE)
+        return apply(operation, [image], destination, None, _NAN_ADVICE)

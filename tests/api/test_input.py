@@ -51,7 +51,7 @@ def test_bad_input(backend, a, b, options, error, message):
 
 
 def test_masked_arrays_are_refused():
-    for masked in np.ma.array(ONES), [ONES, np.ma.array(ONES)]:
+    for masked in np.ma.array(ONES, mask=True), [ONES, np.ma.array(ONES, mask=True)]:
         with pytest.raises(TypeError, match="filled"):
             gmc.maxconvolve(masked, ONES, axes=-1)
 

@@ -75,7 +75,7 @@ def test_cval_nan_and_infinities(torch, dtype, window):
 
 
 def test_many_items_in_blocks_and_threads(torch, monkeypatch):
-    monkeypatch.setattr("gpumaxconv._morphology.winners._HOST_BLOCK", 20_000)
+    monkeypatch.setattr("gpumaxconv._backends.plain.backend.OnHost.cached_entries", 20_000)
     x = torch.randperm(5 * 3 * 90 * 70).float().reshape(5, 3, 90, 70).sub(40_000).requires_grad_()
     (expected,) = torch.autograd.grad(torch.nn.functional.max_pool2d(x, 9, 1, 4).sum(), x)
     for window in {"size": 9}, {"structure": np.zeros((9, 9))}:
@@ -198,18 +198,21 @@ def test_vmap_is_one_call(torch, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # opcheck reads it.
 def test_opcheck(torch, leaves):
-    from gpumaxconv._adapters.pytorch import morphology, routes
+    from gpumaxconv._adapters.pytorch import index_maps, morphology
 
     x, w = leaves((2, 4, 5), (3, 2))
-    winners, route = torch.tensor([2, -1, 0], dtype=torch.int32), routes.as_route([routes.forward_axis(3)])
+    winners, index_map = (
+        torch.tensor([2, -1, 0], dtype=torch.int32),
+        index_maps.as_index_map([index_maps.forward_axis(3)]),
+    )
     rest = "reflect", 0.0, [0, 0], [1, 2], 0, None, False
     checks = [
         (morphology.values_only, (x, w, None, "white", None, *rest)),
         (morphology.values_only, (x.detach().mul(9).byte(), None, None, "closing", [3, 3], *rest)),
         (morphology.with_winners, (x, w, None, "erosion", None, *rest)),
         (morphology.with_winners, (x, None, None, "maximum", [2, 3], *rest)),
-        (routes.gather, (*leaves(3), winners, route)),
-        (routes.scatter, (*leaves(3), winners, route, [3])),
+        (index_maps.gather, (*leaves(3), winners, index_map)),
+        (index_maps.scatter, (*leaves(3), winners, index_map, [3])),
     ]
     for operator, arguments in checks:
         assert set(torch.library.opcheck(operator, arguments).values()) == {"SUCCESS"}

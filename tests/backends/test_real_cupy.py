@@ -3,13 +3,13 @@
 import functools
 import importlib.util
 import re
+from pathlib import Path
 
 import pytest
 
 from benchmarks import nvrtc_report
-from gpumaxconv._backends.cuda import direct, extremes, kernels, small_kernels, sparse, sweep, trellis
+from gpumaxconv._backends.cuda import kernels
 from gpumaxconv._backends.tables import cells, contours, probes, pyramid
-from gpumaxconv._core.options import MAX_ORDER
 from tests.api.test_processes import python
 from tests.conftest import import_or_skip, require
 from tests.emulation import stand_in
@@ -79,28 +79,10 @@ def test_real_cupy_without_a_device_is_silent(cupy):
     )
 
 
-@pytest.mark.parametrize(
-    ("file", "constants"),
-    [
-        ("direct", vars(direct)),
-        ("points", vars(direct)),
-        ("trellis", vars(trellis)),
-        ("search", vars(pyramid)),
-        ("survey", vars(probes)),
-        ("sweep", {**vars(cells), **vars(sweep)}),
-        ("stencil", vars(small_kernels)),
-        ("small_items", vars(small_kernels)),
-        ("extremes", vars(extremes)),
-        ("sparse", vars(sparse)),
-        ("contours", {**vars(contours), "MAX_ORDER": MAX_ORDER}),
-    ],
-    ids=lambda value: value if isinstance(value, str) else "",
-)
-def test_constants_agree_between_python_and_cuda(file, constants):
-    shared = [
-        pair
-        for pair in re.findall(r"\b([A-Z_]+) = (-?[\d.]+)[,;]", kernels.source(file))
-        if pair[0] in constants
-    ]
-    assert shared
-    assert {name: float(value) for name, value in shared} == {name: constants[name] for name, _ in shared}
+def test_no_constant_of_the_tables_is_defined_again_in_cuda():
+    folder = Path(kernels.__file__).parent
+    shared = {name for module in (cells, contours, probes, pyramid) for name in vars(module)}
+    for file in folder.glob("*.cu*"):
+        definitions = " ".join(re.findall(r"^constexpr .*", file.read_text(), re.MULTILINE))
+        assert set(re.findall(r"(\w+) =", definitions)) & shared == set(), file.name
+    assert f"constexpr int BUCKETS = {cells.BUCKETS};" in kernels.source("listing")

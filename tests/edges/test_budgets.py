@@ -163,3 +163,27 @@ def test_a_tree_warns_of_a_budget_that_it_cannot_keep(rng):
         marginals = tree.max_marginals(evidence)
     assert_identical(tree.total, expected.total)
     assert marginals == expected.max_marginals(evidence)
+
+
+@pytest.mark.parametrize("kind", ["h5py", "zarr", "Fortran"])
+def test_distances_into_an_array_that_kernels_cannot_write(kind, tmp_path, rng):
+    image = rng.random((40, 150, 150)) < 0.99
+    if kind == "h5py":
+        out = import_or_skip("h5py").File(tmp_path / "out.h5", "w").create_dataset("out", image.shape, "f8")
+    elif kind == "zarr":
+        out = import_or_skip("zarr").zeros(image.shape, chunks=(1, 150, 150), dtype="f8")
+    else:
+        out = np.empty(image.shape, order="F")
+    within(BUDGET, lambda: ndimage.distance_transform_edt(image, distances=out, axes=(1, 2)))
+    assert_identical(np.array(out[...], order="C"), ndimage.distance_transform_edt(image, axes=(1, 2)))
+    with gmc.config_context(max_memory=BUDGET), pytest.raises(MemoryError, match="C-order memory map"):
+        ndimage.distance_transform_edt(image, distances=out)
+    mapped = np.lib.format.open_memmap(tmp_path / "out.npy", "w+", "f8", image.shape)
+    within(BUDGET, lambda: ndimage.distance_transform_edt(image, distances=mapped))
+    assert_identical(np.asarray(mapped), ndimage.distance_transform_edt(image))
+
+
+def test_advice_on_distances_too_large_for_memory():
+    with pytest.raises(MemoryError, match="memory maps") as caught:
+        ndimage.distance_transform_edt(np.broadcast_to(True, (1 << 20, 1 << 20)))
+    assert "Dask" not in str(caught.value)

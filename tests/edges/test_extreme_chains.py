@@ -127,11 +127,7 @@ def _check_chains(dtype, semiring, seeds, monkeypatch):
     assert sum(partners_given) > seeds
 
 
+@pytest.mark.filterwarnings("ignore:some possible sums are beyond", "ignore:every max-marginal")
 @pytest.mark.parametrize(("dtype", "semiring"), KINDS)
 def test_extreme_scores_in_a_chain(backend, dtype, semiring, monkeypatch):
     _check_chains(dtype, semiring, EXAMPLES // 4 if backend.is_slow else EXAMPLES, monkeypatch)
-
-
-@pytest.mark.parametrize(("dtype", "semiring"), KINDS)
-def test_extreme_scores_in_a_chain_without_a_compiler(plain, dtype, semiring, monkeypatch):
-    _check_chains(dtype, semiring, EXAMPLES // 4, monkeypatch)

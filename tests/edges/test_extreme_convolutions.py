@@ -9,7 +9,7 @@ import gpumaxconv as gmc
 from gpumaxconv._core.problem import Call, Problem, Result
 from gpumaxconv._engine import run
 from gpumaxconv._methods import choose
-from gpumaxconv._methods.reductions import flat, phases, real_pairs, separable, sparse
+from gpumaxconv._methods.reductions import flat, phases, present_pairs, separable, sparse
 from tests import oracle
 from tests.conftest import EXAMPLES, assert_identical, configured_backend, shrunk
 
@@ -57,9 +57,9 @@ PATHS = {
     "direct": (_noise, SQUARES, "direct", "direct"),
     "search": (_smooth, SQUARES, "pruned", "search_tiles"),
     "search on a slope": (_sloped, LINES, "pruned", "search_tiles"),
-    "sweep": (_noise, LINES, "pruned", "scatter_pairs"),
-    "sparse sweep": (_thinned, [(900,), (700,)], "pruned", "scatter_pairs"),
-    "real pairs": (_thinned, SQUARES, real_pairs, "scatter_pairs"),
+    "listing": (_noise, LINES, "pruned", "scatter_pairs"),
+    "sparse listing": (_thinned, [(900,), (700,)], "pruned", "scatter_pairs"),
+    "real pairs": (_thinned, SQUARES, present_pairs, "scatter_pairs"),
     "shifted passes": (_thinned, LINES, sparse, "fold_sparse"),
     "chords": (_flat, SQUARES, flat, "filter_flat"),
     "chords of a sampled operand": (_nearly_constant, [(2500,), (9,)], flat, "filter_flat"),

@@ -8,7 +8,8 @@ import pytest
 import gpumaxconv as gmc
 from gpumaxconv import ndimage
 from gpumaxconv._backends import selection
-from gpumaxconv._morphology import placement, small, windows
+from gpumaxconv._engine import executor
+from gpumaxconv._morphology import small, windows
 from tests.conftest import EXAMPLES, assert_identical
 from tests.morphology.test_ndimage import MODES
 
@@ -96,7 +97,7 @@ def test_extreme_values_in_every_kind_of_filter(backend, dtype, monkeypatch):
             if seed % 4:
                 patch.setattr(small, "_MOST_ENTRIES", 0)
             if seed % 2:
-                patch.setattr(placement, "block_shape", lambda *_, rank=image.ndim, **__: (2,) * rank)
+                patch.setattr(executor, "_plan", lambda job, shape, *_: ((2,) * len(shape), 1, [None]))
             if dtype.kind == "f" or all(
                 np.iinfo(dtype).min <= x <= np.iinfo(dtype).max for x in expected.flat
             ):

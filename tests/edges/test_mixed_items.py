@@ -30,7 +30,7 @@ def test_ties_in_a_batch_of_mixed_items(backend, method):
         rng = np.random.default_rng(seed)
         semiring, dtype = rng.choice(oracle.SEMIRINGS), rng.choice(["float64", "float32"])
         shapes = [[(300,), (200,)], [(14, 20), (12, 16)]][rng.integers(2)]
-        kinds = ["noise", *rng.choice(KINDS, 3)]  # One noisy item brings the sweep to all of them.
+        kinds = ["noise", *rng.choice(KINDS, 3)]  # One noisy item brings the listing to all of them.
         partners = [kind if kind == "noise" or rng.random() < 0.7 else rng.choice(KINDS) for kind in kinds]
         a, b = (
             np.stack([_item(kind, shape, dtype, semiring, rng) for kind in items])

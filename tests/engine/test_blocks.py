@@ -14,6 +14,7 @@ from gpumaxconv._core import machine as _machine
 from gpumaxconv._core.problem import Call
 from gpumaxconv._engine import memory
 from gpumaxconv._engine.blocks import choose_blocks
+from gpumaxconv._engine.planner import Plan
 from tests import oracle
 from tests.conftest import assert_identical
 from tests.emulation.machine import machine
@@ -30,8 +31,12 @@ def test_blocks_equal_the_double_loop(backend, method, call, entries, monkeypatc
             frame, lambda block: 2 * (block.size + min(map(np.prod, block[:2]))), entries + 4
         )
 
-    monkeypatch.setattr("gpumaxconv._engine.planner.budget", lambda *_: -1)
-    monkeypatch.setattr("gpumaxconv._engine.planner.choose_blocks", by_entries)
+    def in_blocks(call, solver, *_):
+        return Plan(solver, 0, 1, by_entries(call.frame))
+
+    monkeypatch.setattr("gpumaxconv._engine.planner._plan_with", in_blocks)
+    monkeypatch.setattr(memory, "ALWAYS_FREE", 0)
+
     expected = oracle.argmaxconvolve(call.a, call.b, **call.options)
     assert_identical(backend.maxconvolve(call.a, call.b, method=method, **call.options), expected[0])
     found = backend.argmaxconvolve(call.a, call.b, method=method, **call.options)

@@ -21,6 +21,7 @@ def _random_mapping(rng, rank):
 
 
 @pytest.mark.parametrize("semiring", oracle.SEMIRINGS)
+@pytest.mark.filterwarnings("ignore:every max-marginal")  # A limit may leave no sum.
 def test_mappings_equal_their_dense_forms(backend, semiring):
     for seed in range(EXAMPLES // 3):
         rng = np.random.default_rng(seed)

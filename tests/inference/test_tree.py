@@ -21,7 +21,7 @@ def order(request, monkeypatch):
         )
         monkeypatch.setattr("gpumaxconv._inference.tree.chain.LEAST_SPACING", 2)
     if request.param == "from checkpoints":
-        monkeypatch.setattr("gpumaxconv._inference.tree.order.budget", lambda *_: 0)
+        monkeypatch.setattr("gpumaxconv._inference.tree.order.usable", lambda *_: 0)
 
 
 def make_tree(backend, factors, **options):
@@ -70,8 +70,8 @@ def test_equals_exhaustive_enumeration(backend, order, seed, rank, semiring, who
     if is_possible:
         chosen = backend.get(tree.assignment(evidence=backend.put(evidence))).reshape(len(factors), -1)
         scores = [
-            evidence[tuple(chosen.sum(axis=0))],
-            *(x[tuple(i)] for x, i in zip(factors, chosen, strict=True)),
+            np.asarray(evidence)[tuple(chosen.sum(axis=0))],
+            *(np.asarray(x)[tuple(i)] for x, i in zip(factors, chosen, strict=True)),
         ]
         joint = np.prod(scores) if semiring == "max-times" else np.sum(scores)
         np.testing.assert_allclose(joint, best(marginals[0].flat), rtol=1e-12)

@@ -322,7 +322,7 @@ def test_ruling_out_sources_changes_nothing(grid, kernel, rng):
 )
 def test_ruling_out_stripes_of_moves_changes_nothing(backend, grid, kernel, rng):
     prior, likelihood, transition = random_model(grid, kernel, 12, rng, holes=0)
-    # Long stretches of a row are far less likely than their neighbours, and a few states in them are not.
+    # Long chunks of a row are far less likely than their neighbours, and a few states in them are not.
     depths = rng.choice([1, 1e-3, 1e-90], (12, *grid[:-1], 2)).repeat(grid[-1] // 2, axis=-1)
     model = prior, likelihood * np.where(rng.random(depths.shape) < 0.004, 50, depths), transition + 0.01
     assert_identical(backend.max_marginals(*model), backend.max_marginals(*model, method="direct"))
@@ -332,7 +332,7 @@ def test_our_own_logarithms(monkeypatch, rng):
     model = random_model((70,), (9,), (2, 9), rng, holes=0.1)
     model[1][0, 0, :3] = 1e-310, 1e300, 1
     expected = gmc.max_marginals(*model)
-    monkeypatch.setattr("gpumaxconv._backends.cpu.trellis.OWN_LOGARITHMS_FROM", 0)
+    monkeypatch.setattr("gpumaxconv._backends.cpu.trellis.VECTOR_LOGARITHMS_FROM", 0)
     np.testing.assert_allclose(gmc.max_marginals(*model), expected, rtol=1e-13)
 
 

@@ -12,9 +12,9 @@ from benchmarks import counts, structured
 from benchmarks.cases import spot_check
 from gpumaxconv._backends import selection
 from gpumaxconv._methods import choose
-from gpumaxconv._methods.reductions import flat, phases, real_pairs, separable, sparse
+from gpumaxconv._methods.reductions import flat, phases, present_pairs, separable, sparse
+from gpumaxconv._methods.search import listing as search_listing
 from gpumaxconv._methods.search import pruned
-from gpumaxconv._methods.search import sweep as search_sweep
 from tests import oracle
 from tests.conftest import assert_identical, configured_backend, shrunk
 from tests.methods.test_exact import check
@@ -103,7 +103,7 @@ def test_phases(backend, only):
 
 
 @pytest.mark.parametrize(
-    "reduction", [flat, sparse, real_pairs], ids=lambda module: module.__name__.split(".")[-1]
+    "reduction", [flat, sparse, present_pairs], ids=lambda module: module.__name__.split(".")[-1]
 )
 def test_flat_and_sparse_operands(backend, only, reduction):
     taken = only(reduction)
@@ -112,7 +112,7 @@ def test_flat_and_sparse_operands(backend, only, reduction):
     def example(seed):
         rng = np.random.default_rng(seed)
         shapes, _, options = draw_shapes(rng, [(1, 400), (1, 30), (1, 9)], shared=True)
-        densities = {flat: (0.9, rng.random()), sparse: (0.9, 0.05), real_pairs: (0.04, 0.04)}[reduction]
+        densities = {flat: (0.9, rng.random()), sparse: (0.9, 0.05), present_pairs: (0.04, 0.04)}[reduction]
         values = [
             rng.integers(1, 4, shapes[0]) / 3,
             0.3 if reduction is flat else rng.integers(1, 4, shapes[1]) / 7,
@@ -133,7 +133,7 @@ def test_flat_and_sparse_operands(backend, only, reduction):
 )
 @pytest.mark.parametrize("mode", oracle.MODES)
 def test_batches_of_sparse_items(backend, only, shapes, mode, rng):
-    taken = only(real_pairs)
+    taken = only(present_pairs)
     a, b = (np.where(rng.random(shape) < 0.06, rng.integers(1, 4, shape), -np.inf) for shape in shapes)
     a[0], b[-1, 5], a[-1, 7] = -np.inf, np.finfo(float).min, 5e-324
     with shrunk():
@@ -235,14 +235,14 @@ def test_sparse_int64(backend, only):
     assert taken
 
 
-@pytest.mark.parametrize(("period", "is_swept"), [(12, True), (365.25, False)])
-def test_only_long_phases_are_swept(period, is_swept, monkeypatch, rng):
+@pytest.mark.parametrize(("period", "is_listed"), [(12, True), (365.25, False)])
+def test_only_long_phases_are_swept(period, is_listed, monkeypatch, rng):
     """With a long period the cells are tiny, and their pairs alone would take longer than `direct`."""
-    swept, sweep = [], search_sweep.sweep
-    monkeypatch.setattr(search_sweep, "sweep", lambda *given: swept.append(1) or sweep(*given))
+    swept, listing = [], search_listing.listing
+    monkeypatch.setattr(search_listing, "listing", lambda *given: swept.append(1) or listing(*given))
     a, b = np.sin(np.arange(1 << 16) * 2 * np.pi / period) + 0.05 * rng.normal(size=(2, 1 << 16))
     with gmc.config_context(backend="numpy"):
         assert gmc.explain(a, b, semiring="max-plus").method == "pruned by phase"
         found = gmc.maxconvolve(a, b, semiring="max-plus")
         assert_identical(found, gmc.maxconvolve(a, b, semiring="max-plus", method="direct"))
-    assert bool(swept) == is_swept
+    assert bool(swept) == is_listed

@@ -15,7 +15,7 @@ from skimage import data, restoration
 import gpumaxconv as gmc
 from benchmarks.cases import traced
 from gpumaxconv import ndimage as ours
-from gpumaxconv._morphology import placement
+from gpumaxconv._engine import placement
 from tests.conftest import assert_identical, import_or_skip, shrunk
 
 NAMES = [name for name in ours.__all__ if re.search("^grey_|^morphological_|_tophat$|mum_filter$", name)]

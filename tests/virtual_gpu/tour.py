@@ -10,9 +10,9 @@ import gpumaxconv as gmc
 from gpumaxconv._backends import selection
 from gpumaxconv._backends.cuda import kernels, trellis
 from gpumaxconv._backends.tables import pyramid
-from gpumaxconv._backends.tables.routes import ROUTE_AXIS, Route
+from gpumaxconv._backends.tables.index_maps import MAP_AXIS, IndexMap
 from gpumaxconv._backends.tables.shifts import Entries
-from gpumaxconv._methods.search import sweep
+from gpumaxconv._methods.search import listing
 from gpumaxconv._morphology import iteration
 from tests import oracle
 from tests.virtual_gpu import arguments, launches
@@ -76,11 +76,11 @@ def _others(rng):
             ndimage.minimum_filter(image, footprint=footprint),
         )
     for dtype, size in itertools.product("fd", (3, 90)):
-        route = Route(np.array([(700, size, size, 0, 0, 1, 1, 0)], ROUTE_AXIS), np.empty(0, int))
+        index_map = IndexMap(np.array([(700, size, size, 0, 0, 1, 1, 0)], MAP_AXIS), np.empty(0, int))
         winners, terms = rng.integers(-1, size, 700), rng.integers(0, 9, 700).astype(dtype)
-        sums = gpu.scatter_along(route, gpu.take(winners), gpu.take(terms), size)
+        sums = gpu.scatter_along(index_map, gpu.take(winners), gpu.take(terms), size)
         assert np.array_equal(sums.get(), np.bincount(winners + 1, terms, size + 1)[1:])
-        gathered = gpu.gather_along(route, gpu.take(winners.astype("int32")), sums)
+        gathered = gpu.gather_along(index_map, gpu.take(winners.astype("int32")), sums)
         assert np.array_equal(gathered.get(), np.append(sums.get(), 0)[winners])
     mask = rng.random((30, 41)) < 0.8
     seed = np.eye(30, 41, 25, dtype=bool) & mask
@@ -100,7 +100,7 @@ def _others(rng):
 
 
 def tour():
-    rng, sweep.LEAST_WEIGHTS = np.random.default_rng(0), 8
+    rng, listing.LEAST_WEIGHTS = np.random.default_rng(0), 8
     with gmc.config_context(backend="cupy"):
         _exact(rng)
         a, b = rng.random((2, 3, 150))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from gpumaxconv._adapters.pytorch.index_maps import BATCH, Side, forward_axis, sliding_axis
 from gpumaxconv._adapters.pytorch.operators import (
     Derivative,
     batch_first,
@@ -16,7 +17,6 @@ from gpumaxconv._adapters.pytorch.operators import (
     define,
     is_differentiated,
 )
-from gpumaxconv._adapters.pytorch.routes import BATCH, Side, forward_axis, sliding_axis
 from gpumaxconv._adapters.pytorch.tensors import as_tensor
 from gpumaxconv._core.encoding import result_dtype
 from gpumaxconv._core.frame import Frame, make_frame, parse_axes

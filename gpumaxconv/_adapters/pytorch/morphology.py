@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpumaxconv._adapters.pytorch import routes
+from gpumaxconv._adapters.pytorch import index_maps
+from gpumaxconv._adapters.pytorch.index_maps import BATCH, Side
 from gpumaxconv._adapters.pytorch.operators import (
     Derivative,
     batch_first,
@@ -15,10 +16,11 @@ from gpumaxconv._adapters.pytorch.operators import (
     define,
     is_differentiated,
 )
-from gpumaxconv._adapters.pytorch.routes import BATCH, Side
 from gpumaxconv._adapters.pytorch.tensors import as_tensor
 from gpumaxconv._core.arrays import namespace
+from gpumaxconv._core.budget import users_budget
 from gpumaxconv._core.types import Array
+from gpumaxconv._engine.executor import run_job
 from gpumaxconv._engine.intake import take_in
 from gpumaxconv._morphology import arguments, winners
 from gpumaxconv._morphology.arguments import Arguments, make_element, parse_dtype
@@ -93,10 +95,12 @@ def _compute_values(*given: Any) -> Tensor:
     (image,), destination = take_in({"input": call.input}, may_be_empty=True)
     dtype, items = parse_dtype(call.result_dtype), _items(call)
     out = None if len(items) == 1 else call.input.new_empty(image.shape, dtype=call.result_dtype)
-    for box, own in items:
+    for box, item_arguments in items:
         part = image[(*box, ...)]
-        operation = remembered(make_operation, call.name, own, part.shape, image.dtype, dtype, call.omits_nan)
-        values = apply_now(operation, part, destination, None, NAN_ADVICE)
+        operation = remembered(
+            make_operation, call.name, item_arguments, part.shape, image.dtype, dtype, call.omits_nan
+        )
+        values = apply_now(operation, [part], destination, None, NAN_ADVICE)
         if out is None:
             return values.to(call.result_dtype)
         out[box] = values
@@ -115,12 +119,11 @@ def _compute_with_winners(*given: Any) -> tuple[Tensor, Tensor]:
     (image,), destination = take_in({"input": call.input})
     found = []
     with destination.activate():
-        for box, own in _items(call):
-            element = make_element(own, image[box].shape, *stage)
-            if call.structure is None:
-                found.append((box, winners.flat_winners(element, image[box], axes, call.omits_nan)))
-            else:
-                found.append((box, winners.tap_winners(element, image[box], axes)))
+        for box, item_arguments in _items(call):
+            element = make_element(item_arguments, image[box].shape, *stage)
+            kind = winners.FlatWinners if call.structure is None else winners.TapWinners
+            job = kind(element, image[box], axes, call.omits_nan)
+            found.append((box, *run_job(job, destination.xp, users_budget())))
         if len(found) == 1:
             return values, destination.give(found[0][1])
         joined = namespace(image).empty(image.shape, "int32")
@@ -150,19 +153,21 @@ def _with_batch(info: Any, dimensions: Any, *given: Any) -> _Call:
 
 def _flat_sides(call: _Call) -> list[Side]:
     shape, axes = call.input.shape, call.filtered_axes
-    route = [routes.forward_axis(length) if axis in axes else BATCH for axis, length in enumerate(shape)]
-    return [Side.of(call.input, shape, route)]
+    index_map = [
+        index_maps.forward_axis(length) if axis in axes else BATCH for axis, length in enumerate(shape)
+    ]
+    return [Side.of(call.input, shape, index_map)]
 
 
 def _weighted_sides(call: _Call, structure: Tensor, stage: Stage) -> list[Side]:
     rank, widths = call.input.ndim, structure.shape[call.leading :]
     axes = tuple(axis + call.leading for axis in call.axes)
     starts = arguments.window_starts(widths, call.origin, axes, rank - call.leading, stage.reflected)
-    tap_axis = routes.forward_axis if stage.reflected else routes.backward_axis
+    tap_axis = index_maps.forward_axis if stage.reflected else index_maps.backward_axis
     to_input, to_structure = [BATCH] * rank, [BATCH] * rank
     shape = [*structure.shape[: call.leading], *[1] * (rank - call.leading)]
     for axis, width in zip(sorted(axes), widths, strict=True):
-        to_input[axis] = routes.sliding_axis(width, starts[axis] + width - 1, call.mode)
+        to_input[axis] = index_maps.sliding_axis(width, starts[axis] + width - 1, call.mode)
         to_structure[axis], shape[axis] = tap_axis(width), width
     return [Side.of(call.input, call.input.shape, to_input), Side.of(structure, shape, to_structure)]
 
@@ -199,8 +204,10 @@ class _WithWinners(Derivative):
         if of_input is not None:
             total = ctx.sides[0].gathered(of_input, found, ctx.dtype)
         if of_structure is not None:
-            own = ctx.sides[1].gathered(-of_structure if ctx.subtracts else of_structure, found, ctx.dtype)
-            total = own if total is None else total + own
+            from_structure = ctx.sides[1].gathered(
+                -of_structure if ctx.subtracts else of_structure, found, ctx.dtype
+            )
+            total = from_structure if total is None else total + from_structure
         return total, None
 
 
@@ -308,7 +315,9 @@ def filter_tensors(name: str, value: Any, given: Arguments, output: Any, omits_n
     size = None
     if structure is None and footprint is None:
         size = [int(width) for width in arguments.per_axis(given.size, "size", len(axes))]
-    mode = given.mode if isinstance(given.mode, str) else "".join([f"{own}," for own in given.mode])
+    mode = (
+        given.mode if isinstance(given.mode, str) else "".join([f"{axis_mode}," for axis_mode in given.mode])
+    )
     cval = given.cval if isinstance(given.cval, int) else float(given.cval)
     dtype = heeded_output(name, output)
     if dtype is not None and not isinstance(dtype, torch.dtype):

@@ -7,20 +7,21 @@ from gpumaxconv._backends.cpu import (
     direct,
     distances,
     flat,
+    index_maps,
     points,
     pool,
-    routes,
     sparse,
     spread,
     taps,
     trellis,
 )
-from gpumaxconv._backends.cpu.search import cells, launch, planes, survey, sweep
-from gpumaxconv._backends.plain.backend import HostBackend
+from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES
+from gpumaxconv._backends.cpu.search import cells, launch, listing, planes, survey
+from gpumaxconv._backends.plain.backend import OnHost
 from gpumaxconv._core.types import Shape
 
 
-class NumpyBackend(HostBackend):
+class NumpyBackend(OnHost):
     concurrently = staticmethod(pool.concurrently)
     ahead = staticmethod(pool.ahead)
     direct_seconds = staticmethod(costs.direct_seconds)
@@ -32,8 +33,8 @@ class NumpyBackend(HostBackend):
     spread = staticmethod(spread.spread)
     scan_lines = staticmethod(distances.scan_lines)
     envelope_lines = staticmethod(distances.envelope_lines)
-    gather_along = staticmethod(routes.gather_along)
-    scatter_along = staticmethod(routes.scatter_along)
+    gather_along = staticmethod(index_maps.gather_along)
+    scatter_along = staticmethod(index_maps.scatter_along)
     fold_sparse = staticmethod(sparse.fold_sparse)
     search_seconds = staticmethod(costs.search_seconds)
     steps_per_pair = staticmethod(costs.steps_per_pair)
@@ -41,8 +42,8 @@ class NumpyBackend(HostBackend):
     subtract_planes = staticmethod(survey.subtract_planes)
     survey = staticmethod(survey.survey)
     sort_cells = staticmethod(cells.sort_cells)
-    fit_thresholds = staticmethod(sweep.fit_thresholds)
-    scatter_pairs = staticmethod(sweep.scatter_pairs)
+    fit_thresholds = staticmethod(listing.fit_thresholds)
+    scatter_pairs = staticmethod(listing.scatter_pairs)
     fit_pyramids = staticmethod(planes.fit_pyramids)
     search_tiles = staticmethod(launch.search_tiles)
     powers = staticmethod(contours.powers)
@@ -54,6 +55,11 @@ class NumpyBackend(HostBackend):
     advance = staticmethod(trellis.advance)
     backtrack = staticmethod(trellis.backtrack)
     costs = costs.COSTS
+
+    def description(self) -> str:
+        from llvmlite.binding import get_host_cpu_name
+
+        return f"{get_host_cpu_name()}, {8 * REGISTER_BYTES}-bit vectors, {self.threads()} threads"
 
     def transform(self, padded: Shape, least_length: int) -> protocol.Transform:
         # Importing scipy.fft takes longer than most exact calls.

@@ -17,7 +17,7 @@ from gpumaxconv._backends.tables.contours import (
     POWER_ERROR,
     STABLE_MARGIN,
     Contour,
-    Rungs,
+    Exponents,
     blank_contour,
 )
 from gpumaxconv._core.options import MAX_ORDER
@@ -94,9 +94,9 @@ def _general_root(s: Any, error: Any, order: int, scratch: Any) -> float:
 
 
 class _Row(NamedTuple):
-    """An item on a rung."""
+    """An item on an exponent."""
 
-    rung: int
+    halvings: int
     item: int
     exponent: float
     spacing: float
@@ -104,36 +104,36 @@ class _Row(NamedTuple):
 
 
 @helper
-def _row(rungs: Rungs, number: int) -> _Row:
-    rung, item = divide(number, len(rungs.state))
-    share = 1 / (1 << rung)
-    slots = at(rungs.slots, rung * rungs.slots.shape[1])
-    return _Row(rung, item, rungs.exponent * share, rungs.spacing * share, slots)
+def _row(exponents: Exponents, number: int) -> _Row:
+    halvings, item = divide(number, len(exponents.state))
+    share = 1 / (1 << halvings)
+    slots = at(exponents.slots, halvings * exponents.slots.shape[1])
+    return _Row(halvings, item, exponents.exponent * share, exponents.spacing * share, slots)
 
 
 @helper
-def _is_stable(rungs: Rungs, rung: int, item: int, output: int) -> bool:
-    items, outputs = rungs.state.shape
-    place = at(rungs.slots, (rung + 1) * rungs.slots.shape[1])[-1] * items + item
-    return at(rungs.sums, place * outputs)[output] >= STABLE_MARGIN * at(rungs.noise, place)[0]
+def _is_stable(exponents: Exponents, halvings: int, item: int, output: int) -> bool:
+    items, outputs = exponents.state.shape
+    place = at(exponents.slots, (halvings + 1) * exponents.slots.shape[1])[-1] * items + item
+    return at(exponents.sums, place * outputs)[output] >= STABLE_MARGIN * at(exponents.noise, place)[0]
 
 
 @helper
-def _read_sums(rungs: Rungs, row: _Row, output: int, first: int, s: Any, error: Any) -> None:
-    items, outputs = rungs.state.shape
-    for k in range(first, rungs.slots.shape[1]):
+def _read_sums(exponents: Exponents, row: _Row, output: int, first: int, s: Any, error: Any) -> None:
+    items, outputs = exponents.state.shape
+    for k in range(first, exponents.slots.shape[1]):
         place = row.slots[k] * items + row.item
-        s[k] = at(rungs.sums, place * outputs)[output]
-        error[k] = at(rungs.noise, place)[0] + POWER_ERROR * abs(s[k])
+        s[k] = at(exponents.sums, place * outputs)[output]
+        error[k] = at(exponents.noise, place)[0] + POWER_ERROR * abs(s[k])
 
 
 @helper
-def _lower_ceiling(rungs: Rungs, upper: Any, s: Any, error: Any) -> None:
+def _lower_ceiling(exponents: Exponents, upper: Any, s: Any, error: Any) -> None:
     """Even a sum that is lost in the noise bounds its largest term."""
     for k in range(2):
-        slot = rungs.slots.shape[1] - 1 - k
+        slot = exponents.slots.shape[1] - 1 - k
         upper[0] = min(
-            upper[0], math.log(max(s[slot], 0.0) + error[slot]) / (rungs.exponent - k * rungs.spacing)
+            upper[0], math.log(max(s[slot], 0.0) + error[slot]) / (exponents.exponent - k * exponents.spacing)
         )
 
 
@@ -151,30 +151,33 @@ def _estimate(row: _Row, order: int, count: int, s: Any, error: Any, spare: Any)
 
 
 @kernel
-def _project_parts(rungs: Rungs, contour: Contour, scratch: Array, first: int, stop: int) -> None:
-    outputs, count = rungs.state.shape[1], rungs.slots.shape[1]
+def _project_parts(exponents: Exponents, contour: Contour, scratch: Array, first: int, stop: int) -> None:
+    outputs, count = exponents.state.shape[1], exponents.slots.shape[1]
     s, error, spare = at(scratch, 0), at(scratch, _MOST_SUMS), at(scratch, 2 * _MOST_SUMS)
     for number in range(first, stop):
         row_number, part = divide(number, parts(outputs, _PART))
-        row = _row(rungs, row_number)
-        state, estimates = at(rungs.state, row.item * outputs), at(rungs.estimates, row.item * outputs)
+        row = _row(exponents, row_number)
+        state, estimates = (
+            at(exponents.state, row.item * outputs),
+            at(exponents.estimates, row.item * outputs),
+        )
         ends, places, pending = at(contour.ends, 2 * number), at(contour.outputs, 2 * number), 0.0
         ends[0], ends[1], places[0], places[1] = np.inf, np.inf, -1, -1
         for output in range(part * _PART, min((part + 1) * _PART, outputs)):
-            if DONE <= state[output] < FRESH + row.rung:
+            if DONE <= state[output] < FRESH + row.halvings:
                 continue
-            own = 0
-            while own <= row.rung and not _is_stable(rungs, own, row.item, output):
-                own += 1
-            if own > row.rung:
-                pending += at(rungs.pairs, output)[0]
-                if rungs.upper.size:
-                    _read_sums(rungs, row, output, count - 2, s, error)
-                    _lower_ceiling(rungs, at(rungs.upper, row.item * outputs + output), s, error)
-            elif own == row.rung:
-                _read_sums(rungs, row, output, np.int64(0), s, error)
-                estimate = _estimate(row, rungs.order, count, s, error, spare)
-                state[output], estimates[output] = FRESH + own, estimate
+            first_stable = 0
+            while first_stable <= row.halvings and not _is_stable(exponents, first_stable, row.item, output):
+                first_stable += 1
+            if first_stable > row.halvings:
+                pending += at(exponents.pairs, output)[0]
+                if exponents.upper.size:
+                    _read_sums(exponents, row, output, count - 2, s, error)
+                    _lower_ceiling(exponents, at(exponents.upper, row.item * outputs + output), s, error)
+            elif first_stable == row.halvings:
+                _read_sums(exponents, row, output, np.int64(0), s, error)
+                estimate = _estimate(row, exponents.order, count, s, error, spare)
+                state[output], estimates[output] = FRESH + first_stable, estimate
                 if estimate < ends[0]:
                     ends[0], places[0] = estimate, row.item * outputs + output
                 if -estimate < ends[1]:
@@ -184,27 +187,34 @@ def _project_parts(rungs: Rungs, contour: Contour, scratch: Array, first: int, s
 
 @kernel
 def _settle_parts(
-    rungs: Rungs, ends: Array, exact: Array, taken: Array, scratch: Array, first: int, stop: int
+    exponents: Exponents, ends: Array, exact: Array, taken: Array, scratch: Array, first: int, stop: int
 ) -> None:
-    outputs, top = rungs.state.shape[1], rungs.slots.shape[1] - 1
+    outputs, top = exponents.state.shape[1], exponents.slots.shape[1] - 1
     s, error = at(scratch, 0), at(scratch, _MOST_SUMS)
     for number in range(first, stop):
         row_number, part = divide(number, parts(outputs, _PART))
-        row, own_ends, values = _row(rungs, row_number), at(ends, 2 * row_number), at(exact, 2 * row_number)
-        state, estimates = at(rungs.state, row.item * outputs), at(rungs.estimates, row.item * outputs)
+        row, row_ends, values = (
+            _row(exponents, row_number),
+            at(ends, 2 * row_number),
+            at(exact, 2 * row_number),
+        )
+        state, estimates = (
+            at(exponents.state, row.item * outputs),
+            at(exponents.estimates, row.item * outputs),
+        )
         scale = min(row.exponent, 1.0)
-        x, y = math.exp(scale * own_ends[0]), math.exp(scale * values[0])
-        run = math.exp(-scale * own_ends[1]) - x
+        x, y = math.exp(scale * row_ends[0]), math.exp(scale * values[0])
+        run = math.exp(-scale * row_ends[1]) - x
         slope = (math.exp(scale * values[1]) - y) / (run if run > 0 else 1.0)
         for output in range(part * _PART, min((part + 1) * _PART, outputs)):
-            if state[output] != FRESH + row.rung:
+            if state[output] != FRESH + row.halvings:
                 continue
             state[output] = DONE if taken[row_number] else PENDING
-            _read_sums(rungs, row, output, top - 1, s, error)
+            _read_sums(exponents, row, output, top - 1, s, error)
             low = math.log((s[top] - error[top]) / max(s[top - 1] + error[top - 1], s[top])) / row.spacing
-            if rungs.upper.size:
+            if exponents.upper.size:
                 estimates[output] = low
-                _lower_ceiling(rungs, at(rungs.upper, row.item * outputs + output), s, error)
+                _lower_ceiling(exponents, at(exponents.upper, row.item * outputs + output), s, error)
                 continue
             high = math.log(s[top] + error[top]) / row.exponent
             corrected = y + slope * (math.exp(scale * estimates[output]) - x)
@@ -212,23 +222,25 @@ def _settle_parts(
             estimates[output] = min(max(estimate, low), high)
 
 
-def _run_parts(function: Any, rungs: Rungs, *arguments: Any) -> None:
-    items, outputs = rungs.state.shape
+def _run_parts(function: Any, exponents: Exponents, *arguments: Any) -> None:
+    items, outputs = exponents.state.shape
 
     def task(first: int, stop: int) -> None:
-        function(rungs, *arguments, np.empty(2 * _MOST_SUMS + 2 * MAX_ORDER + 2), first, stop)
+        function(exponents, *arguments, np.empty(2 * _MOST_SUMS + 2 * MAX_ORDER + 2), first, stop)
 
     run_ranges(
-        task, len(rungs.slots) * items * math.ceil(outputs / _PART), rungs.state.size * _OUTPUT_SECONDS
+        task,
+        len(exponents.slots) * items * math.ceil(outputs / _PART),
+        exponents.state.size * _OUTPUT_SECONDS,
     )
 
 
-def project(rungs: Rungs) -> Contour:
-    items, outputs = rungs.state.shape
-    contour = blank_contour(np, len(rungs.slots) * items, math.ceil(outputs / _PART))
-    _run_parts(_project_parts, rungs, contour)
+def project(exponents: Exponents) -> Contour:
+    items, outputs = exponents.state.shape
+    contour = blank_contour(np, len(exponents.slots) * items, math.ceil(outputs / _PART))
+    _run_parts(_project_parts, exponents, contour)
     return contour
 
 
-def settle(rungs: Rungs, ends: Array, exact: Array, taken: Array) -> None:
-    _run_parts(_settle_parts, rungs, ends, exact, taken)
+def settle(exponents: Exponents, ends: Array, exact: Array, taken: Array) -> None:
+    _run_parts(_settle_parts, exponents, ends, exact, taken)

@@ -15,13 +15,14 @@ COSTS = Costs(
     pass_entry=1.4e-9,
     fft_entry=4e-8,
     shifted_byte=1.2e-11,
+    wait=0.0,
     sample=6e-5,
     move=5e-11,
     visit=3e-9,
-    route=3e-9,
+    index_map=3e-9,
     envelope_entry=1e-8,
     envelope_lines=2,
-    uneven_sweep=1 << 20,
+    uneven_listing=1 << 20,
     sequences=64,
     trellis_pairs=3e7,
 )
@@ -41,7 +42,7 @@ _OUTPUT_SECONDS = {
 }
 _USUAL_WEIGHTS = 1e4
 _DEPTH_POWER, _DEEPEST = 0.2, 1.6  # More weights make a deeper search.
-_SWEPT_WEIGHTS, _UNSWEPT_SLOWDOWN = 2048, 2.0  # Fewer leave noise without a sweep.
+_LISTED_WEIGHTS, _UNLISTED_SLOWDOWN = 2048, 2.0  # Fewer leave noise without a listing.
 _INDEX_SLOWDOWN = 1.7
 # The direct kernel skips most absent weights: its share of the usual time where 1 % are present, and
 # the power of their density that this follows.
@@ -65,7 +66,7 @@ def direct_seconds(frame: Frame, dtype: Any, indices: bool, density: float = 1.0
 def _slowdown(weights: int, pattern: Pattern) -> float:
     if pattern is Pattern.CLUSTERED:
         return float(min((weights / _USUAL_WEIGHTS) ** _DEPTH_POWER, _DEEPEST))
-    return _UNSWEPT_SLOWDOWN if pattern is Pattern.SCATTERED and weights < _SWEPT_WEIGHTS else 1.0
+    return _UNLISTED_SLOWDOWN if pattern is Pattern.SCATTERED and weights < _LISTED_WEIGHTS else 1.0
 
 
 def search_seconds(frame: Frame, indices: bool, pattern: Pattern) -> float:

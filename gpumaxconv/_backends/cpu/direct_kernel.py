@@ -154,9 +154,9 @@ def _locate_chunk(number: int, place: _Place, axes: Array, sizes: Sizes, positio
 def _pad_window(window: Window, rows: int, columns: int, source: Any, y: Any, x: Any, nothing: Any) -> None:
     for row in range(rows):
         line = at(window.signal, row * window.pitch)
-        real = window.top <= row < window.bottom
-        _fill(line, window.left if real else columns, nothing)
-        if real:
+        present = window.top <= row < window.bottom
+        _fill(line, window.left if present else columns, nothing)
+        if present:
             first = at(source, row * y.signal_stride + window.left * x.signal_stride)
             _copy(at(line, window.left), np.int64(1), first, x.signal_stride, window.right - window.left)
             _fill(at(line, window.right), columns - window.right, nothing)

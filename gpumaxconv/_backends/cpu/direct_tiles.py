@@ -1,6 +1,6 @@
 """The direct method's register tiles: a box of outputs absorbs the pairs of a chunk and its window.
 
-A tile is eight rows of a box, or, when folded, eight consecutive stretches of one row.
+A tile is eight rows of a box, or, when folded, eight consecutive runs of one row.
 """
 
 from typing import Any, NamedTuple
@@ -34,7 +34,7 @@ from gpumaxconv._backends.cpu.llvm.tiles import (
 )
 
 _RANK_BITS = 11  # Enough for a chunk's rows, and for its columns.
-# A row's span: where its real weights begin and end, and then the same over the four rows from it on.
+# A row's span: where its present weights begin and end, and then the same over the four rows from it on.
 SPAN_FIELDS = 4
 _FIRST, _STOP, _FOUR_FIRST, _FOUR_STOP = range(SPAN_FIELDS)
 
@@ -58,7 +58,7 @@ class Chunk(NamedTuple):
 
 
 class Window(NamedTuple):
-    """The signal is real between these edges, and "no pair" outside them."""
+    """The signal is present between these edges, and "no pair" outside them."""
 
     signal: Any
     pitch: int
@@ -70,7 +70,7 @@ class Window(NamedTuple):
 
 @helper
 def trim_rows(chunk: Any, rows: int, columns: int, nothing: Any, spans: Any) -> bool:
-    """Note where real weights begin and end in each row, and in the four from it on. False if nowhere."""
+    """Note where present weights begin and end in each row, and in the four from it on. False if nowhere."""
     found = False
     for row in range(rows - 1, -1, -1):
         line = at(chunk, row * columns)
@@ -116,7 +116,7 @@ def keep_better(best: Any, keys: Any, pairs: Any, key: Any) -> tuple[Any, Any]:
 def _absorb_values(
     tile: Any, plus: bool, chunk: Chunk, corner: Any, pitch: int, reach: Any, edges: Any
 ) -> Any:
-    """The window is real from line edges[0] to edges[1] below the corner."""
+    """The window is present from line edges[0] to edges[1] below the corner."""
     row, row_stop, column_first, column_stop = reach
     while row + 4 <= row_stop:
         span = at(chunk.spans, SPAN_FIELDS * row)
@@ -190,7 +190,7 @@ def absorb_tiles(box: Box, plus: bool, chunk: Chunk, window: Window, nothing: An
     pitch, box_pitch = (lanes, lanes) if box.folded else (window.pitch, box.pitch)
     for i in range(0, box.height, tile_y):
         for j in range(0, box.width, tile_x):
-            # The rows and columns of the chunk that bring any of the tile a real pair.
+            # The rows and columns of the chunk that bring any of the tile a present pair.
             first, stop = larger(0, window.left - j - tile_x + 1), larger(0, window.right - j)
             if box.folded:
                 reach = divide(first, lanes)[0], smaller(chunk.rows, parts(stop, lanes)), 0, lanes
@@ -204,9 +204,11 @@ def absorb_tiles(box: Box, plus: bool, chunk: Chunk, window: Window, nothing: An
             if indices is None:
                 tile = _absorb_values(tile, plus, chunk, corner, pitch, reach, edges)
             else:
-                own = _absorb_values(minimum(tile, nothing), plus, chunk, corner, pitch, reach, edges)
-                if greatest(where(own >= tile, own, nothing)) > nothing:
-                    found = _winning_keys(own, plus, chunk, corner, pitch, reach)
-                    tile, keys = keep_better(tile, load_like(tile, box.keys, place, box_pitch), own, found)
+                chunk_best = _absorb_values(minimum(tile, nothing), plus, chunk, corner, pitch, reach, edges)
+                if greatest(where(chunk_best >= tile, chunk_best, nothing)) > nothing:
+                    found = _winning_keys(chunk_best, plus, chunk, corner, pitch, reach)
+                    tile, keys = keep_better(
+                        tile, load_like(tile, box.keys, place, box_pitch), chunk_best, found
+                    )
                     store(box.keys, place, box_pitch, keys)
             store(box.values, place, box_pitch, tile)

@@ -115,9 +115,9 @@ def _follow_nearest(lines: Lines, start: int, scratch: _Scratch) -> None:
             kept[x] = earlier[x * inner]
         for x in range(length):
             earlier[x * inner] = kept[nearest[x]] if nearest[x] >= 0 else -1
-    own = at(lines.indices, lines.plane * len(lines.squares) + start)
+    latest = at(lines.indices, lines.plane * len(lines.squares) + start)
     for x in range(length):
-        own[x * inner] = nearest[x]
+        latest[x * inner] = nearest[x]
 
 
 @kernel

@@ -75,15 +75,15 @@ def _copy_checked(target: Any, source: Any, count: int, ceiling: Any) -> bool:
 
 @helper
 def _load_row(
-    target: Any, row: Any, is_real: bool, first: int, count: int, axis: Any, edges: Any, values: Values
+    target: Any, row: Any, is_present: bool, first: int, count: int, axis: Any, edges: Any, values: Values
 ) -> bool:
     """Returns whether it holds NaN."""
-    left = smaller(larger(-first, 0), count) if is_real else count
+    left = smaller(larger(-first, 0), count) if is_present else count
     right = larger(left, smaller(count, axis.length - first))
     has_nan = _copy_checked(at(target, left), at(row, first + left), right - left, values.ceiling)
     for x in range(count - (right - left)):  # The columns on either side of those copied.
         column = x if x < left else x + right - left
-        source = _source(axis, first + column, edges) if is_real else -1
+        source = _source(axis, first + column, edges) if is_present else -1
         value = row[source] if source >= 0 else values.fill
         target[column] = value if value < values.ceiling else values.ceiling
         has_nan |= value != value
@@ -105,7 +105,7 @@ def _load_table(image: Any, program: Program, tile: int, values: Values, table: 
         table_at, image_at = 0, 0
         rows = 1
         stride = last.length
-        is_real = True
+        is_present = True
         for k in range(len(program.axes) - 2, -1, -1):
             axis = record(program.axes, k)
             tiles, corner, extent = _extent(axis, tiles)
@@ -114,11 +114,11 @@ def _load_table(image: Any, program: Program, tile: int, values: Values, table: 
             source = _source(axis, axis.first + corner + place, edges)
             rows *= with_halo
             table_at += place * axis.stride
-            is_real &= source >= 0
+            is_present &= source >= 0
             image_at += source * stride
             stride *= axis.length
         target, line = at(table, table_at), at(image, image_at)
-        has_nan |= _load_row(target, line, is_real, last.first + left, width, last, edges, values)
+        has_nan |= _load_row(target, line, is_present, last.first + left, width, last, edges, values)
         row += 1
     return table_at + width, has_nan
 
@@ -204,8 +204,8 @@ def filter_tiles(
                 start, out_at, length = 0, 0, live
                 if gathers:
                     start, out_at, length, runs = _locate(program, tile, run, run_axes)
-                own_table = result if gathers else table
-                target = at(out, out_at) if writes_out else at(own_table, start)
+                written = result if gathers else table
+                target = at(out, out_at) if writes_out else at(written, start)
                 seed = at(result, start) if joins else at(table, start + offsets[0])
                 _fold(target, seed, at(table, start), length, shifts, writes_out, program)
                 run += 1

@@ -52,7 +52,8 @@ def _list_meetings(entries: Entries, span: Any, shapes: _Shapes, row: int, run: 
     for entry in range(span[0], span[1]):
         shift = at(entries.shifts, entry * rank)
         first, stop = larger(run[0], shift[rank - 1]), smaller(run[1], source[rank - 1] + shift[rank - 1])
-        source_at, stride, rest = -shift[rank - 1], source[rank - 1], row
+        source_at, stride = -shift[rank - 1], source[rank - 1]
+        rest = row
         for axis in range(rank - 2, -1, -1):
             rest, place = divide(rest, target[axis])
             place -= shift[axis]
@@ -89,7 +90,8 @@ def _absorb_at_an_edge(
     best: Any, blank: Any, x: int, source: Any, weights: Any, group: Any, plus: bool
 ) -> Any:
     """Only a meeting that ends within the tile takes masked loads, which are slow."""
-    (table, first, stop), lanes = group, register_lanes(source)
+    table, first, stop = group
+    lanes = register_lanes(source)
     for number in range(first, stop):
         meeting = record(table, number)
         start = at(source, meeting.source_at + x)
@@ -107,7 +109,9 @@ def _absorb_at_an_edge(
 def _fold_group(
     target: Any, run: Any, source: Any, weights: Any, group: Any, blanks: Any, plus: bool
 ) -> None:
-    (x, right), lanes, joins = run, register_lanes(source), group[1] > 0
+    x, right = run
+    lanes = register_lanes(source)
+    joins = group[1] > 0  # An earlier group has written the target.
     common = _common_columns(group, x, right)
     while x < right:
         if common[0] <= x and x + ROWS * lanes <= common[1]:
@@ -137,8 +141,8 @@ def _best_of_run(source: Any, partner: Any, first: int, stop: int, blanks: Any, 
         )
         x += ROWS * lanes
     if x < stop:
-        own = load_within(blank, at(source, x), 0, stop - x)
-        best = maximum(best, combine(plus, own, load_within(blank, at(partner, x), 0, stop - x)))
+        tail = load_within(blank, at(source, x), 0, stop - x)
+        best = maximum(best, combine(plus, tail, load_within(blank, at(partner, x), 0, stop - x)))
     return greatest(best)
 
 
@@ -169,13 +173,13 @@ def _fold_runs(
     weights, table, blanks = at(entries.weights, 0), at(scratch.meetings, 0), at(scratch.blanks, 0)
     for factor in range(share[0], share[1]):
         origin = at(states, divide(factor - 1, len(states))[1] * size) if factor else at(source, 0)
-        own = _Shapes(shapes.target if factor else shapes.source, shapes.target)
+        factor_shapes = _Shapes(shapes.target if factor else shapes.source, shapes.target)
         span = at(entries.starts, factor)[0], at(entries.starts, factor)[1]
         for number in range(share[2], share[3]):
             row, run = divide(number, parts(width, _RUN))
             left, right = run * _RUN, smaller(width, (run + 1) * _RUN)
             target = at(states, divide(factor, len(states))[1] * size + row * width)
-            count = _list_meetings(entries, span, own, row, (left, right), table)
+            count = _list_meetings(entries, span, factor_shapes, row, (left, right), table)
             for first in range(0, larger(count, 1), _GROUP):
                 group = table, first, smaller(count, first + _GROUP)
                 _fold_group(target, (left, right), origin, weights, group, blanks, plus)

@@ -32,5 +32,5 @@ def _filter_taps(taps: Taps, image: Array, scratch: Array, out: Array) -> bool:
 
 
 def filter_taps(taps: Taps, image: Array, out: Array) -> bool:
-    """From float64 into flat float64. Returns whether it met NaN, and gave up."""
+
     return _filter_taps(taps, as_input(image), np.zeros(len(taps.sources) + PART), out)

@@ -16,7 +16,7 @@ from gpumaxconv._backends.cpu.trellis_kernel import (
     take_logarithms,
 )
 from gpumaxconv._backends.plain import trellis as plain
-from gpumaxconv._backends.tables.trellis import MARGIN, Moves, Stretch
+from gpumaxconv._backends.tables.trellis import MARGIN, Chunk, Moves
 from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.types import Array
 
@@ -24,13 +24,13 @@ from gpumaxconv._core.types import Array
 _FEW_MOVES, _MOST_STRIPES = 128, 3
 _SHORTEST_STRIPE = 24
 # NumPy's float64 logarithm is vectorised only for AVX-512.
-OWN_LOGARITHMS_FROM = 1 << 15 if REGISTER_BYTES < 64 else np.inf
+VECTOR_LOGARITHMS_FROM = 1 << 15 if REGISTER_BYTES < 64 else np.inf
 # Rough times, which only decide how threads share the work.
 _STATE_SECONDS, _MOVE_SECONDS, _BACKWARD_MOVE_SECONDS = 8e-10, 1e-10, 2e-9
 
 
 def logarithms(values: Array, out: Array) -> None:
-    if out[0].size < max(OWN_LOGARITHMS_FROM, SLOTS):
+    if out[0].size < max(VECTOR_LOGARITHMS_FROM, SLOTS):
         plain.logarithms(values, out)
         return
     for source, target in zip(values, out, strict=True):
@@ -64,9 +64,9 @@ def prepare_moves(moves: Moves, prune: bool) -> tuple[Moves, Bounds]:
     return moves, _bounds(moves, prune)
 
 
-def advance(prepared: tuple[Moves, Bounds], stretch: Stretch, carry: Array, keep_messages: bool) -> None:
+def advance(prepared: tuple[Moves, Bounds], chunk: Chunk, carry: Array, keep_messages: bool) -> None:
     moves, bounds = prepared
-    scores, spans = stretch.scores, stretch.spans.tolist()
+    scores, spans = chunk.scores, chunk.spans.tolist()
     shares = 1 if len(scores) == 1 else min(len(scores), 8 * worker_count())
 
     def task(share: int, stop: Array) -> None:
@@ -86,10 +86,10 @@ def advance(prepared: tuple[Moves, Bounds], stretch: Stretch, carry: Array, keep
     run_tasks(task, shares, scores.size * (_STATE_SECONDS + len(moves.weights) * _MOVE_SECONDS), "viterbi")
 
 
-def backtrack(prepared: tuple[Moves, Bounds], stretch: Stretch, path: Array, following: Array) -> None:
+def backtrack(prepared: tuple[Moves, Bounds], chunk: Chunk, path: Array, following: Array) -> None:
     moves, _ = prepared
 
     def task(first: int, stop: int) -> None:
-        backtrack_items(moves, *(array[first:stop] for array in (*stretch, path, following)))
+        backtrack_items(moves, *(array[first:stop] for array in (*chunk, path, following)))
 
     run_ranges(task, len(path), path.size * len(moves.weights) * _BACKWARD_MOVE_SECONDS)

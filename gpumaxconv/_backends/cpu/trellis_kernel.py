@@ -57,8 +57,10 @@ def _take_moves(best: Any, moves: Moves, bounds: Bounds, sources: Any, first: in
     while move + _BAND <= stop:
         last = move + _BAND - 1
         if offsets[last] - offsets[move] == _BAND - 1:
-            own = at(bounds.backwards, len(bounds.backwards) - 1 - last)
-            best = absorb_four_rows(best, True, own, _LANES, at(sources, -offsets[last]), _LANES, _LANES)
+            band_weights = at(bounds.backwards, len(bounds.backwards) - 1 - last)
+            best = absorb_four_rows(
+                best, True, band_weights, _LANES, at(sources, -offsets[last]), _LANES, _LANES
+            )
             move += _BAND
         else:
             best = maximum(best, weights[move] + load_registers(sources, -offsets[move], _LANES))
@@ -68,33 +70,45 @@ def _take_moves(best: Any, moves: Moves, bounds: Bounds, sources: Any, first: in
     return best
 
 
+class _Tile(NamedTuple):
+    position: int  # On the line.
+    first: int  # The range of the moves that reach it.
+    stop: int
+
+
 @helper
-def _stripe(number: int, moves: Moves, bounds: Bounds, peaks: Any, tile: Any) -> tuple[int, int, float]:
+def _stripe(number: int, moves: Moves, bounds: Bounds, peaks: Any, tile: _Tile) -> tuple[int, int, float]:
     """Its moves that reach the tile, and the most that they bring."""
-    (position, first, stop), offsets, top = tile, at(moves.offsets, 0), -np.inf
-    first, stop = larger(first, at(bounds.stripes, number)[0]), smaller(stop, at(bounds.stripes, number)[1])
+    offsets, ends = at(moves.offsets, 0), at(bounds.stripes, number)
+    first, stop = larger(tile.first, ends[0]), smaller(tile.stop, ends[1])
+    top = -np.inf
     if first < stop:
-        position -= at(moves.positions, 0)[0]
-        last = smaller(position + TILE - offsets[first], moves.length) - 1
-        for run in range(larger(position - offsets[stop - 1], 0) >> _RUN_SHIFT, (last >> _RUN_SHIFT) + 1):
+        corner = tile.position - at(moves.positions, 0)[0]
+        first_source = larger(corner - offsets[stop - 1], 0)
+        last_source = smaller(corner + TILE - offsets[first], moves.length) - 1
+        for run in range(first_source >> _RUN_SHIFT, (last_source >> _RUN_SHIFT) + 1):
             top = larger(top, peaks[run])
     return first, stop, top + at(bounds.stripe_tops, number)[0]
 
 
 @helper
-def _take_stripes(best: Any, moves: Moves, bounds: Bounds, line: Any, peaks: Any, tile: Any) -> Any:
+def _take_stripes(best: Any, moves: Moves, bounds: Bounds, line: Any, peaks: Any, tile: _Tile) -> Any:
     """The most promising stripe comes first, and the others only if they may still gain."""
-    (position, first, stop), count, leader, highest = tile, len(bounds.stripe_tops), 0, -np.inf
+    count = len(bounds.stripe_tops)
+    leader, highest = 0, -np.inf
     for number in range(count if count > 1 else 0):
         top = _stripe(number, moves, bounds, peaks, tile)[2]
-        leader, highest = number if top > highest else leader, larger(highest, top)
+        leader = number if top > highest else leader
+        highest = larger(highest, top)
+    first, stop = tile.first, tile.stop
     for turn in range(count):
         if count > 1:
             number = leader + turn if leader + turn < count else leader + turn - count
             first, stop, top = _stripe(number, moves, bounds, peaks, tile)
-            if not top > least(maximum(best, load_registers(bounds.gaps, position, _LANES))):
+            worst = least(maximum(best, load_registers(bounds.gaps, tile.position, _LANES)))
+            if not top > worst:
                 continue
-        best = _take_moves(best, moves, bounds, at(line, position), first, stop)
+        best = _take_moves(best, moves, bounds, at(line, tile.position), first, stop)
     return best
 
 
@@ -115,16 +129,18 @@ def _take_sources(
     """
     nearest, farthest = at(moves.offsets, 0)[0], at(moves.offsets, len(moves.offsets) - 1)[0]
     begin = at(moves.positions, 0)[0]
-    first, stop = (
-        larger(begin, position - farthest),
-        smaller(begin + moves.length, position + TILE - nearest),
-    )
-    tops, weights = at(bounds.tops, farthest - position), at(moves.table, MARGIN + position - nearest)
-    run_tops, runs = at(bounds.run_tops, farthest - position), parts(stop - first, SLOTS)
+    first = larger(begin, position - farthest)
+    stop = smaller(begin + moves.length, position + TILE - nearest)
+    runs = parts(stop - first, SLOTS)
+    # These three are indexed by a source's position, the last one negated.
+    tops = at(bounds.tops, farthest - position)
+    run_tops = at(bounds.run_tops, farthest - position)
+    weights = at(moves.table, MARGIN + position - nearest)
     home, worst, highest = 0, -np.inf, -np.inf
     for number in range(runs):
         top = _run_top(peaks, run_tops, begin, first + SLOTS * number)
-        home, highest = number if top > highest else home, larger(highest, top)
+        home = number if top > highest else home
+        highest = larger(highest, top)
     for turn in range(runs + 1):
         # The most promising run comes first, and again as the first of all.
         step = larger(turn - 1, 0)
@@ -149,11 +165,13 @@ def _take_sources(
 
 
 @helper
-def _add_messages(moves: Moves, own: Any, messages: Any, line: Any, keep_messages: bool) -> None:
+def _add_messages(moves: Moves, step_scores: Any, messages: Any, line: Any, keep_messages: bool) -> None:
     row = moves.row_length
     for state in range(0, len(moves.positions), row):
         position = at(moves.positions, state)[0]
-        source, target, scores, done = at(messages, position), at(line, position), at(own, state), 0
+        source, target = at(messages, position), at(line, position)
+        scores = at(step_scores, state)
+        done = 0
         while done + TILE <= row:
             incoming = load_registers(source, done, _LANES)
             totals = incoming + load_registers(scores, done, _LANES)
@@ -178,7 +196,8 @@ def advance_item(
     steps, states = scores.shape
     count, offsets, positions = len(moves.offsets), at(moves.offsets, 0), at(moves.positions, 0)
     line, messages = at(scratch, 0), at(scratch, len(moves.states))
-    begin, end, peaks = positions[0], positions[states - 1] + 1, at(messages, len(moves.states))
+    peaks = at(messages, len(moves.states))
+    begin, end = positions[0], positions[states - 1] + 1
     for state in range(states):
         messages[positions[state]] = carry[state]
 
@@ -201,7 +220,9 @@ def advance_item(
             if len(bounds.tops) and first < last:
                 best, takes_all = _take_sources(best, moves, bounds, line, peaks, position, last - first)
             if takes_all:
-                best = _take_stripes(best, moves, bounds, line, peaks, (position, first, last))
+                best = _take_stripes(
+                    best, moves, bounds, line, peaks, _Tile(position, first, last)
+                )
             store(messages, position, _LANES, best)
 
     for state in range(states):
@@ -215,19 +236,20 @@ def backtrack_items(moves: Moves, scores: Array, spans: Array, path: Array, foll
     for item in range(items):
         state = following[item]
         for step in range(at(spans, 2 * item)[1] - 1, at(spans, 2 * item)[0] - 1, -1):
-            own, best, chosen = at(scores, (item * steps + step) * states), -np.inf, 0
+            step_scores = at(scores, (item * steps + step) * states)
+            best, chosen = -np.inf, 0
             # A path seldom strays far in a few steps, and each step's scores would miss the cache.
             for i in range(-_PREFETCHED_STATES, _PREFETCHED_STATES + 1, _STATES_PER_LINE):
-                prefetch(at(own, state + i - _PREFETCHED_STEPS * states))
+                prefetch(at(step_scores, state + i - _PREFETCHED_STEPS * states))
             if state < 0:
                 for source in range(states):
-                    if own[source] > best:
-                        best, chosen = own[source], source
+                    if step_scores[source] > best:
+                        best, chosen = step_scores[source], source
             else:
                 sources = at(moves.states, moves.positions[state])
                 reach = at(moves.reach, 2 * state)
                 for move in range(reach[1] - 1, reach[0] - 1, -1):
                     source = sources[-offsets[move]]
-                    if source >= 0 and own[source] + weights[move] > best:
-                        best, chosen = own[source] + weights[move], source
+                    if source >= 0 and step_scores[source] + weights[move] > best:
+                        best, chosen = step_scores[source] + weights[move], source
             path[item, step] = state = chosen

@@ -13,11 +13,11 @@ from gpumaxconv._backends.cuda import (
     distances,
     extremes,
     flat,
-    routes,
+    index_maps,
+    listing,
     search,
     sparse,
     survey,
-    sweep,
     trellis,
 )
 from gpumaxconv._backends.cuda.compiled import CompiledFamilies
@@ -41,8 +41,9 @@ _SEARCH_PASSES = 20  # Over the operands, to score, sort and bound them.
 
 class CupyBackend(InTurn):
     name = "cupy"
-    is_remote = True
-    block_entries = 1 << 24
+    flushes_subnormals = True
+    overhead_bytes = 0
+    block_entries = cached_entries = 1 << 24
     search_entries = 1 << 23
     filter_side = 24
     longest_transform = 1 << 30  # Plans take 32-bit sizes.
@@ -62,15 +63,15 @@ class CupyBackend(InTurn):
         self.spread: Any = partial(flat.spread, launch)
         self.scan_lines: Any = partial(distances.scan_lines, launch)
         self.envelope_lines: Any = partial(distances.envelope_lines, launch)
-        self.gather_along: Any = partial(routes.gather_along, launch)
-        self.scatter_along: Any = partial(routes.scatter_along, launch)
+        self.gather_along: Any = partial(index_maps.gather_along, launch)
+        self.scatter_along: Any = partial(index_maps.scatter_along, launch)
         self.fold_sparse: Any = partial(sparse.fold_sparse, launch)
         self.score_entries: Any = partial(survey.score_entries, launch)
         self.survey: Any = partial(survey.survey, launch)
         self.subtract_planes: Any = partial(survey.subtract_planes, launch)
-        self.sort_cells: Any = partial(sweep.sort_cells, launch)
-        self.fit_thresholds: Any = partial(sweep.fit_thresholds, launch)
-        self.scatter_pairs: Any = partial(sweep.scatter_pairs, launch)
+        self.sort_cells: Any = partial(listing.sort_cells, launch)
+        self.fit_thresholds: Any = partial(listing.fit_thresholds, launch)
+        self.scatter_pairs: Any = partial(listing.scatter_pairs, launch)
         self.fit_pyramids: Any = partial(search.fit_pyramids, launch)
         self.search_tiles: Any = partial(search.search_tiles, launch)
         self.powers: Any = partial(contours.powers, launch)
@@ -89,6 +90,9 @@ class CupyBackend(InTurn):
             f"{self._launch.device.processors} multiprocessors, CuPy {self.xp.__version__}, "
             f"CUDA driver {cuda.runtime.driverGetVersion()}"
         )
+
+    def threads(self) -> int:
+        return 1
 
     def take(self, array: Array, dtype: Any = None) -> Array:
         """Short floats are widened on the host, since the device would flush their subnormal numbers."""

@@ -58,22 +58,22 @@ template <typename T, bool KEYS> struct Best {
 
 // Gives every thread the best of its aligned group of threads. The group's size is a power of two.
 template <int THREADS, typename T, bool KEYS>
-__device__ Best<T, KEYS> best_of_group(Best<T, KEYS> own, int group) {
+__device__ Best<T, KEYS> best_of_group(Best<T, KEYS> best, int group) {
     __shared__ T values[THREADS];
     __shared__ int64 keys[KEYS ? THREADS : 1];
     const int thread = threadIdx.x, lane = thread & (group - 1);
     for (int width = group;; width = (width + 7) / 8) {
         if (lane < width) {
-            values[thread] = own.value;
-            if (KEYS) keys[thread] = own.key;
+            values[thread] = best.value;
+            if (KEYS) keys[thread] = best.key;
         }
         __syncthreads();
         // Eight at a time. In the last round, every thread reads the same eight.
         const bool last = width <= 8;
         const int first = last ? 0 : 8 * lane;
         for (int i = first; i < smaller(first + 8, width); ++i)
-            own.absorb(values[thread - lane + i], KEYS ? keys[thread - lane + i] : 0);
+            best.absorb(values[thread - lane + i], KEYS ? keys[thread - lane + i] : 0);
         __syncthreads();
-        if (last) return own;
+        if (last) return best;
     }
 }

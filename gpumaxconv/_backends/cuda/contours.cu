@@ -2,29 +2,29 @@
 
 #include "common.cuh"
 
-constexpr int MAX_ORDER = 8;
-constexpr double STABLE_MARGIN = 256.0, PIVOT_MARGIN = 2.0, LEAST_LOG_POWER = -200.0;
-constexpr double POWER_ERROR = 256 * 2.220446049250313e-16;
-constexpr unsigned char PENDING = 0, DONE = 1, FRESH = 2;
+#pragma constants _core.options MAX_ORDER
+#pragma constants _backends.tables.contours STABLE_MARGIN PIVOT_MARGIN LEAST_LOG_POWER
+#pragma constants _backends.tables.contours POWER_ERROR
+#pragma constants _backends.tables.contours PENDING DONE FRESH
 
 __device__ inline int64 thread_number() { return int64(blockIdx.x) * blockDim.x + threadIdx.x; }
 
 struct Ladder {
-    int64 count, items, outputs;  // `count` is of a rung's sums.
+    int64 count, items, outputs;  // `count` is of an exponent's sums.
     double exponent, spacing;
 };
 
-// A rung's sums at one output, counted down from its top exponent.
+// An exponent's sums at one output, counted down from its top exponent.
 struct Sums {
     const double *sums, *noise;
     const int64* slots;
     Ladder ladder;
-    int64 rung, item, output;
+    int64 halvings, item, output;
 
-    __device__ double exponent() const { return ladder.exponent / double(1LL << rung); }
-    __device__ double spacing() const { return ladder.spacing / double(1LL << rung); }
+    __device__ double exponent() const { return ladder.exponent / double(1LL << halvings); }
+    __device__ double spacing() const { return ladder.spacing / double(1LL << halvings); }
     __device__ int64 row(int below) const {
-        return slots[(rung + 1) * ladder.count - 1 - below] * ladder.items + item;
+        return slots[(halvings + 1) * ladder.count - 1 - below] * ladder.items + item;
     }
     __device__ bool is_stable() const { return value(0) >= STABLE_MARGIN * noise[row(0)]; }
     __device__ double value(int below) const { return sums[row(below) * ladder.outputs + output]; }
@@ -93,24 +93,24 @@ __global__ void powers(const double* logs, double exponent, double* out, double*
     squares[number] = sum;
 }
 
-// A thread takes every `parts`-th output of one item on one rung.
+// A thread takes every `parts`-th output of one item on one exponent.
 __global__ void project(const double* sums, const double* noise, const int64* slots, Ladder ladder,
                         unsigned char* state, double* estimates, double* upper, bool bounds, int order,
                         const float* pairs, int64 rows, int64 parts, double* ends, int64* places,
                         double* pending) {
-    const int64 number = thread_number(), row = number / parts, rung = row / ladder.items;
+    const int64 number = thread_number(), row = number / parts, halvings = row / ladder.items;
     if (row >= rows) return;
     Sums at = {sums, noise, slots, ladder, 0, row % ladder.items, number % parts};
     Best<double, true> least = {-infinity(), -1}, greatest = least;
     double waiting = 0;
     for (; at.output < ladder.outputs; at.output += parts) {
-        const int64 own = at.item * ladder.outputs + at.output;
-        if (state[own] == DONE) continue;
-        for (at.rung = 0; at.rung < rung && !at.is_stable();) ++at.rung;
-        if (at.rung < rung) continue;
+        const int64 place = at.item * ladder.outputs + at.output;
+        if (state[place] == DONE) continue;
+        for (at.halvings = 0; at.halvings < halvings && !at.is_stable();) ++at.halvings;
+        if (at.halvings < halvings) continue;
         if (!at.is_stable()) {
             waiting += pairs[at.output];
-            if (bounds) upper[own] = fmin(upper[own], fmin(at.ceiling(0), at.ceiling(1)));
+            if (bounds) upper[place] = fmin(upper[place], fmin(at.ceiling(0), at.ceiling(1)));
             continue;
         }
         double root = 0;
@@ -119,8 +119,8 @@ __global__ void project(const double* sums, const double* noise, const int64* sl
         const double top = at.value(0);
         const double estimate = order ? log(larger(root, top / larger(at.value(1), top))) / at.spacing()
                                       : log(top) / at.exponent();
-        state[own] = FRESH + rung, estimates[own] = estimate;
-        least.absorb(-estimate, own), greatest.absorb(estimate, own);
+        state[place] = FRESH + halvings, estimates[place] = estimate;
+        least.absorb(-estimate, place), greatest.absorb(estimate, place);
     }
     ends[2 * number] = -least.value, ends[2 * number + 1] = -greatest.value;
     places[2 * number] = least.key, places[2 * number + 1] = greatest.key;
@@ -130,23 +130,23 @@ __global__ void project(const double* sums, const double* noise, const int64* sl
 __global__ void settle(const double* sums, const double* noise, const int64* slots, Ladder ladder,
                        unsigned char* state, double* estimates, double* upper, bool bounds,
                        const double* ends, const double* exact, const bool* taken) {
-    const int64 own = thread_number();
-    if (own >= ladder.items * ladder.outputs || state[own] < FRESH) return;
+    const int64 place = thread_number();
+    if (place >= ladder.items * ladder.outputs || state[place] < FRESH) return;
     const Sums at = {
-        sums, noise, slots, ladder, state[own] - FRESH, own / ladder.outputs, own % ladder.outputs};
-    const int64 row = at.rung * ladder.items + at.item;
+        sums, noise, slots, ladder, state[place] - FRESH, place / ladder.outputs, place % ladder.outputs};
+    const int64 row = at.halvings * ladder.items + at.item;
     const double low =
         log((at.value(0) - at.error(0)) / larger(at.value(1) + at.error(1), at.value(0))) / at.spacing();
     const double high = at.ceiling(0);
-    state[own] = taken[row] ? DONE : PENDING;
+    state[place] = taken[row] ? DONE : PENDING;
     if (bounds) {
-        estimates[own] = low, upper[own] = fmin(upper[own], fmin(high, at.ceiling(1)));
+        estimates[place] = low, upper[place] = fmin(upper[place], fmin(high, at.ceiling(1)));
         return;
     }
     const double scale = smaller(at.exponent(), 1.0);
     const double x = exp(scale * ends[2 * row]), y = exp(scale * exact[2 * row]);
     const double run = exp(-scale * ends[2 * row + 1]) - x;
     const double slope = (exp(scale * exact[2 * row + 1]) - y) / (run > 0 ? run : 1.0);
-    const double corrected = y + slope * (exp(scale * estimates[own]) - x);
-    estimates[own] = smaller(larger(corrected > 0 ? log(corrected) / scale : low, low), high);
+    const double corrected = y + slope * (exp(scale * estimates[place]) - x);
+    estimates[place] = smaller(larger(corrected > 0 ? log(corrected) / scale : low, low), high);
 }

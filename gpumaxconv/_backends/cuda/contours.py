@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cuda.kernels import Launcher, struct
-from gpumaxconv._backends.tables.contours import Contour, Rungs, blank_contour
+from gpumaxconv._backends.tables.contours import Contour, Exponents, blank_contour
 from gpumaxconv._core.arrays import reduce
 from gpumaxconv._core.types import Array
 
@@ -28,22 +28,22 @@ def powers(launch: Launcher, logs: Array, exponent: float) -> tuple[Array, Array
     return result, xp.sqrt(reduce("sum", squares, 1))
 
 
-def _arguments(launch: Launcher, rungs: Rungs) -> tuple[Any, ...]:
-    sizes = rungs.slots.shape[1], *rungs.state.shape
-    ladder = struct(*sizes, rungs.exponent, rungs.spacing)
-    targets = rungs.state, rungs.estimates, rungs.upper, rungs.upper.size > 0
-    return rungs.sums, rungs.noise, *launch.upload(rungs.slots), ladder, *targets
+def _arguments(launch: Launcher, exponents: Exponents) -> tuple[Any, ...]:
+    sizes = exponents.slots.shape[1], *exponents.state.shape
+    ladder = struct(*sizes, exponents.exponent, exponents.spacing)
+    targets = exponents.state, exponents.estimates, exponents.upper, exponents.upper.size > 0
+    return exponents.sums, exponents.noise, *launch.upload(exponents.slots), ladder, *targets
 
 
-def project(launch: Launcher, rungs: Rungs) -> Contour:
-    items, outputs = rungs.state.shape
-    rows = len(rungs.slots) * items
+def project(launch: Launcher, exponents: Exponents) -> Contour:
+    items, outputs = exponents.state.shape
+    rows = len(exponents.slots) * items
     parts = _parts(outputs)
     contour = blank_contour(launch.xp, rows, parts)
-    arguments = *_arguments(launch, rungs), np.int32(rungs.order), rungs.pairs
+    arguments = *_arguments(launch, exponents), np.int32(exponents.order), exponents.pairs
     launch.over("project", rows * parts, *arguments, rows, parts, *contour)
     return contour
 
 
-def settle(launch: Launcher, rungs: Rungs, ends: Array, exact: Array, taken: Array) -> None:
-    launch.over("settle", rungs.state.size, *_arguments(launch, rungs), ends, exact, taken)
+def settle(launch: Launcher, exponents: Exponents, ends: Array, exact: Array, taken: Array) -> None:
+    launch.over("settle", exponents.state.size, *_arguments(launch, exponents), ends, exact, taken)

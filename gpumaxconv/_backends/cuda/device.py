@@ -44,13 +44,14 @@ class Device(NamedTuple):
             pass_entry=24 * self.byte_seconds,
             fft_entry=600 * self.byte_seconds + 300 * self.float64_slowdown * self.instruction_seconds,
             shifted_byte=2 * self.instruction_seconds,
+            wait=WAIT_SECONDS,
             sample=10 * WAIT_SECONDS,
             move=(6 + 2 * self.float64_slowdown) * self.instruction_seconds,
             visit=40 * self.processors * self.instruction_seconds,  # One block does it all.
-            route=200 * self.instruction_seconds,
+            index_map=200 * self.instruction_seconds,
             envelope_entry=1e-6,
             envelope_lines=32 * self.resident_warps,
-            uneven_sweep=0,
+            uneven_listing=0,
             sequences=16 * self.processors,
             trellis_pairs=1 << 28,
         )

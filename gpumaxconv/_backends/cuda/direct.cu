@@ -5,10 +5,11 @@
 
 #include "common.cuh"
 
-constexpr int THREADS = 128;
-constexpr int RUN = 9;  // Odd, so that the threads of a warp read different banks.
+#pragma constants _backends.cuda.direct THREADS
+// Odd, so that the threads of a warp read different banks.
+#pragma constants _backends.cuda.direct RUN
 constexpr int UNROLL = 8;
-constexpr int WINDOW = 2560, CHUNK = 512;
+#pragma constants _backends.cuda.direct WINDOW CHUNK
 
 // STEPS weights against a thread's run: RUN + 2 * STEPS - 1 loads serve RUN * STEPS pairs.
 template <int STEPS, typename T, bool PLUS, bool KEYS>
@@ -107,11 +108,12 @@ __global__ void __launch_bounds__(THREADS, 1)
 #pragma unroll 1
         for (int row = first_row; row < box_y + rows - 1; row += row_step) {
             const int64 at_y = window_y + row;
-            const bool is_real = 0 <= at_y && at_y < y.signal;
+            const bool is_present = 0 <= at_y && at_y < y.signal;
             int64 at_x = window_x + lane, at = signal_at + at_y * y.signal_stride + at_x * stride;
 #pragma unroll 1
             for (int column = lane; column < box_x + columns - 1; column += lanes) {
-                window[row * pitch + column] = is_real && 0 <= at_x && at_x < x.signal ? signal[at] : nothing;
+                window[row * pitch + column] =
+                    is_present && 0 <= at_x && at_x < x.signal ? signal[at] : nothing;
                 at_x += lanes, at += lanes * stride;
             }
         }
@@ -119,15 +121,15 @@ __global__ void __launch_bounds__(THREADS, 1)
 
         const int64 key_step = -x.weight_key;
         for (int row = 0; row < rows; ++row, key -= y.weight_key) {
-            const T *own = chunk + row * columns,
+            const T *weight_row = chunk + row * columns,
                     *line = window + (threadIdx.y + row) * pitch + threadIdx.x * RUN;
             int i = 0;
 #pragma unroll 1
             for (; i + UNROLL <= columns; i += UNROLL)
-                absorb<UNROLL, T, PLUS>(best, own + i, line + i, key + i * key_step, key_step);
+                absorb<UNROLL, T, PLUS>(best, weight_row + i, line + i, key + i * key_step, key_step);
 #pragma unroll 1
             for (; i < columns; ++i)
-                absorb<1, T, PLUS>(best, own + i, line + i, key + i * key_step, key_step);
+                absorb<1, T, PLUS>(best, weight_row + i, line + i, key + i * key_step, key_step);
         }
         __syncthreads();
     }
@@ -137,10 +139,10 @@ __global__ void __launch_bounds__(THREADS, 1)
     for (int i = 0; i < RUN; ++i) {
         const int row = threadIdx.y, column = threadIdx.x * RUN + i;
         const int64 at = out_at + row * y.out_stride + column * x.out_stride;
-        const bool is_real = row < height && column < width;
+        const bool is_present = row < height && column < width;
         best[i].key += out_key + row * y.out_key + column * x.out_key;
-        if (is_real && stage.share) best[i].absorb(out[at], KEYS ? indices[at] : 0);
-        if (is_real && KEYS) indices[at] = best[i].key;
+        if (is_present && stage.share) best[i].absorb(out[at], KEYS ? indices[at] : 0);
+        if (is_present && KEYS) indices[at] = best[i].key;
         window[row * box_x + column] = best[i].value;
     }
     __syncthreads();

@@ -28,7 +28,6 @@ from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.problem import Objective, Problem, Result
 from gpumaxconv._core.types import Array
 
-# As in direct.cu and points.cu.
 THREADS, RUN, WINDOW, CHUNK = 128, 9, 2560, 512
 _BLOCK_SHAPES = [(THREADS // width, width) for width in (128, 64, 32, 16, 8, 4)] + [(1, 32), (4, 8)]
 _BLOCKS_PER_PROCESSOR = 8
@@ -231,7 +230,7 @@ def direct(launch: Launcher, problem: Problem) -> Result:
         flat = evaluate_points(launch, operands, layout.rows, objective, None, room)
     else:
         flat = _evaluate_tiles(launch, operands, layout, layout.block, objective, room)
-    return Result(*(array.reshape(frame.shape) for array in flat if array is not None))
+    return flat.map(lambda array: array.reshape(frame.shape))
 
 
 def exact_at(launch: Launcher, a: Array, b: Array, item: Frame, outputs: Array) -> Array:

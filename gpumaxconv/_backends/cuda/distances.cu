@@ -46,15 +46,15 @@ template <typename T> struct Column {
     __device__ T& operator[](int64 position) const { return entries[position * stride]; }
 };
 
-__global__ void envelope_lines(Lines lines, double* own_heights, int* own_positions, int64 first_line,
+__global__ void envelope_lines(Lines lines, double* scratch_heights, int* scratch_positions, int64 first_line,
                                int64 count) {
     const int64 thread = int64(blockIdx.x) * blockDim.x + threadIdx.x, length = lines.length;
     if (thread >= count) return;
     const int64 start = line_start(lines, first_line + thread);
     const Column<double> squares = {lines.squares + start, lines.inner},
-                         heights = {own_heights + thread, count};
-    const Column<int> vertices = {own_positions + thread, count};
-    const Column<int> starts = {own_positions + length * count + thread, count};
+                         heights = {scratch_heights + thread, count};
+    const Column<int> vertices = {scratch_positions + thread, count};
+    const Column<int> starts = {scratch_positions + length * count + thread, count};
     int64 top = -1;
     for (int64 x = 0; x < length; ++x) {
         const double height = squares[x];

@@ -6,7 +6,7 @@
 #include "common.cuh"
 #include "warp.cuh"
 
-constexpr int UNSIGNED = 0, SIGNED = 1, FLOAT = 2;
+#pragma constants _backends.cuda.extremes UNSIGNED SIGNED FLOAT
 
 // An array's row of the table. `rank` lengths and strides in bytes follow it, the fastest axis first.
 struct View {

@@ -29,7 +29,7 @@ __device__ inline Range take_axis(const FilterAxis& axis, int64& tile) {
 
 struct Row {
     int64 table_at, array_at;
-    bool exists, is_real;
+    bool exists, is_present;
 };
 
 // A row of a tile's table and its place in the image, or with no halo, a row of outputs and its place.
@@ -39,12 +39,12 @@ template <bool HALO> __device__ inline Row locate(const Program& program, int64 
     int64 stride = HALO ? last.length : last.count;
     for (int k = program.rank - 2; k >= 0; --k) {
         const FilterAxis& axis = program.axes[k];
-        const Range own = take_axis(axis, tile);
-        const unsigned extent = own.length() + (HALO ? axis.span - 1 : 0), place = number % extent;
+        const Range extent = take_axis(axis, tile);
+        const unsigned extent = extent.length() + (HALO ? axis.span - 1 : 0), place = number % extent;
         number /= extent;
-        int64 position = own.first + place;
+        int64 position = extent.first + place;
         if (HALO) position = source_of(axis, axis.first + position, program.edges);
-        row.is_real = row.is_real && position >= 0;
+        row.is_present = row.is_present && position >= 0;
         row.table_at += place * axis.stride;
         row.array_at += position * stride;
         stride *= HALO ? axis.length : axis.count;
@@ -80,7 +80,7 @@ __global__ void filter_tiles(const T* image, T* out, Program program, T fill, in
             if (!row.exists) break;
             for (int64 x = threadIdx.x; x < columns.length() + last.span - 1; x += blockDim.x) {
                 const int64 source = source_of(last, last.first + columns.first + x, program.edges);
-                const T value = row.is_real && source >= 0 ? image[row.array_at + source] : fill;
+                const T value = row.is_present && source >= 0 ? image[row.array_at + source] : fill;
                 if (value != value) *has_nan = 1;
                 table[row.table_at + x] = value;
             }

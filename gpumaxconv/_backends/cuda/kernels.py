@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from importlib import resources
+from importlib import import_module, resources
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -45,7 +45,7 @@ KERNELS = {
     },
     "stencil": _instances("stencil", ("float", "double"), _FLAG, STENCIL_SIDES),
     "survey": [*_instances("score_entries", _TYPES, _FLAG), "survey", "subtract_planes"],
-    "sweep": [
+    "listing": [
         *_instances("sort_cells", _TYPES),
         "fit_thresholds",
         *_instances("scatter_pairs", _TYPES, _FLAG, _FLAG),
@@ -53,7 +53,7 @@ KERNELS = {
     "planes": [*_instances("fit_nodes", _TYPES), *_instances("tile_maxima", _TYPES)],
     "flat": [*_instances("filter_tiles", _PIXEL_TYPES.values()), "spread"],
     "distances": [*_instances("scan_lines", ("unsigned char", "double")), "envelope_lines"],
-    "routes": [
+    "index_maps": [
         *_instances("gather_along", ("float", "double")),
         *_instances("scatter_along", ("float", "double"), ("double",)),
         "scatter_along<float, float>",
@@ -66,14 +66,25 @@ KERNELS = {
 _FILE_OF = {kernel: name for name, kernels in KERNELS.items() for kernel in kernels}
 
 
+def _constants(directive: re.Match[str]) -> str:
+    module = import_module(f"gpumaxconv.{directive[1]}")
+    values = {name: getattr(module, name) for name in directive[2].split()}
+    kinds = {int: "int", float: "double"}
+    return " ".join(f"constexpr {kinds[type(value)]} {name} = {value!r};" for name, value in values.items())
+
+
 @cache
 def source(name: str) -> str:
-    """With headers pasted in, because CuPy's disk cache looks only at the text that it is given."""
+    """With headers pasted in, because CuPy's disk cache looks only at the text that it is given.
+
+    `#pragma constants MODULE NAME...` defines those of a Python module.
+    """
 
     def read(file_name: str) -> str:
         return (resources.files(__package__) / file_name).read_text(encoding="utf-8")
 
-    return re.sub(r'^#include "(.+)"$', lambda match: read(match[1]), read(f"{name}.cu"), flags=re.MULTILINE)
+    text = re.sub(r'^#include "(.+)"$', lambda match: read(match[1]), read(f"{name}.cu"), flags=re.MULTILINE)
+    return re.sub(r"^#pragma constants (\S+) (.+)$", _constants, text, flags=re.MULTILINE)
 
 
 def instance(template: str, dtype: np.dtype[Any], *arguments: bool | int | str) -> str:

@@ -5,11 +5,11 @@
 
 // The children of one node. A window spans 2 * fan - 1 child windows on each axis.
 struct Children {
-    const Level *own, *below;
+    const Level *nodes, *below;
     int rank, side;
     int64 start;
 
-    __device__ int span(int axis) const { return (1 + side) * int(own[axis].fan - 1) + 1; }
+    __device__ int span(int axis) const { return (1 + side) * int(nodes[axis].fan - 1) + 1; }
     __device__ double reach(int axis) const { return (1 + side) * (below[axis].width - 1) / 2.0; }
 
     __device__ int count() const {
@@ -42,25 +42,25 @@ __global__ void fit_nodes(Tables<T> tables, const Level* levels, const int64* ba
     Children children = {levels + rank, levels, rank, side, bases[side]};
     int64 node = bases[2 + side];
     for (int axis = rank - 1; axis >= 0; --axis) {
-        const Level& own = children.own[axis];
-        const int64 place = own.first[side] + number % own.extent[side];
-        number /= own.extent[side];
-        node += place * own.stride[side];
-        children.start += place * own.fan * children.below[axis].stride[side];
+        const Level& level = children.nodes[axis];
+        const int64 place = level.first[side] + number % level.extent[side];
+        number /= level.extent[side];
+        node += place * level.stride[side];
+        children.start += place * level.fan * children.below[axis].stride[side];
     }
 
     const int count = children.count();
     T greatest = top[node];
-    double real = 0, mean = 0, highest = -infinity();
+    double present = 0, mean = 0, highest = -infinity();
     for (int child = 0; child < count; ++child) {
         const int64 at = children.node(child);
         if (!(height[at] > -infinity())) continue;
         greatest = larger(greatest, top[at]), highest = larger(highest, height[at]);
-        real += 1, mean += height[at];
+        present += 1, mean += height[at];
     }
-    if (real == 0) return;
+    if (present == 0) return;
     top[node] = greatest, height[node] = highest;
-    mean /= real;
+    mean /= present;
 
     for (int axis = 0; axis < rank; ++axis) {
         double x = 0, xx = 0, xy = 0, inherited = 0;
@@ -71,11 +71,11 @@ __global__ void fit_nodes(Tables<T> tables, const Level* levels, const int64* ba
             x += distance, xx += distance * distance, xy += distance * (height[at] - mean);
             if (children.reach(axis) > 0) inherited += slopes[axis * upper + at];
         }
-        const double scatter = xx - x * x / real;
-        const double fitted = scatter > LEAST_SCATTER ? xy / scatter : inherited / real;
+        const double scatter = xx - x * x / present;
+        const double fitted = scatter > LEAST_SCATTER ? xy / scatter : inherited / present;
         // Any slope gives a true bound, but a wild one would outgrow the slack. NaN fails too.
         slopes[axis * upper + node] =
-            fabs(fitted) * children.own[axis].width <= limits[MAGNITUDE] ? fitted : 0;
+            fabs(fitted) * children.nodes[axis].width <= limits[MAGNITUDE] ? fitted : 0;
     }
 
     double flat = -infinity(), sloped = -infinity();
@@ -84,9 +84,9 @@ __global__ void fit_nodes(Tables<T> tables, const Level* levels, const int64* ba
         double over_flat = height[at], over_sloped = height[at];
         for (int axis = 0; axis < rank; ++axis) {
             const double slope = slopes[axis * upper + node], reach = children.reach(axis);
-            const double own = reach > 0 ? slopes[axis * upper + at] : 0;
-            over_flat += fabs(own) * reach;
-            over_sloped += fabs(own - slope) * reach - slope * children.distance(child, axis);
+            const double child_slope = reach > 0 ? slopes[axis * upper + at] : 0;
+            over_flat += fabs(child_slope) * reach;
+            over_sloped += fabs(child_slope - slope) * reach - slope * children.distance(child, axis);
         }
         flat = larger(flat, over_flat), sloped = larger(sloped, over_sloped);
     }

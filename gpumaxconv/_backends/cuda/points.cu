@@ -3,7 +3,7 @@
 
 #include "common.cuh"
 
-constexpr int THREADS = 128;
+#pragma constants _backends.cuda.direct THREADS
 
 // Point i is the flat output `outputs[i]` if `listed`, and otherwise i. Output -1 has no pair.
 template <typename T, bool PLUS, bool KEYS>

@@ -1,13 +1,13 @@
 // The tables of the pruned search. See ../tables/pyramid.py.
 
-constexpr int SLOTS = 64;
-constexpr int WEIGHT_SIDE = 0, SIGNAL_SIDE = 1;
-constexpr int ENTRY_STEPS = 2, LEAF_STEPS = 32, NODE_STEPS = 60, FLOOR_STEPS = 90;
+#pragma constants _backends.tables.pyramid SLOTS
+#pragma constants _backends.tables.pyramid WEIGHT_SIDE SIGNAL_SIDE
+#pragma constants _backends.tables.pyramid ENTRY_STEPS LEAF_STEPS NODE_STEPS FLOOR_STEPS
 constexpr int STALE_STEPS = 500;   // Work between two fits of a tile's floor.
 constexpr int REPORT_STEPS = 256;  // Work between two looks at what a tile's group has taken.
-constexpr int STEPS = 0, TESTS = 1;
-constexpr int SLACK = 0, MAGNITUDE = 1, QUANTUM = 2, LIMITS = 3;
-constexpr double SLOPE_GAIN = 0.25, LEAST_SCATTER = 0.25;
+#pragma constants _backends.tables.pyramid STEPS TESTS
+#pragma constants _backends.tables.pyramid SLACK MAGNITUDE QUANTUM LIMITS
+#pragma constants _backends.tables.pyramid SLOPE_GAIN LEAST_SCATTER
 
 // One axis of one level. The arrays are indexed by side.
 struct Level {

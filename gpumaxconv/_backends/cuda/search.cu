@@ -49,9 +49,9 @@ template <typename T, bool PLUS, bool KEYS> struct Walk : Tile<T, PLUS, KEYS> {
             const int64 corner = number % tiles * width, extent = smaller(width, row.count - corner);
             if (threadIdx.x == 0) state.spots[axis] = {corner, 0, (extent - 1) / 2.0, 0};
             EACH(h) {
-                const int64 own = geometry.place(1, axis, slot(h));
-                valid[h] = valid[h] && own < extent;
-                out_at[h] += (corner + own) * row.out_stride;
+                const int64 place = geometry.place(1, axis, slot(h));
+                valid[h] = valid[h] && place < extent;
+                out_at[h] += (corner + place) * row.out_stride;
             }
             number /= tiles;
         }

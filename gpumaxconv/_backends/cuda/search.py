@@ -44,7 +44,7 @@ def fit_pyramids(launch: Launcher, search: Search) -> None:
 
 def search_tiles(launch: Launcher, search: Search, groups: Groups) -> Array:
     """Warps take tiles from a common list. A launch ends once it has done enough; the next goes on."""
-    layout, objective, (values, keys) = search.layout, search.objective, search.result
+    layout, objective, (values, keys, _) = search.layout, search.objective, search.result
     host_tally = np.zeros((len(groups.ends) + 1, 2), np.int64)
     *geometry, tiles, ends, allowances, tally = launch.upload(
         layout.axes,

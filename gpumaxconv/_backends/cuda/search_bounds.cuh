@@ -93,12 +93,12 @@ template <typename T, bool PLUS, bool KEYS> struct Tile {
     // What a pair must score at this slot's output, with the slope and the slack taken out.
     __device__ double score(int half) const {
         const double stepped = double(best[half].value) + (KEYS ? 0 : rules.limits[QUANTUM]);
-        double own = smaller(larger(double(target(half)), stepped), rules.largest);
-        if (!PLUS) own = log(larger(own - (KEYS ? rules.tiny : 0), 0.0));
+        double wanted = smaller(larger(double(target(half)), stepped), rules.largest);
+        if (!PLUS) wanted = log(larger(wanted - (KEYS ? rules.tiny : 0), 0.0));
         for (int axis = 0; axis < geometry.rank; ++axis)
-            own -= rules.tilt[axis] * (geometry.axes[axis].start + state.spots[axis].corner +
-                                       geometry.place(1, axis, slot(half)));
-        return valid[half] ? own - (rules.tilt[geometry.rank] + rules.limits[SLACK]) : infinity();
+            wanted -= rules.tilt[axis] * (geometry.axes[axis].start + state.spots[axis].corner +
+                                          geometry.place(1, axis, slot(half)));
+        return valid[half] ? wanted - (rules.tilt[geometry.rank] + rules.limits[SLACK]) : infinity();
     }
 
     __device__ void set_slope(int axis, double slope) {

@@ -2,7 +2,7 @@
 
 #include "common.cuh"
 
-constexpr int ITEM_RUN = 8;
+#pragma constants _backends.cuda.small_kernels ITEM_RUN
 
 struct Items {
     int64 first, stop;
@@ -27,20 +27,20 @@ __global__ void __launch_bounds__(128, 1)
 #pragma unroll 1
     for (int i = larger(0, total - b_length + 1); i < stop; i += ITEM_RUN) {
         const int lowest = total - i - ITEM_RUN + 1;
-        // A bit per real entry. The compiler turns a byte of them into predicates with one instruction.
-        const unsigned real_partners =
+        // A bit per present entry. The compiler turns a byte of them into predicates with one instruction.
+        const unsigned present_partners =
             ((1u << smaller(b_length - lowest, 2 * ITEM_RUN)) - 1) & (~0u << larger(-lowest, 0));
-        const unsigned real_steps = (1u << smaller(a_length - i, ITEM_RUN)) - 1;
+        const unsigned present_steps = (1u << smaller(a_length - i, ITEM_RUN)) - 1;
         T partners[2 * ITEM_RUN - 1];
 #pragma unroll
         for (int k = 0; k < 2 * ITEM_RUN - 1; ++k)
-            partners[k] = real_partners >> k & 1 ? (b + lowest)[k] : nothing;
+            partners[k] = present_partners >> k & 1 ? (b + lowest)[k] : nothing;
 #pragma unroll
         for (int step = 0; step < ITEM_RUN; ++step) {
-            const T own = real_steps >> step & 1 ? (a + i)[step] : nothing;
+            const T entry = present_steps >> step & 1 ? (a + i)[step] : nothing;
 #pragma unroll
             for (int k = 0; k < ITEM_RUN; ++k)
-                best[k].absorb(Semiring<T, PLUS>::pair(own, partners[k + ITEM_RUN - 1 - step]), i + step);
+                best[k].absorb(Semiring<T, PLUS>::pair(entry, partners[k + ITEM_RUN - 1 - step]), i + step);
         }
     }
 

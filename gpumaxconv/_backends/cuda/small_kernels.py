@@ -10,7 +10,7 @@ from gpumaxconv._backends.cuda.kernels import MOST_SPLITS, STENCIL_SIDES, Launch
 from gpumaxconv._core.frame import Frame, contiguous_strides
 from gpumaxconv._core.problem import Problem, Result
 
-COLUMN, STENCIL_WARPS, ITEM_RUN = 16, 4, 8  # As in stencil.cu and small_items.cu.
+COLUMN, STENCIL_WARPS, ITEM_RUN = 16, 4, 8
 _LONGEST_ITEM = 128
 # Instructions per thread in the SASS: outside the loop, and in each turn beyond the arithmetic.
 _STENCIL_SETUP, _ITEM_SETUP, _ITEM_TURN = 130, 90, 85
@@ -95,9 +95,15 @@ def item_turns(frame: Frame) -> int:
 
 def items_cost(frame: Frame) -> float:
     """In pairs of the tiled kernel. Infinite unless just the last axis is convolved."""
-    shared_or_own = all(math.prod(shape[:-1]) in (1, frame.items) for shape in (frame.a_shape, frame.b_shape))
+    is_shared_or_paired = all(
+        math.prod(shape[:-1]) in (1, frame.items) for shape in (frame.a_shape, frame.b_shape)
+    )
     lengths = frame.a_shape[-1], frame.b_shape[-1], frame.shape[-1]
-    if frame.convolved_axes != [len(frame.shape) - 1] or not shared_or_own or max(lengths) > _LONGEST_ITEM:
+    if (
+        frame.convolved_axes != [len(frame.shape) - 1]
+        or not is_shared_or_paired
+        or max(lengths) > _LONGEST_ITEM
+    ):
         return math.inf
     if frame.items > kernels.MOST_BLOCKS:
         return math.inf

@@ -2,7 +2,7 @@
 
 #include "common.cuh"
 
-constexpr int THREADS = 256;
+#pragma constants _backends.cuda.sparse THREADS
 
 template <typename T> struct Chain {
     const T* source;

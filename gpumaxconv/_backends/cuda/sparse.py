@@ -9,7 +9,7 @@ from gpumaxconv._backends.cuda.kernels import Launcher, instance, struct
 from gpumaxconv._backends.tables.shifts import Entries
 from gpumaxconv._core.types import Array
 
-THREADS = 256  # As in sparse.cu.
+THREADS = 256
 ONE_BLOCK_ENTRIES = 1 << 13  # A block takes so many outputs about as quickly as a launch. Tests lower it.
 _MOST_BLOCKS = 1 << 16
 _PART = 1 << 14  # Outputs that a block searches for one entry's best pair.
@@ -18,11 +18,11 @@ _MOST_PARTS = 256
 
 def _chain(launch: Launcher, source: Array, states: Array, entries: Entries) -> tuple[Array, list[Array]]:
     """With the tables that it points to."""
-    own, shape = slice(entries.starts[0], entries.starts[-1]), states.shape[1:]
+    listed, shape = slice(entries.starts[0], entries.starts[-1]), states.shape[1:]
     tables = launch.upload(
-        np.array(source.shape), np.array(shape), entries.starts - own.start, entries.shifts[own]
+        np.array(source.shape), np.array(shape), entries.starts - listed.start, entries.shifts[listed]
     )
-    tables.append(launch.xp.asarray(entries.weights[own]))
+    tables.append(launch.xp.asarray(entries.weights[listed]))
     return struct(source, states, *tables, len(shape), int(np.prod(shape)), len(states)), tables
 
 

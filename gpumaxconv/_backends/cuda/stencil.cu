@@ -5,8 +5,9 @@
 
 #include "common.cuh"
 
-constexpr int COLUMN = 16;  // Outputs per thread.
-constexpr int STENCIL_WARPS = 4;
+// Outputs per thread.
+#pragma constants _backends.cuda.small_kernels COLUMN
+#pragma constants _backends.cuda.small_kernels STENCIL_WARPS
 
 struct Stencil {
     int64 rows, columns;  // Of the padded weights.
@@ -41,9 +42,9 @@ __device__ inline void convolve_column(const T* weights, const T* signal, T* out
         for (int line = 0; line < COLUMN + SIDE - 1; ++line) {
 #pragma unroll
             for (int j = 0; j < SIDE; ++j) {
-                const bool is_real = !AT_EDGE || (unsigned(top + row + line) < unsigned(shape.height) &&
-                                                  unsigned(left + column + j) < unsigned(width));
-                const T value = is_real ? (corner + line * width)[j] : nothing;
+                const bool is_present = !AT_EDGE || (unsigned(top + row + line) < unsigned(shape.height) &&
+                                                     unsigned(left + column + j) < unsigned(width));
+                const T value = is_present ? (corner + line * width)[j] : nothing;
 #pragma unroll
                 for (int i = 0; i < SIDE; ++i)
                     if (0 <= line - i && line - i < COLUMN)

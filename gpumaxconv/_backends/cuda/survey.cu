@@ -3,11 +3,11 @@
 #include "common.cuh"
 #include "warp.cuh"
 
-constexpr int PROBES = 256, HERE = 0, NEAR = 1, FAR = 3, PLACES = 5;
-constexpr int REAL = 0, FLANKED = 1, COMPLETE = 2, ROUGH = 3, TIED = 4, HIGH = 5, LEVEL = 6, OFF_GRID = 7;
-constexpr int COUNTS = 8;
-constexpr double ROUGH_SHARE = 0.5, LEVEL_SHARE = 0.2, FINEST_STEP = 0.0009765625, ROUNDING = 0x1p-42;
-constexpr int COUNT = 0, SUM = 1, AXIS_SUMS = 2, SUM_X = 0, SUM_XX = 1, SUM_XS = 2, SUMS_PER_AXIS = 3;
+#pragma constants _backends.tables.probes PROBES HERE NEAR FAR PLACES
+#pragma constants _backends.tables.probes PRESENT FLANKED COMPLETE ROUGH TIED HIGH LEVEL OFF_GRID
+#pragma constants _backends.tables.probes COUNTS
+#pragma constants _backends.tables.probes ROUGH_SHARE LEVEL_SHARE FINEST_STEP ROUNDING
+#pragma constants _backends.tables.probes COUNT SUM AXIS_SUMS SUM_X SUM_XX SUM_XS SUMS_PER_AXIS
 
 // blockIdx.y is the item. `sizes` start at 0.
 template <typename T, bool PLUS>
@@ -16,10 +16,10 @@ __global__ void score_entries(const T* top, double* height, int64 length, double
     double size = 0;
     for (int64 i = int64(blockIdx.x) * blockDim.x + threadIdx.x; i < length;
          i += int64(gridDim.x) * blockDim.x) {
-        const bool is_real = top[i] > Semiring<T, PLUS>::nothing();
+        const bool is_present = top[i] > Semiring<T, PLUS>::nothing();
         const double score = PLUS ? double(top[i]) : log(double(top[i]));
-        height[i] = is_real ? score : -infinity();
-        if (is_real) size = larger(size, fabs(score));
+        height[i] = is_present ? score : -infinity();
+        if (is_present) size = larger(size, fabs(score));
     }
     size = warp_greatest(size);
     if (threadIdx.x % WARP == 0) raise_to(sizes + blockIdx.y, size);
@@ -37,27 +37,27 @@ struct Probed {
 };
 
 // Returns the best probe's score.
-__device__ inline double count_probes(const Probed& own, double rounding, float* out) {
+__device__ inline double count_probes(const Probed& probed, double rounding, float* out) {
     double top = -infinity(), total = 0, counts[COUNTS] = {};
     for (int probe = threadIdx.x; probe < PROBES; probe += WARP) {
-        const double here = own.at(HERE, probe);
-        if (here > -infinity()) top = larger(top, here), total += here, counts[REAL] += 1;
+        const double here = probed.at(HERE, probe);
+        if (here > -infinity()) top = larger(top, here), total += here, counts[PRESENT] += 1;
     }
     top = warp_greatest(top), total = warp_total(total);
-    const double real = warp_total(counts[REAL]);
+    const double present = warp_total(counts[PRESENT]);
     for (int probe = threadIdx.x; probe < PROBES; probe += WARP) {
-        const double here = own.at(HERE, probe);
+        const double here = probed.at(HERE, probe);
         if (here == -infinity()) continue;
         double lowest = infinity();
-        for (int place = 0; place < PLACES; ++place) lowest = smaller(lowest, own.at(place, probe));
-        counts[FLANKED] += own.at(NEAR, probe) > -infinity();
+        for (int place = 0; place < PLACES; ++place) lowest = smaller(lowest, probed.at(place, probe));
+        counts[FLANKED] += probed.at(NEAR, probe) > -infinity();
         counts[TIED] += here >= top - rounding;
         counts[OFF_GRID] += floor(here / FINEST_STEP) != here / FINEST_STEP;
         if (lowest == -infinity()) continue;
-        const double near = own.bend(NEAR, probe);
-        const bool is_high = here * real > total;
+        const double near = probed.bend(NEAR, probe);
+        const bool is_high = here * present > total;
         counts[COMPLETE] += 1;
-        counts[ROUGH] += near > ROUGH_SHARE * own.bend(FAR, probe) + rounding;
+        counts[ROUGH] += near > ROUGH_SHARE * probed.bend(FAR, probe) + rounding;
         counts[HIGH] += is_high;
         counts[LEVEL] += is_high && near < LEVEL_SHARE * (top - here);
     }
@@ -70,17 +70,17 @@ __device__ inline double count_probes(const Probed& own, double rounding, float*
 }
 
 // Of two columns, of which the one numbered `rank` holds the scores.
-__device__ inline double centred_product(const Probed& own, int row, int column, int rank, double top,
+__device__ inline double centred_product(const Probed& probed, int row, int column, int rank, double top,
                                          double magnitude) {
-    double real = 0, sum_x = 0, sum_y = 0, sum_xy = 0;
+    double present = 0, sum_x = 0, sum_y = 0, sum_xy = 0;
     for (int probe = threadIdx.x; probe < PROBES; probe += WARP) {
-        const double here = own.at(HERE, probe), scaled = (here - top) / magnitude;
+        const double here = probed.at(HERE, probe), scaled = (here - top) / magnitude;
         if (here == -infinity()) continue;
-        const double x = row < rank ? own.positions[row * PROBES + probe] : scaled;
-        const double y = column < rank ? own.positions[column * PROBES + probe] : scaled;
-        real += 1, sum_x += x, sum_y += y, sum_xy += x * y;
+        const double x = row < rank ? probed.positions[row * PROBES + probe] : scaled;
+        const double y = column < rank ? probed.positions[column * PROBES + probe] : scaled;
+        present += 1, sum_x += x, sum_y += y, sum_xy += x * y;
     }
-    return warp_total(sum_xy) - warp_total(sum_x) * warp_total(sum_y) / larger(warp_total(real), 1.0);
+    return warp_total(sum_xy) - warp_total(sum_x) * warp_total(sum_y) / larger(warp_total(present), 1.0);
 }
 
 // A warp per item.
@@ -149,7 +149,8 @@ __global__ void __launch_bounds__(WARP, 1)
             if (score > -infinity()) sum_x += x, sum_xx += x * x, sum_xs += x * score;
         }
         sum_x = warp_total(sum_x), sum_xx = warp_total(sum_xx), sum_xs = warp_total(sum_xs);
-        double* own = sums + AXIS_SUMS + SUMS_PER_AXIS * axis;
-        if (threadIdx.x == 0) own[SUM_X] = sum_x, own[SUM_XX] = sum_xx, own[SUM_XS] = sum_xs;
+        double* axis_sums = sums + AXIS_SUMS + SUMS_PER_AXIS * axis;
+        if (threadIdx.x == 0)
+            axis_sums[SUM_X] = sum_x, axis_sums[SUM_XX] = sum_xx, axis_sums[SUM_XS] = sum_xs;
     }
 }

@@ -5,7 +5,7 @@
 #include "common.cuh"
 #include "warp.cuh"
 
-constexpr int THREADS = 256;
+#pragma constants _backends.cuda.trellis THREADS
 
 struct Trellis {
     const int64* offsets;
@@ -29,11 +29,11 @@ __global__ void __launch_bounds__(THREADS, 1)
     first = larger(first, trellis.spans[2 * blockIdx.x]),
     stop = smaller(stop, trellis.spans[2 * blockIdx.x + 1]);
     for (int64 step = first; step < stop; ++step) {
-        double* own = scores + (blockIdx.x * trellis.steps + step) * states;
+        double* step_scores = scores + (blockIdx.x * trellis.steps + step) * states;
         for (int state = threadIdx.x; state < states; state += blockDim.x) {
-            const double message = messages[state], score = message + own[state];
+            const double message = messages[state], score = message + step_scores[state];
             line[trellis.positions[state]] = score;
-            own[state] = trellis.keep_messages ? message : score;
+            step_scores[state] = trellis.keep_messages ? message : score;
         }
         __syncthreads();
         for (int state = threadIdx.x; state < states; state += blockDim.x) {
@@ -71,9 +71,9 @@ __global__ void __launch_bounds__(THREADS, 1)
         carry[number] = message;
         return;
     }
-    double& own = scores[(item * trellis.steps + step) * trellis.states + state];
-    next_line[position] = message + own;
-    own = trellis.keep_messages ? message : message + own;
+    double& score = scores[(item * trellis.steps + step) * trellis.states + state];
+    next_line[position] = message + score;
+    score = trellis.keep_messages ? message : message + score;
 }
 
 __global__ void __launch_bounds__(THREADS, 1)
@@ -84,11 +84,12 @@ __global__ void __launch_bounds__(THREADS, 1)
     if (stop <= spans[2 * item]) return;
     int64 state = stop < end ? path[item * steps + stop] : following[item];
     for (int64 step = smaller(stop, end) - 1; step >= larger(first, spans[2 * item]); --step) {
-        const double* own = scores + (item * steps + step) * states;
+        const double* step_scores = scores + (item * steps + step) * states;
         Best<double, true> best = {-infinity(), 0};
         for (int64 i = threadIdx.x; i < (state < 0 ? states : moves); i += THREADS) {
             const int64 source = state < 0 ? i : state_at[positions[state] - offsets[i]];
-            if (source >= 0) best.absorb(state < 0 ? own[source] : own[source] + weights[i], source);
+            if (source >= 0)
+                best.absorb(state < 0 ? step_scores[source] : step_scores[source] + weights[i], source);
         }
         state = best_of_group<THREADS>(best, THREADS).key;
         if (threadIdx.x == 0) path[item * steps + step] = state;

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from gpumaxconv._backends.cuda.device import LAUNCH_SECONDS
-from gpumaxconv._backends.cuda.kernels import Launcher, struct
-from gpumaxconv._backends.tables.trellis import Moves, Stretch
+from gpumaxconv._backends.cuda.kernels import WARP, Launcher, struct
+from gpumaxconv._backends.tables.trellis import Chunk, Moves
 from gpumaxconv._core.types import Array
 
-THREADS, WARP = 256, 32  # As in trellis.cu.
+THREADS = 256
 SHARED_BYTES = 48 * 1024  # Tests lower it.
 _MOST_IDLE_LAUNCHES = 20  # One block keeps a sequence unless its step would take as long as so many launches.
 _PAIR_COST = 4  # Of a move in float64, in the direct kernel's pairs.
@@ -35,8 +35,8 @@ def prepare_moves(launch: Launcher, moves: Moves, prune: bool) -> Moves:
     return moves.on(launch.xp)
 
 
-def advance(launch: Launcher, moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool) -> None:
-    scores = stretch.scores
+def advance(launch: Launcher, moves: Moves, chunk: Chunk, carry: Array, keep_messages: bool) -> None:
+    scores = chunk.scores
     (items, steps, states), count, device = scores.shape, len(moves.weights), launch.device
     positions = moves.positions - moves.positions[:1]
     trellis = struct(
@@ -44,7 +44,7 @@ def advance(launch: Launcher, moves: Moves, stretch: Stretch, carry: Array, keep
         moves.weights,
         positions,
         moves.reach,
-        stretch.spans,
+        chunk.spans,
         count,
         states,
         steps,
@@ -64,11 +64,11 @@ def advance(launch: Launcher, moves: Moves, stretch: Stretch, carry: Array, keep
         launch("advance", (items,), block, trellis, scores, carry, first, stop, shared_bytes=shared_bytes)
 
 
-def backtrack(launch: Launcher, moves: Moves, stretch: Stretch, path: Array, following: Array) -> None:
+def backtrack(launch: Launcher, moves: Moves, chunk: Chunk, path: Array, following: Array) -> None:
     arguments = moves.offsets, moves.weights, moves.positions, len(moves.weights), moves.states
-    items, steps, states = stretch.scores.shape
+    items, steps, states = chunk.scores.shape
     waves = -(-items // launch.device.processors)
     step_pairs = _BACKTRACK_STEP_PAIRS + _PAIR_COST * len(moves.weights) * launch.device.processors
     for first, stop in launch.stages(steps, steps * waves * step_pairs, "viterbi"):
         span = steps - stop, steps - first
-        launch("backtrack", (items,), (THREADS,), *arguments, *stretch, path, following, steps, states, *span)
+        launch("backtrack", (items,), (THREADS,), *arguments, *chunk, path, following, steps, states, *span)

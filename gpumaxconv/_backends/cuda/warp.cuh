@@ -1,6 +1,6 @@
 // Reductions over a whole warp, and a maximum that many blocks may update.
 
-constexpr int WARP = 32;
+#pragma constants _backends.cuda.kernels WARP
 constexpr unsigned ALL_LANES = 0xffffffffu;
 
 template <typename T, typename Operation> __device__ inline T over_warp(T value, Operation operation) {

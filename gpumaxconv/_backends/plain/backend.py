@@ -9,31 +9,23 @@ import numpy as np
 
 from gpumaxconv._backends import protocol
 from gpumaxconv._backends.in_turn import InTurn
-from gpumaxconv._backends.plain import direct, distances, routes, shifts, trellis
+from gpumaxconv._backends.plain import direct, distances, index_maps, shifts, trellis
 from gpumaxconv._core.arrays import to_host
+from gpumaxconv._core.extremes import host_extremes
 from gpumaxconv._core.frame import Frame
-from gpumaxconv._core.machine import UNLIMITED, free_memory
+from gpumaxconv._core.machine import UNLIMITED, free_memory, worker_count
 from gpumaxconv._core.semiring import Extremes
-from gpumaxconv._core.slabs import SLAB, slabs
 from gpumaxconv._core.types import Array
 
-_FEW = 2048  # Up to here, the argmin's lower overhead beats the minimum's speed. Both find NaN.
 
-
-def host_extremes(array: Array) -> Extremes:
-    if array.size <= SLAB and isinstance(array, np.ndarray):
-        if array.size <= _FEW:
-            return Extremes(array.item(array.argmin()), array.item(array.argmax()))
-        return Extremes(np.minimum.reduce(array, None).item(), np.maximum.reduce(array, None).item())
-    found = np.array([host_extremes(array[box]) for box in slabs(array)], array.dtype)
-    return Extremes(found.min().item(), found.max().item())
-
-
-class HostBackend:
+class OnHost:
     name = "numpy"
     xp: Any = np
-    is_remote = False
+    flushes_subnormals = False
+    overhead_bytes = 1 << 18
+    threads = staticmethod(worker_count)
     block_entries = 1 << 20
+    cached_entries = 1 << 18
     search_entries = 1 << 17  # Their tables stay in the cache.
     filter_side = 256
     longest_transform = UNLIMITED
@@ -62,7 +54,7 @@ def _needs_numba(*_: Any) -> NoReturn:
     )
 
 
-class PlainBackend(HostBackend, InTurn):
+class PlainBackend(OnHost, InTurn):
     """What it lacks is priced at infinity, so that only a process without a compiler can ask for it."""
 
     costs = protocol.Costs(
@@ -70,13 +62,14 @@ class PlainBackend(HostBackend, InTurn):
         pass_entry=1.4e-9,
         fft_entry=math.inf,
         shifted_byte=1.5e-10,
+        wait=0.0,
         sample=1e-4,
         move=4e-9,
         visit=5e-8,
-        route=6e-8,
+        index_map=6e-8,
         envelope_entry=1e-6,
         envelope_lines=1,
-        uneven_sweep=0,
+        uneven_listing=0,
         sequences=1,
         trellis_pairs=1 << 15,
     )
@@ -92,11 +85,12 @@ class PlainBackend(HostBackend, InTurn):
         self.seconds_spent = 0.0
         self.direct: Any = self._timed(direct.direct)
         self.filter_flat: Any = self._timed(shifts.filter_flat)
+        self.filter_taps: Any = self._timed(shifts.filter_taps)
         self.spread: Any = self._timed(shifts.spread)
         self.scan_lines: Any = self._timed(distances.scan_lines)
         self.envelope_lines: Any = self._timed(distances.envelope_lines)
-        self.gather_along: Any = self._timed(routes.gather_along)
-        self.scatter_along: Any = self._timed(routes.scatter_along)
+        self.gather_along: Any = self._timed(index_maps.gather_along)
+        self.scatter_along: Any = self._timed(index_maps.scatter_along)
         self.fold_sparse: Any = self._timed(shifts.fold_sparse)
         self.advance: Any = self._timed(trellis.advance)
         self.backtrack: Any = self._timed(trellis.backtrack)
@@ -109,6 +103,9 @@ class PlainBackend(HostBackend, InTurn):
             return found
 
         return call
+
+    def description(self) -> str:
+        return "plain NumPy, with no compiled kernels"
 
     def direct_seconds(self, frame: Frame, dtype: Any, indices: bool, density: float = 1.0) -> float:
         return direct.seconds(frame) * (3 if indices else 1)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.tables.shifts import (
+    FILL,
     OPEN,
     REACHED,
     Entries,
@@ -17,6 +18,7 @@ from gpumaxconv._backends.tables.shifts import (
     table_shape,
     window_sources,
 )
+from gpumaxconv._backends.tables.taps import Taps
 from gpumaxconv._core.arrays import canonical, on_axis
 from gpumaxconv._core.encoding import nothing, pair
 from gpumaxconv._core.frame import boxes
@@ -64,6 +66,14 @@ def filter_flat(job: FlatFilter, image: Array, out: Array, fill: Any) -> bool:
         has_nan = has_nan or (table.dtype.kind == "f" and bool(np.isnan(table).any()))
         out[box] = canonical(_filter_table(job, table))
     return has_nan
+
+
+def filter_taps(taps: Taps, image: Array, out: Array) -> bool:
+    table = taps.sign * np.where(taps.sources == FILL, taps.fill, image.reshape(-1)[taps.sources])
+    sums = table[taps.offsets[:, None] + taps.corners] + taps.sign * taps.weights[:, None]
+    best = sums.max(axis=0)
+    out[...] = best if taps.sign > 0 else 0.0 - best  # Negation would turn 0 into -0.
+    return bool(np.isnan(table).any())
 
 
 def spread(front: Front, most_steps: int, most_cells: int) -> None:

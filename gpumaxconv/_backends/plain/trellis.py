@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpumaxconv._backends.tables.trellis import Moves, Stretch
+from gpumaxconv._backends.tables.trellis import Chunk, Moves
 from gpumaxconv._core.types import Array
 
 
@@ -15,21 +15,21 @@ def prepare_moves(moves: Moves, prune: bool) -> Moves:
     return moves
 
 
-def advance(moves: Moves, stretch: Stretch, carry: Array, keep_messages: bool) -> None:
+def advance(moves: Moves, chunk: Chunk, carry: Array, keep_messages: bool) -> None:
     line, sources = np.full(len(moves.states), -np.inf), moves.positions - moves.offsets[:, None]
-    for item, (first, stop) in enumerate(stretch.spans.tolist()):
-        for row in stretch.scores[item, first:stop]:
+    for item, (first, stop) in enumerate(chunk.spans.tolist()):
+        for row in chunk.scores[item, first:stop]:
             line[moves.positions] = total = carry[item] + row
             row[...] = carry[item] if keep_messages else total
             carry[item] = np.max(line[sources] + moves.weights[:, None], axis=0, initial=-np.inf)
 
 
-def backtrack(moves: Moves, stretch: Stretch, path: Array, following: Array) -> None:
+def backtrack(moves: Moves, chunk: Chunk, path: Array, following: Array) -> None:
     # Falling offsets come from rising states, so that ties go to the lowest.
     offsets, weights = moves.offsets[::-1], moves.weights[::-1]
     for item, state in enumerate(following.tolist()):
-        for step in reversed(range(*stretch.spans[item])):
-            row = stretch.scores[item, step]
+        for step in reversed(range(*chunk.spans[item])):
+            row = chunk.scores[item, step]
             if state < 0 or not len(offsets):
                 state = row.argmax()
             else:

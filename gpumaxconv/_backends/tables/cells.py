@@ -1,4 +1,4 @@
-"""The tables of the threshold sweep, which is in _methods/search/sweep.py.
+"""The tables of the threshold listing, which is in _methods/search/listing.py.
 
 A cell's entries are sorted by counting, into *buckets* of their gap below the cell's top. A bucket is a run
 of floats that share their leading bits, so buckets are fine near the top, where thresholds fall.
@@ -11,7 +11,7 @@ import numpy as np
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.types import Array, Shape
 
-# cuda/sweep.cu repeats these constants. A gap's *code* is its exponent and 6 bits of its mantissa.
+# A gap's *code* is its exponent and 6 bits of its mantissa.
 CODE_SHIFT = 46
 BUCKETS = 1536
 BUCKETS_BELOW_TYPICAL = 1024  # Of the code of a cell's typical gap. The rest lie above it.
@@ -21,6 +21,10 @@ MISS_TOLERANCE = 0.25
 FITTING_ROUNDS = 8
 STEEPEST_POWER = 30.0  # The pairs above a threshold are taken to grow as a power of its gap, up to this.
 FEW_PAIRS = 2.0  # A diagonal with no more than this many times the wanted pairs takes them all.
+STRIDE_SHIFT = (
+    2  # A count of pairs strides by a quarter of the way that it has come, since an estimate will do.
+)
+LEAST_GAP = 1e-300
 CELL_AXIS = np.dtype([(name, np.int64) for name in ["length", "side", "cells", "out_stride", "key_stride"]])
 
 
@@ -51,10 +55,10 @@ class Cells(NamedTuple):
     values: Array
     spots: Array  # int32: what the entry adds to its cell's origin.
     keys: Array  # Empty, but for the weights when indices are wanted.
-    filled: Array  # [item and cell]: how many entries are real.
+    filled: Array  # [item and cell]: how many entries are present.
 
 
-class Sweep(NamedTuple):
+class Listing(NamedTuple):
     cut: Cut
     weights: Cells
     signal: Cells

@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 from gpumaxconv._core.types import Array
 
-# cuda/survey.cu repeats these constants.
 PROBES = 256
 # The places of a probe: an entry, its two neighbours along some axis, and two distant ones along it.
 HERE, NEAR, FAR, PLACES = 0, 1, 3, 5
 # Counts of an operand's probes. A *bend* is a second difference, which a slope does not change.
-REAL = 0
-FLANKED = 1  # Its first neighbour is real too.
-COMPLETE = 2  # All five are real.
+PRESENT = 0
+FLANKED = 1  # Its first neighbour is present too.
+COMPLETE = 2  # All five are present.
 ROUGH = 3  # Its near bend is over ROUGH_SHARE of its far one.
 TIED = 4  # With the best probe.
 HIGH = 5  # Above the probes' mean.
@@ -22,7 +21,7 @@ ROUGH_SHARE = 0.5
 LEVEL_SHARE = 0.2
 FINEST_STEP = 0.0009765625  # 2 ** -10
 ROUNDING = 2.0**-42  # Of the scores' magnitude: a difference that may be nothing but rounding.
-# Sums over a part of an operand's real scores s. For each axis, with x from its middle, three more follow.
+# Sums over a part of an operand's present scores s. For each axis, with x from its middle, three more follow.
 COUNT, SUM, AXIS_SUMS = 0, 1, 2
 SUM_X, SUM_XX, SUM_XS, SUMS_PER_AXIS = 0, 1, 2, 3
 

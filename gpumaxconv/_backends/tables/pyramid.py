@@ -32,7 +32,7 @@ RUN = 4
 # The most children of a node, and so the most outputs in a tile. Tests shrink it.
 FAN_OUT = SLOTS
 WEIGHT_SIDE, SIGNAL_SIDE = 0, 1
-# Fields of Layout.levels[level, axis]. Add a side to the last three. cuda/pyramid.cuh repeats them.
+# Fields of Layout.levels[level, axis]. Add a side to the last three. They are cuda/pyramid.cuh's struct.
 FAN, WIDTH, FIRST, EXTENT, STRIDE, LEVEL_FIELDS = 0, 1, 2, 4, 6, 8
 LEVEL = np.dtype(
     [
@@ -66,7 +66,7 @@ class Store:
 
     upper: int
     entries: Shape  # With padding.
-    padded_box: Box  # Where the real entries go.
+    padded_box: Box  # Where the present entries go.
     is_reversed: bool
 
     @cached_property
@@ -243,7 +243,7 @@ def most_entries(weights: Shape, signal: Shape, tile: Shape) -> int:
 
 
 def _level_table(axes: Array, fan_out: int, phases: int, low: Array, high: Array) -> Array:
-    """All but the strides. The signal's real entries lie from `low` to `high`, in the windows' positions."""
+    """All but the strides. The signal lies from `low` to `high`, in the windows' positions."""
     lengths = tuple(axes[:, WEIGHTS].tolist())
     fans = [[1] * len(axes), tile_shape(lengths, tuple(axes[:, COUNT].tolist()), fan_out, phases)]
     widths = [np.array(fan) for fan in fans]

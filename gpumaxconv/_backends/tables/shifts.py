@@ -12,7 +12,7 @@ FILL = -1  # In a margin, it stands for the fill value.
 
 
 class Entries(NamedTuple):
-    """The real entries of some sparse factors, on the host."""
+    """The present entries of some sparse factors, on the host."""
 
     starts: Array  # [factor + 1]
     shifts: Array  # [entry, axis]: output x meets the source at x - shift.
@@ -23,9 +23,9 @@ class Entries(NamedTuple):
 
     def transposed(self) -> "Entries":
         """The factors that pass a message back through these: last first, and shifting the other way."""
-        own = slice(self.starts[0], self.starts[-1])
+        listed = slice(self.starts[0], self.starts[-1])
         return Entries(
-            self.starts[-1] - self.starts[::-1], -self.shifts[own][::-1], self.weights[own][::-1].copy()
+            self.starts[-1] - self.starts[::-1], -self.shifts[listed][::-1], self.weights[listed][::-1].copy()
         )
 
 

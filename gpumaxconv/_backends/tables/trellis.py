@@ -36,7 +36,7 @@ class Moves(NamedTuple):
         return self._replace(**{name: xp.asarray(getattr(self, name)) for name in self._fields[:-2]})
 
 
-class Stretch(NamedTuple):
+class Chunk(NamedTuple):
     scores: Array  # [item, step, state]
     spans: Array  # [item, 2]: the steps that the item has. The others are neither read nor written.
 

@@ -1,4 +1,4 @@
-"""The forward and backward passes over a model, a stretch of steps at a time."""
+"""The forward and backward passes over a model, a chunk of steps at a time."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.tables.trellis import Stretch
+from gpumaxconv._backends.tables.trellis import Chunk
 from gpumaxconv._core.arrays import reduce, to_host
 from gpumaxconv._core.options import Method
 from gpumaxconv._core.progress import progress
@@ -19,9 +19,9 @@ from gpumaxconv._engine.memory import untouched_bytes
 from gpumaxconv._engine.placement import place, run_on
 from gpumaxconv._inference.errors import InfeasibleError
 from gpumaxconv._inference.hmm.model import Model
-from gpumaxconv._inference.hmm.recursion import Recursion, Stretches, plan_stretches, step_frame
+from gpumaxconv._inference.hmm.recursion import Chunks, Recursion, plan_chunks, step_frame
 
-_MOST_RUNS, _LEAST_RUN = 32, 1 << 17  # Of a stretch's scores, for threads to share.
+_MOST_RUNS, _LEAST_RUN = 32, 1 << 17  # Of a chunk's scores, for threads to share.
 _SCORE_SECONDS = 3e-9  # Of taking one logarithm.
 _STEP_TRANSFORMS, _TRANSFORM_PASSES = 20, 20  # Of an approximate step, and the overhead of each.
 
@@ -40,37 +40,37 @@ class _Decoder:
         model = model.on(backend)
         self.model, self.method, self.backend = model, method, backend
         self.forward = Recursion(model.log_transition, model.grid, method, backend)
-        self.stretches: Stretches = plan_stretches(model, backend, reserved)
+        self.chunks: Chunks = plan_chunks(model, backend, reserved)
 
     def progress(self) -> AbstractContextManager[Callable[[float], object]]:
-        """Counts stretches. A single one shows its own progress."""
-        count = len(self.stretches.groups) * len(self.stretches.steps)
+        """Counts chunks. A single one shows its own progress."""
+        count = len(self.chunks.groups) * len(self.chunks.steps)
         return progress(2 * count, "viterbi") if count > 1 else nullcontext(lambda _: None)
 
     def _unwritten_scores(self, group: slice, steps: slice) -> tuple[Array, list[slice], list[Any]]:
         """An array, runs of its steps, and the task that writes each run."""
         length = steps.stop - steps.start
         scores = self.backend.xp.empty((group.stop - group.start, length, self.model.states), "float64")
-        runs = [slice(0, length)] if self.backend.is_remote else _runs(length, scores.size)
-        own = [slice(steps.start + run.start, steps.start + run.stop) for run in runs]
+        runs = _runs(length, scores.size) if self.backend.costs.wait == 0 else [slice(0, length)]
+        run_steps = [slice(steps.start + run.start, steps.start + run.stop) for run in runs]
         write = partial(self.model.write_scores, group, backend=self.backend)
-        tasks = [partial(write, part, scores[:, run]) for part, run in zip(own, runs, strict=True)]
+        tasks = [partial(write, part, scores[:, run]) for part, run in zip(run_steps, runs, strict=True)]
         return scores, runs, tasks
 
     def spans(self, group: slice, steps: slice) -> Array:
-        """On the host: the steps of this stretch that each item has."""
+        """On the host: the steps of this chunk that each item has."""
         spans = np.zeros((group.stop - group.start, 2), np.int64)
         np.maximum(np.minimum(self.model.lengths[group], steps.stop) - steps.start, 0, out=spans[:, 1])
         return spans
 
-    def own_scores(self, group: slice, steps: slice) -> Array:
+    def seen_scores(self, group: slice, steps: slice) -> Array:
         scores, _, tasks = self._unwritten_scores(group, steps)
         self.backend.concurrently(tasks, scores.size * _SCORE_SECONDS)
         return scores
 
     def advance(self, group: slice, steps: slice, carry: Array) -> Array:
         if not (self.forward.in_kernel and len(carry) == 1):
-            scores = self.own_scores(group, steps)
+            scores = self.seen_scores(group, steps)
             self.forward.run(scores, self.spans(group, steps), carry, is_last=steps.stop == self.model.steps)
             return scores
         # One sequence's recursion leaves the other cores idle, so they take the logarithms ahead of it.
@@ -84,16 +84,16 @@ class _Decoder:
             )
         return scores
 
-    def _sweep(self, group: slice) -> Iterator[tuple[slice, Array, Array]]:
+    def _forward_pass(self, group: slice) -> Iterator[tuple[slice, Array, Array]]:
         carry = self.backend.xp.empty((group.stop - group.start, self.model.states), "float64")
         carry[...] = self.backend.take(self.model.log_prior)
-        for steps in self.stretches.steps:
+        for steps in self.chunks.steps:
             yield steps, carry.copy(), self.advance(group, steps, carry)
 
-    def sweep(self, group: slice) -> Iterator[tuple[slice, Array, Array]]:
-        """Each stretch with its first message and its forward scores."""
+    def forward_pass(self, group: slice) -> Iterator[tuple[slice, Array, Array]]:
+        """Each chunk with its first message and its forward scores."""
         xp, lengths, least = self.backend.xp, self.model.lengths[group], math.inf
-        for steps, message, scores in self._sweep(group):
+        for steps, message, scores in self._forward_pass(group):
             if len(ending := np.flatnonzero((steps.start < lengths) & (lengths <= steps.stop))):
                 last = scores[xp.asarray(ending), xp.asarray(lengths[ending] - 1 - steps.start)]
                 least = xp.minimum(least, reduce("min", reduce("max", last, 1)))
@@ -104,10 +104,12 @@ class _Decoder:
     def _dead_end(self, group: slice) -> InfeasibleError:
         lengths = self.model.lengths[group]
         first_dead = np.full(len(lengths), self.model.steps)
-        for steps, _, scores in self._sweep(group):
+        for steps, _, scores in self._forward_pass(group):
             is_dead = to_host(reduce("max", scores, 2)) == -math.inf
-            own = np.where(is_dead.any(axis=1), steps.start + is_dead.argmax(axis=1), self.model.steps)
-            first_dead = np.minimum(first_dead, own)
+            dead_in_chunk = np.where(
+                is_dead.any(axis=1), steps.start + is_dead.argmax(axis=1), self.model.steps
+            )
+            first_dead = np.minimum(first_dead, dead_in_chunk)
         item = int((first_dead < lengths).argmax())
         step = first_dead[item]
         index = [int(i) for i in np.unravel_index(group.start + item, self.model.batch or (1,))]
@@ -119,9 +121,9 @@ class _Decoder:
 
 
 def _new_result(model: Model, backend: Backend, columns: int, dtype: str) -> tuple[Array, Any]:
-    """[item, step, column] where the user wants it, and the function that brings a stretch there."""
+    """[item, step, column] where the user wants it, and the function that brings a chunk there."""
     shape = model.items, model.steps, columns
-    if backend.is_remote and model.destination.device is not None:
+    if backend.xp is model.destination.xp:
         return backend.xp.empty(shape, dtype), backend.take
     return np.empty(shape, dtype), to_host
 
@@ -131,17 +133,17 @@ def best_paths(model: Model, method: Method, backend: Backend) -> Array:
     path, move = _new_result(model, backend, len(model.grid), "int64")
     xp, decoder = backend.xp, _Decoder(model, method, backend, untouched_bytes(path, backend))
     with decoder.progress() as advance:
-        for group in decoder.stretches.groups:
+        for group in decoder.chunks.groups:
             saved = []
-            for steps, message, scores in decoder.sweep(group):
-                saved.append((steps, message, scores if decoder.stretches.keep else None))
+            for steps, message, scores in decoder.forward_pass(group):
+                saved.append((steps, message, scores if decoder.chunks.keep else None))
                 advance(1)
             following = xp.full(group.stop - group.start, -1, "int64")
             while saved:
                 steps, message, scores = saved.pop()
                 scores = decoder.advance(group, steps, message) if scores is None else scores
                 part, spans = xp.full(scores.shape[:2], -1, "int64"), xp.asarray(decoder.spans(group, steps))
-                backend.backtrack(decoder.forward.moves, Stretch(scores, spans), part, following)
+                backend.backtrack(decoder.forward.moves, Chunk(scores, spans), part, following)
                 path[group, steps, 0] = move(part)
                 following = part[:, 0].copy()
                 advance(1)
@@ -153,13 +155,13 @@ def marginals(model: Model, method: Method, backend: Backend) -> Array:
     xp, decoder = backend.xp, _Decoder(model, method, backend, untouched_bytes(result, backend))
     backward = Recursion(np.flip(model.log_transition), model.grid, method, backend)
     with decoder.progress() as advance:
-        for group in decoder.stretches.groups:
-            for steps, _, scores in decoder.sweep(group):
+        for group in decoder.chunks.groups:
+            for steps, _, scores in decoder.forward_pass(group):
                 result[group, steps] = move(scores)
                 advance(1)
             carry = xp.zeros((group.stop - group.start, model.states), "float64")
-            for steps in reversed(decoder.stretches.steps):
-                scores = xp.ascontiguousarray(decoder.own_scores(group, steps)[:, ::-1])
+            for steps in reversed(decoder.chunks.steps):
+                scores = xp.ascontiguousarray(decoder.seen_scores(group, steps)[:, ::-1])
                 spans = scores.shape[1] - decoder.spans(group, steps)[:, ::-1]
                 backward.run(scores, spans, carry, keep_messages=True, is_last=steps.start == 0)
                 result[group, steps] += move(scores[:, ::-1])
@@ -179,5 +181,5 @@ def decode(model: Model, method: Method, task: Callable[[Model, Method, Backend]
         return model.steps * _STEP_TRANSFORMS * transform
 
     transfer = 8 * model.items * model.steps * model.states
-    placement = place("viterbi", model.destination.device is not None, seconds, transfer)
+    placement = place("viterbi", model.destination.xp, seconds, transfer)
     return model.destination.place(run_on(placement, lambda backend: task(model, method, backend)))

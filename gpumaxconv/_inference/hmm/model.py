@@ -1,12 +1,13 @@
-"""A hidden Markov model as the decoder reads it: its scores, a stretch of steps at a time."""
+"""A hidden Markov model as the decoder reads it: its scores, a chunk of steps at a time."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._core.arrays import namespace, on_device, reduce, to_host
+from gpumaxconv._backends.selection import backend_of
+from gpumaxconv._core.arrays import namespace, reduce
 from gpumaxconv._core.frame import boxes, shrink_to_size
 from gpumaxconv._core.semiring import MAX_PLUS, MAX_TIMES, Extremes
 from gpumaxconv._core.slabs import slab_entries
@@ -91,9 +92,9 @@ class Model(NamedTuple):
         return self.sequences.lengths
 
     def on(self, backend: Backend) -> "Model":
-        """With what every stretch reads on that back end. A table goes there only if it is a slab's size."""
+        """With what every chunk reads on that back end. A table goes there only if it is a slab's size."""
         log_totals = None if self.log_totals is None else backend.take(self.log_totals)
-        if self.table is None or self.table.size > slab_entries(backend.is_remote):
+        if self.table is None or self.table.size > slab_entries(backend.xp):
             return self._replace(log_totals=log_totals)
         table = logarithm(backend.take(self.table, "float64"), self.is_log)
         return self._replace(log_totals=log_totals, table=table, is_log=True)
@@ -103,7 +104,7 @@ class Model(NamedTuple):
         if self.table is not None:
             symbols = _beside(self.table, source).astype("int64")
             is_ready = self.is_log and self.table.dtype == out.dtype and self.table.flags.c_contiguous
-            if is_ready and on_device(self.table) == backend.is_remote:
+            if is_ready and namespace(self.table) is backend.xp:
                 backend.gather(self.table.reshape(-1, self.states), symbols, out)
                 return
             source = self.table[symbols]
@@ -151,8 +152,8 @@ class Model(NamedTuple):
         first_source = max(steps.start - 1, 0)
         states = path[items, first_source : steps.stop]
         positions = self._positions(states)
-        own = [position[:, steps.start - first_source :] for position in positions]
-        terms = self._seen(own, items, steps) * self.scale
+        seen_at = [position[:, steps.start - first_source :] for position in positions]
+        terms = self._seen(seen_at, items, steps) * self.scale
         if states.shape[1] > 1:
             axes = zip(positions, self.log_transition.shape, strict=True)
             moves = [xp.clip(x[:, 1:] - x[:, :-1] + width // 2, 0, width - 1) for x, width in axes]
@@ -162,9 +163,9 @@ class Model(NamedTuple):
             terms[:, -moved.shape[1] :] += moved
         return masked(terms, lengths, steps, 0)
 
-    def _scored_block(self, is_remote: bool) -> Shape:
+    def _scored_block(self, xp: Any) -> Shape:
         """Its items and steps."""
-        entries = slab_entries(is_remote) // (_TERM_ARRAYS * len(self.grid))
+        entries = slab_entries(xp) // (_TERM_ARRAYS * len(self.grid))
         source = self.sequences.source
         is_read_in_place = not isinstance(source, Stored) and (
             len(self.batch) <= 1 or source.flags.c_contiguous
@@ -177,7 +178,7 @@ class Model(NamedTuple):
         """The log probability of each item's path of flat states."""
         xp = namespace(path)
         total = self.destination.place(self.log_prior)[path[:, 0]]
-        group, length = self._scored_block(on_device(path))
+        group, length = self._scored_block(xp)
         run = max(length // _SUMMED_STEPS, 1) * _SUMMED_STEPS
         for (items,) in boxes((self.items,), (group,)):
             sums = []
@@ -211,7 +212,7 @@ def unravel(states: Array, grid: Shape) -> list[Array]:
 
 
 def _beside(array: Array, other: Array) -> Array:
-    return namespace(array).asarray(other) if on_device(array) else to_host(other)
+    return backend_of(namespace(array)).take(other)
 
 
 def _run_sums(terms: Array) -> list[Array]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._core.arrays import namespace, on_device
+from gpumaxconv._core.arrays import namespace
 from gpumaxconv._core.frame import boxes, shrink_to_size, whole
 from gpumaxconv._core.slabs import slab_entries
 from gpumaxconv._core.stored import Stored
@@ -50,8 +50,8 @@ class Sequences(NamedTuple):
         for rows, item in zip(block, range(items.start, items.stop), strict=True):
             count = min(steps.stop, self.lengths[item]) - steps.start
             if count > 0:
-                own = (slice(i, i + 1) for i in self.position(item))
-                box = *own, slice(steps.start, steps.start + count), *whole(self.entry)
+                item_box = (slice(i, i + 1) for i in self.position(item))
+                box = *item_box, slice(steps.start, steps.start + count), *whole(self.entry)
                 rows[:count] = self.source[box].reshape(count, *self.entry)
         return block
 
@@ -69,5 +69,5 @@ class Sequences(NamedTuple):
     def blocks(self) -> Iterator[tuple[slice, ...]]:
         """The items and the steps of blocks that fit the budget, in C order."""
         shape = len(self.lengths), self.steps
-        rows = slab_entries(on_device(self.source)) // math.prod(self.entry)
+        rows = slab_entries(namespace(self.source)) // math.prod(self.entry)
         return boxes(shape, shrink_to_size(shape, rows))

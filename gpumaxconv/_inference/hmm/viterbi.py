@@ -87,7 +87,7 @@ def viterbi(
     model = make_model(prior, likelihood, transition, observations, log, normalize, lengths)
     destination, shape, rank = model.destination, (*model.batch, model.steps), len(model.grid)
     with destination.activate():
-        require_room(8 * math.prod(shape) * rank, destination.device is not None)
+        require_room(8 * math.prod(shape) * rank, destination.xp)
         path = decode(model, method, best_paths)
         log_prob = model.score(path[..., 0]).reshape(model.batch)
         if rank > 1:
@@ -130,6 +130,6 @@ def max_marginals(
     method = parse_method(method)
     model = make_model(prior, likelihood, transition, observations, log, normalize, lengths)
     with model.destination.activate():
-        require_room(8 * model.items * model.steps * model.states, model.destination.device is not None)
+        require_room(8 * model.items * model.steps * model.states, model.destination.xp)
         scores = model.unscaled(decode(model, method, marginals))
         return model.destination.give(scores.reshape(*model.batch, model.steps, *model.grid))

@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._core.arrays import first_greatest, to_host
-from gpumaxconv._core.config import current
+from gpumaxconv._core.budget import Budget
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.frame import Frame, contiguous_strides, whole
 from gpumaxconv._core.machine import UNLIMITED
@@ -15,11 +14,12 @@ from gpumaxconv._core.options import Method
 from gpumaxconv._core.problem import Objective, Problem, internal_call
 from gpumaxconv._core.progress import progress, shares_of_time
 from gpumaxconv._core.types import Array, Shape
+from gpumaxconv._engine.executor import Resources
 from gpumaxconv._engine.memory import require_room
 from gpumaxconv._engine.run import execute
 from gpumaxconv._inference.tree.domain import Domain
 from gpumaxconv._inference.tree.factors import Factors
-from gpumaxconv._inference.tree.rounds import Operand, Rounds
+from gpumaxconv._inference.tree.rounds import Operand, Part, Rounds
 
 _ENTRY_BYTES = 256  # Of the budget, for each entry of the nodes that are convolved together.
 
@@ -43,39 +43,45 @@ class Balanced:
     """
 
     def __init__(
-        self, factors: Factors, rounds: Rounds, domain: Domain, method: Method, allowed: int, backend: Backend
+        self,
+        factors: Factors,
+        rounds: Rounds,
+        domain: Domain,
+        method: Method,
+        allowed: int,
+        resources: Resources,
     ) -> None:
         self._factors, self._rounds, self._domain, self._method = factors, rounds, domain, method
         self._stacks: dict[int, Array] = {}
         sizes = [math.prod(shape) * domain.dtype.itemsize for shape in rounds.shapes]
-        last, first_round = len(sizes) - 1, len(rounds.leaves)
+        last = len(sizes) - 1
+        # Every so many stacks are kept, counting back from the root, which itself is the result.
         spacing = next(k for k in range(1, len(sizes) + 1) if sum(sizes[last::-k][1:]) <= allowed)
-        last_use = {
-            part.stack: first_round + k
-            for k, both in enumerate(rounds.operands)
-            for side in both
-            for part in side.parts
-        }
+        last_use = {}
+        for stack, operands in enumerate(rounds.operands, len(rounds.leaves)):
+            last_use.update({part.stack: stack for operand in operands for part in operand.parts})
         with progress(1.0, "tree") as advance:
             for stack in shares_of_time(len(sizes), advance):
                 shape = rounds.shapes[stack]
-                require_room(sizes[stack], backend.is_remote)
-                self._stacks[stack] = self._whole_stack(stack, shape, backend)
-                for used in [k for k in self._stacks if last_use.get(k) == stack and (last - k) % spacing]:
-                    del self._stacks[used]
+                require_room(sizes[stack], resources.backend.xp)
+                self._stacks[stack] = self._whole_stack(stack, shape, resources)
+                for earlier in list(self._stacks):
+                    is_checkpoint = (last - earlier) % spacing == 0
+                    if last_use.get(earlier) == stack and not is_checkpoint:
+                        del self._stacks[earlier]
         self.root = self._stacks[last][0]
 
-    def _batches(self, stack: int) -> list[tuple[int, int]]:
+    def _batches(self, stack: int, budget: Budget) -> list[tuple[int, int]]:
         count, *shape = self._rounds.shapes[stack]
-        step = max(1, (current().max_memory or UNLIMITED) // (_ENTRY_BYTES * math.prod(shape)))
+        step = max(1, (budget.limit or UNLIMITED) // (_ENTRY_BYTES * math.prod(shape)))
         return [(first, min(first + step, count)) for first in range(0, count, step)]
 
-    def _whole_stack(self, stack: int, shape: Shape, backend: Backend) -> Array:
-        if len(batches := self._batches(stack)) == 1:
-            return self._nodes(stack, *batches[0], backend)
-        nodes = backend.xp.empty(shape, self._domain.dtype)
+    def _whole_stack(self, stack: int, shape: Shape, resources: Resources) -> Array:
+        if len(batches := self._batches(stack, resources.budget)) == 1:
+            return self._nodes(stack, *batches[0], resources)
+        nodes = resources.backend.xp.empty(shape, self._domain.dtype)
         for first, stop in batches:
-            nodes[first:stop] = self._nodes(stack, first, stop, backend)
+            nodes[first:stop] = self._nodes(stack, first, stop, resources)
         return nodes
 
     def _leaf_places(self, members: Array, shape: Shape) -> tuple[Array, Array]:
@@ -84,114 +90,117 @@ class Balanced:
         places = self._factors.positions[entries] @ np.array(contiguous_strides(shape))
         return entries, places + np.repeat(np.arange(len(members)) * math.prod(shape), counts)
 
-    def _convolve(self, a: Array, b: Array, start: Shape, shape: Shape, backend: Backend) -> Array:
+    def _convolve(self, a: Array, b: Array, start: Shape, shape: Shape, resources: Resources) -> Array:
         frame = batch_frame(len(a), a.shape[1:], b.shape[1:], start, shape)
-        call = internal_call(Problem(a, b, frame, Objective(self._domain.plus)), self._method)
-        return backend.take(execute(call, backend).values)
+        call = internal_call(
+            Problem(a, b, frame, Objective(self._domain.plus)), resources.budget, self._method
+        )
+        return resources.backend.take(execute(call, resources.backend).values)
 
-    def _nodes(self, stack: int, first: int, stop: int, backend: Backend) -> Array:
+    def _nodes(self, stack: int, first: int, stop: int, resources: Resources) -> Array:
         if stack in self._stacks:
             return self._stacks[stack][first:stop]
         shape = self._rounds.shapes[stack][1:]
         if stack >= len(self._rounds.leaves):
             return self._convolve(
-                *self._operands(stack, first, stop, backend), (0,) * len(shape), shape, backend
+                *self._operands(stack, first, stop, resources), (0,) * len(shape), shape, resources
             )
         entries, places = self._leaf_places(self._rounds.leaves[stack][first:stop], shape)
         leaves = np.full((stop - first, *shape), self._domain.nothing)
         leaves.reshape(-1)[places] = self._domain.encode(self._factors.values[entries])
-        return backend.take(leaves)
+        return resources.backend.take(leaves)
 
-    def _gather(self, operand: Operand, first: int, stop: int, backend: Backend) -> Array:
+    def _gather(self, operand: Operand, first: int, stop: int, resources: Resources) -> Array:
         parts = [
-            self._nodes(*part, backend)[(slice(None), *whole(operand.shape))]
+            self._nodes(*part, resources)[(slice(None), *whole(operand.shape))]
             for part in operand.between(first, stop)
         ]
         if len(parts) == 1 and parts[0].shape[1:] == operand.shape:
-            return backend.xp.ascontiguousarray(parts[0])
-        nodes, done = (
-            backend.xp.full((stop - first, *operand.shape), self._domain.nothing, self._domain.dtype),
-            0,
+            return resources.backend.xp.ascontiguousarray(parts[0])
+        nodes = resources.backend.xp.full(
+            (stop - first, *operand.shape), self._domain.nothing, self._domain.dtype
         )
+        done = (0,)
         for part in parts:
             nodes[done:][whole(part.shape)] = part
             done += len(part)
         return nodes
 
-    def _operands(self, stack: int, first: int, stop: int, backend: Backend) -> tuple[Array, Array]:
+    def _operands(self, stack: int, first: int, stop: int, resources: Resources) -> tuple[Array, Array]:
         left, right = self._rounds.operands[stack - len(self._rounds.leaves)]
-        return self._gather(left, first, stop, backend), self._gather(right, first, stop, backend)
+        return self._gather(left, first, stop, resources), self._gather(right, first, stop, resources)
 
     def _descend(
         self,
         at_root: Array,
         split: Callable[[Array, Array, Array], tuple[Array, Array]],
         blank: Callable[[Shape], Array],
-        backend: Backend,
+        resources: Resources,
     ) -> dict[int, Array]:
         """Hand something down from each node to its two children. Returns that of each stack of leaves."""
         rounds = self._rounds
         known = {len(rounds.shapes) - 1: at_root}
+
+        def hand_to(pieces: list[Part], handed: Array) -> None:
+            for child, low, high in pieces:
+                if child not in known:
+                    known[child] = blank(rounds.shapes[child])
+                common = whole((high - low, *map(min, known[child].shape[1:], handed.shape[1:])))
+                known[child][low:high][common] = handed[common]
+                handed = handed[high - low :]
+
         with progress(len(rounds.operands), "tree") as advance:
             for stack in reversed(range(len(rounds.leaves), len(rounds.shapes))):
                 parents = known.pop(stack)
-                for first, stop in self._batches(stack):
-                    halves = split(parents[first:stop], *self._operands(stack, first, stop, backend))
-                    for operand, half in zip(
-                        rounds.operands[stack - len(rounds.leaves)], halves, strict=True
-                    ):
-                        for child, low, high in operand.between(first, stop):
-                            if child not in known:
-                                known[child] = blank(rounds.shapes[child])
-                            common = whole((high - low, *map(min, known[child].shape[1:], half.shape[1:])))
-                            known[child][low:high][common], half = half[common], half[high - low :]
+                left, right = rounds.operands[stack - len(rounds.leaves)]
+                for first, stop in self._batches(stack, resources.budget):
+                    to_left, to_right = split(
+                        parents[first:stop], *self._operands(stack, first, stop, resources)
+                    )
+                    hand_to(left.between(first, stop), to_left)
+                    hand_to(right.between(first, stop), to_right)
                 advance(1)
         return known
 
-    def choose(self, total: Shape, positions: Array, backend: Backend) -> None:
+    def choose(self, total: Shape, positions: Array, resources: Resources) -> None:
         """Write each of this tree's factors' position in the best way to make a feasible total."""
-        xp = backend.xp
+        xp = resources.backend.xp
 
         def split(totals: Array, left: Array, right: Array) -> tuple[Array, Array]:
-            own = xp.asarray(np.indices(left.shape[1:]).reshape(left.ndim - 1, -1))
-            places, inside = xp.arange(len(left))[:, None], True
+            left_positions = xp.asarray(np.indices(left.shape[1:]).reshape(left.ndim - 1, -1))
+            places = xp.arange(len(left))[:, None]  # Of each left position's partner, in all of `right`.
+            has_partner = True
             for axis, length in enumerate(right.shape[1:]):
-                partner = totals[:, axis, None] - own[axis]
-                places, inside = (
-                    places * length + xp.clip(partner, 0, length - 1),
-                    inside & (partner >= 0) & (partner < length),
-                )
+                partner = totals[:, axis, None] - left_positions[axis]
+                places = places * length + xp.clip(partner, 0, length - 1)
+                has_partner = has_partner & (partner >= 0) & (partner < length)
             pairs = pair(left.reshape(len(left), -1), right.reshape(-1).take(places), self._domain.plus)
-            chosen = own.take(
-                first_greatest(xp.where(inside, pairs, self._domain.nothing)), axis=1
-            ).transpose()
+            best = first_greatest(xp.where(has_partner, pairs, self._domain.nothing))
+            chosen = left_positions.take(best, axis=1).transpose()
             return chosen, totals - chosen
 
-        known = self._descend(
-            xp.asarray(np.array([total])),
-            split,
-            lambda shape: xp.empty((shape[0], len(total)), "int64"),
-            backend,
-        )
-        positions[np.concatenate(self._rounds.leaves)] = to_host(
-            xp.concatenate([known[k] for k in range(len(known))])
-        )
+        def blank(shape: Shape) -> Array:
+            return xp.empty((shape[0], len(total)), "int64")
 
-    def find_messages(self, evidence: Array, messages: Array, backend: Backend) -> None:
+        known = self._descend(xp.asarray(np.array([total])), split, blank, resources)
+        by_leaf = xp.concatenate([known[stack] for stack in range(len(known))])
+        positions[np.concatenate(self._rounds.leaves)] = to_host(by_leaf)
+
+    def find_messages(self, evidence: Array, messages: Array, resources: Resources) -> None:
         """Given scores on the root, write the best that the other factors add to each entry."""
-        xp, domain = backend.xp, self._domain
+        xp, domain = resources.backend.xp, self._domain
 
-        def message(parents: Array, own: Array, siblings: Array) -> Array:
+        def message(parents: Array, children: Array, siblings: Array) -> Array:
             flipped = siblings[(slice(None), *[slice(None, None, -1)] * (siblings.ndim - 1))]
             return self._convolve(
-                parents, flipped, tuple(n - 1 for n in siblings.shape[1:]), own.shape[1:], backend
+                parents, flipped, tuple(n - 1 for n in siblings.shape[1:]), children.shape[1:], resources
             )
 
         def split(parents: Array, left: Array, right: Array) -> tuple[Array, Array]:
             return message(parents, left, right), message(parents, right, left)
 
         known = self._descend(
-            evidence[None], split, lambda shape: xp.full(shape, domain.nothing, domain.dtype), backend
+            evidence[None], split, lambda shape: xp.full(shape, domain.nothing, domain.dtype), resources
         )
         for stack, members in enumerate(self._rounds.leaves):
             entries, places = self._leaf_places(members, self._rounds.shapes[stack][1:])

@@ -1,7 +1,7 @@
-"""Sparse factors, folded one by one into a running total. Each costs its real entries times the total's size.
+"""Sparse factors, folded one by one into a running total. Each costs its entries times the total's size.
 
-Only a few totals along the way are stored. The way back recomputes the others, halving a stretch of
-factors until all its totals fit. Where the stretches end decides ties, so no budget changes that: a budget
+Only a few totals along the way are stored. The way back recomputes the others, halving a chunk of
+factors until all its totals fit. Where the chunks end decides ties, so no budget changes that: a budget
 only drops some of the totals between them.
 """
 
@@ -24,12 +24,12 @@ from gpumaxconv._inference.tree.domain import Domain
 from gpumaxconv._inference.tree.factors import Factors
 
 # Factors between stored totals, and the bytes of totals that a trace and marginals keep. Tests lower them.
-LEAST_SPACING, STRETCH_BYTES, MARGINAL_BYTES = 32, 1 << 22, 192 << 20
+LEAST_SPACING, CHUNK_BYTES, MARGINAL_BYTES = 32, 1 << 22, 192 << 20
 _CHECKPOINT_BYTES, _LEAST_CHECKPOINTS = 1 << 24, 6
-_LEAST_SPARE_TOTALS = 3  # With fewer, recomputing would take a time that is quadratic in the stretches.
+_LEAST_SPARE_TOTALS = 3  # With fewer, recomputing would take a time that is quadratic in the chunks.
 _ROW_ENTRIES = 128  # What starting a row costs.
 _WINDOW_GROWTH = 3  # Of a guess at how far the way back moves, each time that it proves too small.
-# A stretch has a quarter of the budget: half for its totals, and half for those between its pieces.
+# A chunk has a quarter of the budget: half for its totals, and half for those between its pieces.
 _MARGINAL_PARTS = 8
 
 
@@ -69,11 +69,24 @@ def _two_at_a_time(entries: Entries) -> Entries:
     )
 
 
+class _Entry(NamedTuple):
+    number: int
+    shift: list[int]
+    weight: Any
+
+
+def _chunk_stops(factors: int, total_bytes: int) -> list[int]:
+    """Where the chunks of factors begin, and where the last ends. They hold pairs of factors."""
+    checkpoints = max(_CHECKPOINT_BYTES // total_bytes, _LEAST_CHECKPOINTS)
+    spacing = max(LEAST_SPACING, math.ceil(factors / checkpoints))
+    return [*range(0, factors, spacing + spacing % 2), factors]
+
+
 class _Sink(NamedTuple):
     messages: Array  # Of all the tree's entries.
     may_regroup: bool
     # Flat scratch. Fresh pages would cost more than the passes over them.
-    totals: Array  # Of a stretch.
+    totals: Array  # Of a chunk.
     states: Array  # Two, which take turns and so stay in the cache.
 
 
@@ -97,20 +110,20 @@ class Chain:
         # Of the factors before each.
         self._reaches = np.cumsum(np.vstack([0 * reaches[:1], reaches]), axis=0)
         self._shapes = np.minimum(self._reaches + start.shape, room)
-        size = math.prod(self._shapes[-1].tolist()) * domain.dtype.itemsize
-        self._stretch_bytes = min(STRETCH_BYTES, allowed // 4)
+        total_bytes = math.prod(self._shapes[-1].tolist()) * domain.dtype.itemsize
+        self._chunk_bytes = min(CHUNK_BYTES, allowed // 4)
         self._marginal_bytes = min(MARGINAL_BYTES, allowed // _MARGINAL_PARTS)
         self._all_scores = domain.encode(factors.values)
         self._may_regroup = _sums_are_exact(self._all_scores, domain)
-        spacing = max(LEAST_SPACING, -(-len(members) // max(_CHECKPOINT_BYTES // size, _LEAST_CHECKPOINTS)))
-        self._stops = [*range(0, len(members), spacing + spacing % 2), len(members)]
-        stretches = len(self._stops) - 1
-        stride = -(-stretches // max(allowed // (2 * size), 1))
-        self._spare_totals = max(allowed // (2 * size), _LEAST_SPARE_TOTALS)
-        self._totals, total = {}, start  # By the stretch that they come before.
+        self._stops = _chunk_stops(len(members), total_bytes)
+        # Half of the bytes are for stored totals, and half for those that the way back recomputes.
+        affordable_totals = allowed // (2 * total_bytes)
+        chunks_per_total = math.ceil((len(self._stops) - 1) / max(affordable_totals, 1))
+        self._spare_totals = max(affordable_totals, _LEAST_SPARE_TOTALS)
+        self._totals, total = {}, start  # By the chunk that they come before.
         with progress(len(members), "tree") as advance:
             for number, (first, stop) in enumerate(itertools.pairwise(self._stops)):
-                if number % stride == 0:
+                if number % chunks_per_total == 0:
                     self._totals[number] = total
                 total = self._fold(total, first, stop, self._shape(stop), backend)
                 advance(stop - first)
@@ -141,36 +154,43 @@ class Chain:
         self, total: Array, first: int, stop: int, shape: Shape, backend: Backend
     ) -> Array | None:
         """The totals before each factor but the first, if they fit."""
-        if (stop - first - 1) * math.prod(shape) * total.itemsize > self._stretch_bytes:
+        if (stop - first - 1) * math.prod(shape) * total.itemsize > self._chunk_bytes:
             return None
         states = backend.xp.empty((stop - first - 1, *shape), total.dtype)
         if len(states):
             backend.fold_sparse(total, states, self._entries.of(first, stop - 1), self._domain.plus)
         return states
 
-    def _step_back(
-        self, totals: list[Array], first: int, position: list[int], chosen: list[int]
-    ) -> list[int]:
+    def _best_entry(self, total: Array, entries: list[_Entry], position: Shape, score: Any) -> _Entry:
+        """Of one factor, to make this position from the host total before it. `score` is None or the best."""
+        combine = operator.add if self._domain.plus else operator.mul
+        absent = self._domain.nothing.item()
+        best_entry, best_score = entries[0], -math.inf
+        for entry in entries:
+            source = tuple(map(operator.sub, position, entry.shift))
+            if min(source) < 0 or not all(map(operator.lt, source, total.shape)):
+                continue
+            before = total.item(source)
+            if before != absent and combine(before, entry.weight) > best_score:
+                best_entry, best_score = entry, combine(before, entry.weight)
+                if best_score == score:
+                    break
+        return best_entry
+
+    def _step_back(self, totals: list[Array], first: int, position: Shape, chosen: list[int]) -> Shape:
         """Through the factors from `first` on, given the host totals before each."""
         starts = self._entries.starts[first : first + len(totals) + 1].tolist()
-        shifts, weights = (column[starts[0] : starts[-1]].tolist() for column in self._entries[1:])
-        combine, absent = operator.add if self._domain.plus else operator.mul, self._domain.nothing.item()
-        found = None
-        for number in reversed(range(len(totals))):
-            total, best, origin, wanted = totals[number], -math.inf, position, found
-            for entry in range(starts[number] - starts[0], starts[number + 1] - starts[0]):
-                source = position
-                if any(shifts[entry]):
-                    source = list(map(operator.sub, position, shifts[entry]))
-                    if min(source) < 0:
-                        continue
-                if number or all(map(operator.lt, source, total.shape)):
-                    before = total.item(*source)
-                    if before != absent and (score := combine(before, weights[entry])) > best:
-                        best, origin, found, chosen[first + number] = score, source, before, starts[0] + entry
-                        if score == wanted:
-                            break
-            position = origin
+        numbers = range(starts[0], starts[-1])
+        shifts = self._entries.shifts[starts[0] : starts[-1]].tolist()
+        weights = self._entries.weights[starts[0] : starts[-1]].tolist()
+        entries = list(map(_Entry, numbers, shifts, weights))
+        score = None
+        for factor, total in reversed(list(enumerate(totals))):
+            candidates = entries[starts[factor] - starts[0] : starts[factor + 1] - starts[0]]
+            entry = self._best_entry(total, candidates, position, score)
+            chosen[first + factor] = entry.number
+            position = tuple(map(operator.sub, position, entry.shift))
+            score = total.item(position)
         return position
 
     def _trace(
@@ -181,11 +201,12 @@ class Chain:
         window = _window(total, low, position, backend)
         local, shape = position - low, tuple((position - low + 1).tolist())
         if (states := self._totals_before(window, first, stop, shape, backend)) is not None:
-            return low + self._step_back([to_host(window), *to_host(states)], first, local.tolist(), chosen)
+            totals = [to_host(window), *to_host(states)]
+            return low + self._step_back(totals, first, tuple(local.tolist()), chosen)
         middle = (first + stop) // 2
-        local = self._trace(
-            self._fold(window, first, middle, shape, backend), middle, stop, local, chosen, backend
-        )
+        halfway = self._fold(window, first, middle, shape, backend)
+        local = self._trace(halfway, middle, stop, local, chosen, backend)
+        del halfway
         return low + self._trace(window, first, middle, local, chosen, backend)
 
     def _lowest_source(
@@ -226,7 +247,7 @@ class Chain:
             high = middle
         yield total, first, self._stops[high]
 
-    def _stretches(self, bound: Shape, backend: Backend) -> Iterator[tuple[Array, int, int]]:
+    def _chunks(self, bound: Shape, backend: Backend) -> Iterator[tuple[Array, int, int]]:
         """From the last to the first, each with the total before it, which may be cut off at the bound."""
         high = len(self._stops) - 1
         for low in reversed(self._totals):
@@ -235,13 +256,17 @@ class Chain:
 
     def choose(self, total: Shape, positions: Array, backend: Backend) -> Shape:
         """Write each factor's position in the best way to make a feasible total. Returns the start's."""
-        chosen, position, moved = [0] * len(self._members), np.array(total), 0
-        longest, best = np.diff(self._reaches, axis=0).max(axis=0), self.root[total].item()
-        for before, first, stop in self._stretches(tuple(x + 1 for x in total), backend):
-            low = self._lowest_source(before, first, stop, position, best, 2 * (moved + longest), backend)
+        chosen = [0] * len(self._members)
+        position, best = np.array(total), self.root[total].item()
+        longest_shift = np.diff(self._reaches, axis=0).max(axis=0)
+        last_move = np.zeros_like(position)
+        for before, first, stop in self._chunks(tuple(x + 1 for x in total), backend):
+            guess = 2 * (last_move + longest_shift)
+            low = self._lowest_source(before, first, stop, position, best, guess, backend)
             window = before[tuple(slice(x, None) for x in low.tolist())]
             source = low + self._trace(window, first, stop, position - low, chosen, backend)
-            position, moved, best = source, position - source, before[tuple(source.tolist())].item()
+            last_move = position - source
+            position, best = source, before[tuple(source.tolist())].item()
         positions[self._members] = self._entries.shifts[chosen]
         return tuple(position.tolist())
 
@@ -283,8 +308,8 @@ class Chain:
         states = sink.states[: 2 * message.size].reshape(2, *message.shape)
         last_first: Array = backend.fold_sparse(message, states, entries.transposed(), plus, totals)
         found = last_first[::-1]  # Transposing reversed the entries.
-        own = self._numbers[self._entries.starts[first] : self._entries.starts[stop]]
-        sink.messages[own] = found if count == stop - first else self._ungrouped(found, first, stop)
+        numbers = self._numbers[self._entries.starts[first] : self._entries.starts[stop]]
+        sink.messages[numbers] = found if count == stop - first else self._ungrouped(found, first, stop)
         earlier_message = states[(count - 1) % len(states)]
         return earlier_message[whole(total.shape)].copy()
 
@@ -296,6 +321,6 @@ class Chain:
         states = backend.xp.empty(2 * evidence.size, evidence.dtype)
         sink = _Sink(messages, may_regroup, totals, states)
         message = backend.take(evidence)
-        for total, first, stop in self._stretches(evidence.shape, backend):
+        for total, first, stop in self._chunks(evidence.shape, backend):
             message = self._pass_back(total, first, stop, message, sink, backend)
         return message

@@ -1,4 +1,4 @@
-"""A tree's factors, taken in and checked a batch at a time, as one list of their real entries on the host."""
+"""A tree's factors, taken in and checked a batch at a time, as one list of their present entries."""
 
 import math
 import operator
@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.plain.backend import host_extremes
+from gpumaxconv._backends.selection import backend_of
 from gpumaxconv._core.arrays import is_dask, is_instance, namespace, on_device, to_host
+from gpumaxconv._core.extremes import host_extremes
 from gpumaxconv._core.semiring import Semiring
 from gpumaxconv._core.types import Array
 from gpumaxconv._engine.conversion import is_list_of_integers, refuse_unreadable
@@ -20,7 +21,6 @@ from gpumaxconv._engine.validation import allowed, checked_extremes, warn_of_rou
 from gpumaxconv._inference.tree.mappings import Listed, list_mapping, warn_of_dropped_labels
 from gpumaxconv._inference.tree.sums import parse_point
 
-_BATCH_ENTRIES = 1 << 17
 _LONGEST_SUM = 1 << 62
 
 
@@ -129,7 +129,7 @@ def _flat(arrays: Any, dtype: Any) -> Array:
         return to_host(arrays).reshape(-1)
     if len(arrays) == 1:
         return to_host(arrays[0]).reshape(-1)
-    if on_device(arrays[0]) and all(map(on_device, arrays)) and len({array.dtype for array in arrays}) == 1:
+    if all(map(on_device, arrays)) and len({array.dtype for array in arrays}) == 1:
         return to_host(namespace(arrays[0]).concatenate([array.reshape(-1) for array in arrays]))
     host = arrays if set(map(type, arrays)) == {np.ndarray} else list(map(to_host, arrays))
     return np.concatenate(host, axis=None if host[0].ndim > 1 else 0, dtype=dtype)
@@ -150,16 +150,16 @@ def _common_dtype(dtypes: frozenset[np.dtype[Any]]) -> np.dtype[Any]:
     return promoted.newbyteorder("=")
 
 
-def _real_entries(arrays: Any, part: slice, dtype: Any, semiring: Semiring) -> tuple[Array, Array]:
+def _present_entries(arrays: Any, part: slice, dtype: Any, semiring: Semiring) -> tuple[Array, Array]:
     """Their flat positions within the batch, and their values."""
     flat = _flat(arrays[part], dtype)
-    real = np.flatnonzero(flat != semiring.no_pair)
-    values = flat if len(real) == len(flat) else flat[real]
+    present = np.flatnonzero(flat != semiring.no_pair)
+    values = flat if len(present) == len(flat) else flat[present]
     values = values.astype(dtype)
     if len(values) and not (allowed(values.min(), values.max(), semiring)):
         for number in range(part.start, part.stop):
             checked_extremes({f"factors[{number}]": to_host(arrays[number])}, semiring)
-    return real, values
+    return present, values
 
 
 def _take_arrays(given: Any, semiring: Semiring) -> tuple[Factors, Destination]:
@@ -172,10 +172,10 @@ def _take_arrays(given: Any, semiring: Semiring) -> tuple[Factors, Destination]:
         for number, array in enumerate(arrays if dtype.kind == "f" and len(dtypes) > 1 else ()):
             if array.dtype.kind != "f" and array.itemsize == 8:
                 warn_of_rounded_integers(f"factors[{number}]", array.dtype, host_extremes(to_host(array)))
-        for part in _batches(ends, _BATCH_ENTRIES if destination.device is None else 64 * _BATCH_ENTRIES):
-            real, own = _real_entries(arrays, part, dtype, semiring)
-            places.append(real + (ends[part.start] - sizes[part.start]))
-            values.append(own)
+        for part in _batches(ends, backend_of(destination.xp).search_entries):
+            present, batch_values = _present_entries(arrays, part, dtype, semiring)
+            places.append(present + (ends[part.start] - sizes[part.start]))
+            values.append(batch_values)
     flat = np.concatenate(places)
     all_places = flat.astype(np.min_scalar_type(ends[-1]))
     starts = np.searchsorted(flat, np.concatenate([[0], ends]))
@@ -212,7 +212,8 @@ def _place_keys(factors: Factors, mappings: dict[int, Listed], terms: Terms) -> 
 
 def _one_for_each(given: Any, name: str, count: int) -> list[Any]:
     entries = given.tolist() if hasattr(given, "tolist") else given
-    if not isinstance(entries, Iterable) or len(entries := list(entries)) != count:
+    entries = list(entries) if isinstance(entries, Iterable) else []
+    if len(entries) != count:
         raise ValueError(f"{name} must have an entry for each of the {count} factors; got {given!r:.60}")
     return entries
 

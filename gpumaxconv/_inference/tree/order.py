@@ -1,21 +1,21 @@
 """The order of a tree's convolutions: balanced, then a chain of the sparse factors if that is faster."""
 
 import math
-from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpumaxconv._backends import selection
 from gpumaxconv._backends.protocol import Backend, Pattern
-from gpumaxconv._core.arrays import on_device, to_host
-from gpumaxconv._core.config import config_context, current
+from gpumaxconv._core.arrays import to_host
+from gpumaxconv._core.budget import users_budget
 from gpumaxconv._core.encoding import FLOAT32, pair
 from gpumaxconv._core.options import Method
 from gpumaxconv._core.types import Array, Shape
-from gpumaxconv._engine.destination import Destination
-from gpumaxconv._engine.memory import budget
-from gpumaxconv._engine.placement import Placement, place, run_on
+from gpumaxconv._engine.destination import beside
+from gpumaxconv._engine.executor import Resources
+from gpumaxconv._engine.memory import usable
+from gpumaxconv._engine.placement import Placement, is_sent_to_flush, place, run_on
 from gpumaxconv._engine.subnormals import FLUSHING, may_be_subnormal
 from gpumaxconv._inference.tree.balanced import Balanced, round_frames
 from gpumaxconv._inference.tree.chain import Chain, chain_reads
@@ -27,6 +27,7 @@ from gpumaxconv._inference.tree.rounds import Rounds, balanced_seconds, plan_rou
 _READ_SECONDS, _FACTOR_SECONDS = 1.5e-10, 4e-6
 _SPARSE_SHARE = 0.5
 _NODE_TRANSFORMS = 20  # Of an approximation.
+_CONVOLUTION_SHARE = 1 / 3
 _LEAST_SHARE_BYTES = 1 << 18  # The engine's own overhead.
 
 
@@ -43,9 +44,11 @@ def chained_factors(counts: Array, extents: Array, room: Shape) -> Array:
     if not sparse.any():
         return sparse
     # Each of them meets the total of all the others.
-    own = extents[sparse]
-    own[0] += (extents[~sparse] - 1).sum(axis=0)
-    seconds = _READ_SECONDS * chain_reads(counts[sparse], own, room) + _FACTOR_SECONDS * len(own)
+    sparse_extents = extents[sparse]
+    sparse_extents[0] += (extents[~sparse] - 1).sum(axis=0)
+    seconds = _READ_SECONDS * chain_reads(counts[sparse], sparse_extents, room) + _FACTOR_SECONDS * len(
+        sparse_extents
+    )
     saved = balanced_seconds(extents, room) - (
         0.0 if sparse.all() else balanced_seconds(extents[~sparse], room)
     )
@@ -62,6 +65,11 @@ def choose_order(factors: Factors, room: Shape, exact: bool) -> Order:
     return Order(rounds, chained, chain_reads(counts[chained], extents[chained], room), room)
 
 
+def _resources(backend: Backend) -> Resources:
+    """For one convolution. Stored nodes and its operands take the rest of the budget."""
+    return Resources(backend, users_budget().share(_CONVOLUTION_SHARE, _LEAST_SHARE_BYTES))
+
+
 class Nodes:
     """All that a tree stores of its convolutions. It holds no back end, so that it can be copied."""
 
@@ -71,13 +79,13 @@ class Nodes:
         order: Order,
         domain: Domain,
         method: Method,
-        is_remote: bool,
+        xp: Any,
         evidence: Array | None = None,
     ) -> None:
         """`evidence` is what `marginals` will be given, if that is known."""
         self._factors, self._order, self._domain, self._method = factors, order, domain, method
-        placement = place("tree", is_remote, self._seconds, 2 * factors.values.nbytes)
-        self._was_sent = placement.backend.is_remote and not is_remote
+        placement = place("tree", xp, self._seconds, 2 * factors.values.nbytes)
+        self._was_sent = is_sent_to_flush(placement, xp)
         if self.would_flush(factors.values) or (evidence is not None and self.would_flush(evidence)):
             placement, self._was_sent = Placement(selection.cpu(), FLUSHING), False
         run_on(placement, self._build)
@@ -101,44 +109,40 @@ class Nodes:
     def _build(self, backend: Backend) -> None:
         factors, (rounds, chained, _, room), domain = self._factors, self._order, self._domain
         stored = sum(map(math.prod, rounds.shapes)) if rounds else 0
-        allowed = budget(backend, 4 * domain.dtype.itemsize * (stored + len(chained) * math.prod(room))) // 2
+        ample = 4 * domain.dtype.itemsize * (stored + len(chained) * math.prod(room))
+        allowed = usable(users_budget(), backend, ample) // 2
         self._balanced = self._chain = None
-        with self._sharing_the_budget():
-            if rounds is not None:
-                self._balanced = Balanced(factors, rounds, domain, self._method, allowed // 2, backend)
-            unit = np.full((1,) * len(room), 0 if domain.plus else 1, domain.dtype)
-            start = backend.take(unit) if self._balanced is None else self._balanced.root
-            if len(chained):
-                self._chain = Chain(factors, chained, start, room, domain, allowed, backend)
+        if rounds is not None:
+            self._balanced = Balanced(
+                factors, rounds, domain, self._method, allowed // 2, _resources(backend)
+            )
+        unit = np.full((1,) * len(room), 0 if domain.plus else 1, domain.dtype)
+        start = backend.take(unit) if self._balanced is None else self._balanced.root
+        if len(chained):
+            self._chain = Chain(factors, chained, start, room, domain, allowed, backend)
         root = start if self._chain is None else self._chain.root
-        self.root, self._device = to_host(root), root.device.id if on_device(root) else None
-
-    def _sharing_the_budget(self) -> AbstractContextManager[None]:
-        """Stored nodes and a convolution's operands take the rest."""
-        allowed = current().max_memory
-        share = None if allowed is None else max(allowed // 3, min(allowed, _LEAST_SHARE_BYTES))
-        return config_context(max_memory=share)
+        self.root, self._place = to_host(root), beside(root)
 
     def _backend(self) -> Backend:
-        return selection.cpu(self._seconds) if self._device is None else selection.require_gpu()
+        return selection.cpu(self._seconds) if self._place.xp is np else selection.require_gpu()
 
     def choose(self, total: Shape) -> Array:
         """[factor, axis]: the positions in the best way to make a feasible total."""
         positions = np.empty_like(self._factors.shapes)
-        with Destination(self._device).activate(), self._sharing_the_budget():
+        with self._place.activate():
             if self._chain is not None:
                 total = self._chain.choose(total, positions, self._backend())
             if self._balanced is not None:
-                self._balanced.choose(total, positions, self._backend())
+                self._balanced.choose(total, positions, _resources(self._backend()))
         return positions
 
     def marginals(self, evidence: Array) -> Array:
         """Per entry, the best score of an assignment that holds it, given encoded scores on the root."""
         messages = np.empty(len(self._factors.values), self._domain.dtype)
-        with Destination(self._device).activate(), self._sharing_the_budget():
+        with self._place.activate():
             backend = self._backend()
             if self._chain is not None:
                 evidence = self._chain.find_messages(evidence, messages, backend)
             if self._balanced is not None:
-                self._balanced.find_messages(backend.take(evidence), messages, backend)
+                self._balanced.find_messages(backend.take(evidence), messages, _resources(backend))
         return pair(messages, self._domain.encode(self._factors.values), self._domain.plus)

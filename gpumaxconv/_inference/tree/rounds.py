@@ -31,8 +31,8 @@ class Operand(NamedTuple):
     def between(self, first: int, stop: int) -> list[Part]:
         found, offset = [], 0
         for stack, low, high in self.parts:
-            own = max(low, low + first - offset), min(high, low + stop - offset)
-            found += [Part(stack, *own)] if own[0] < own[1] else []
+            nodes = max(low, low + first - offset), min(high, low + stop - offset)
+            found += [Part(stack, *nodes)] if nodes[0] < nodes[1] else []
             offset += high - low
         return found
 
@@ -52,7 +52,7 @@ def plan_rounds(extents: Array, room: Shape) -> Rounds:
     codes = np.ravel_multi_index(_size_class(extents).T, _size_class(extents.max(axis=0)) + 1)
     leaves = [np.flatnonzero(codes == code) for code in np.flatnonzero(np.bincount(codes))]
     stacks = [extents[members] for members in leaves]
-    pool = [Part(stack, 0, len(own)) for stack, own in enumerate(stacks)]
+    pool = [Part(stack, 0, len(node_extents)) for stack, node_extents in enumerate(stacks)]
     operands = []
 
     def extents_of(parts: list[Part]) -> Array:
@@ -73,16 +73,14 @@ def plan_rounds(extents: Array, room: Shape) -> Rounds:
         whole, count = Operand(group, ()), sum(part.stop - part.first for part in group)
         halves = whole.between(0, count // 2), whole.between(count // 2, count // 2 * 2)
         left, right = map(extents_of, halves)
-        operands.append(
-            (
-                Operand(halves[0], tuple(left.max(axis=0).tolist())),
-                Operand(halves[1], tuple(right.max(axis=0).tolist())),
-            )
-        )
+        left_shape, right_shape = (tuple(side.max(axis=0).tolist()) for side in (left, right))
+        operands.append((Operand(halves[0], left_shape), Operand(halves[1], right_shape)))
         stacks.append(np.minimum(left + right - 1, room))
         pool = [part for part in pool if part not in group] + whole.between(count // 2 * 2, count)
         pool.append(Part(len(stacks) - 1, 0, count // 2))
-    return Rounds(leaves, operands, [(len(own), *own.max(axis=0).tolist()) for own in stacks])
+    return Rounds(
+        leaves, operands, [(len(node_extents), *node_extents.max(axis=0).tolist()) for node_extents in stacks]
+    )
 
 
 def balanced_seconds(extents: Array, room: Shape) -> float:

@@ -133,7 +133,7 @@ class ConvolutionTree:
         with self._destination.activate():
             require_room(
                 math.prod(self._sums.shape) * self._dtype.itemsize,
-                self._destination.device is not None,
+                self._destination.xp,
                 "pass the largest sum of interest as limit=, or count the values in larger units",
             )
             _warn_if_beyond_budget("this tree", _BUILDING_TOTALS, self._sums.shape)
@@ -185,8 +185,7 @@ class ConvolutionTree:
         return True
 
     def _build(self, domain: Domain, evidence: Array | None = None) -> Nodes:
-        is_remote = self._destination.device is not None
-        return Nodes(self._factors, self._order, domain, self._method, is_remote, evidence)
+        return Nodes(self._factors, self._order, domain, self._method, self._destination.xp, evidence)
 
     def _reachable(self, scores: Array, nodes: Nodes) -> Array:
         """The view of an array like `total` that the root covers."""

@@ -1,4 +1,4 @@
-"""One descent of the ladder: which outputs are settled so far, and how a rung's sums settle more."""
+"""One descent of the ladder: which outputs are settled so far, and how an exponent's sums settle more."""
 
 import functools
 import math
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.protocol import PnormKernels
-from gpumaxconv._backends.tables.contours import DONE, PENDING, Rungs
+from gpumaxconv._backends.tables.contours import DONE, PENDING, Exponents
 from gpumaxconv._core.arrays import first_greatest, reduce, to_host
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.types import Array
@@ -16,7 +16,7 @@ from gpumaxconv._methods.pnorm.power_sums import least_length
 # An item's pending outputs are evaluated exactly once they have at most this many pairs per padded
 # entry, which costs less than one more FFT convolution.
 THIN_PAIRS = 16
-# A descent that may not ask the device whether it is done takes every rung down to this exponent, where
+# A descent that may not ask the device whether it is done takes every exponent down to this exponent, where
 # outputs some 25,000 below the peak's logarithm are stable, and evaluates the rest exactly.
 LAST_BLIND_EXPONENT = 2.0**-10
 _LONGEST_REMEMBERED = 4096  # Outputs along an axis. It keeps the cache of counts small.
@@ -45,7 +45,7 @@ def _pairs_per_output(item: Frame, xp: Any) -> Array:
 
 
 class Descent:
-    """Estimates are as in `Rungs`."""
+    """Estimates are as in `Exponents`."""
 
     def __init__(
         self, logs: list[Array], item: Frame, unpaired: Array | None, backend: PnormKernels, bounds: bool
@@ -65,11 +65,11 @@ class Descent:
     def settle(
         self, ladder: tuple[float, float, int], sums: tuple[Array, Array, Array], affine: bool
     ) -> Array:
-        """Settle the outputs that are stable on these rungs. Returns each item's pending pairs."""
+        """Settle the outputs that are stable on these exponents. Returns each item's pending pairs."""
         xp = self._backend.xp
         items = len(self._state)
-        rungs = Rungs(*ladder, *sums, self._state, self.estimates, self.upper, self._pairs)
-        ends, outputs, pending = self._backend.project(rungs)
+        exponents = Exponents(*ladder, *sums, self._state, self.estimates, self.upper, self._pairs)
+        ends, outputs, pending = self._backend.project(exponents)
         parts = ends.shape[1]
         if parts > 1:  # Each part of the outputs has its own two ends. Keep the least of each.
             by_end = ends.transpose(0, 2, 1).reshape(-1, parts)
@@ -79,10 +79,10 @@ class Descent:
             pending = reduce("sum", pending, 1)
         exact = self._exact_at(outputs.reshape(-1)) if affine else ends * xp.asarray(np.array([1.0, -1.0]))
         pending = pending.reshape(-1)
-        # An item that is thin after some rung takes no lower one.
+        # An item that is thin after some exponent takes no lower one.
         taken = xp.ones(len(ends), "bool")
         taken[items:] = pending[:-items] > self._most_thin
-        self._backend.settle(rungs, ends, exact.reshape(-1), taken)
+        self._backend.settle(exponents, ends, exact.reshape(-1), taken)
         return pending[-items:]
 
     def _finish_exactly(self, is_thin: Array) -> None:

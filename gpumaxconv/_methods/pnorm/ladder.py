@@ -1,7 +1,7 @@
 """The p-norm approximations of Pfeuffer and Serang, and the bounds that their sums give.
 
-The exponents form a ladder, descended from the top. Each output is settled on the first rung where its
-sum stands clear of the noise, so only one rung's sums are alive at a time. docs/accuracy.md lists the
+The exponents form a ladder, descended from the top. Each output is settled on the first exponent where its
+sum stands clear of the noise, so only one exponent's sums are alive at a time. docs/accuracy.md lists the
 departures from the paper.
 """
 
@@ -26,21 +26,22 @@ from gpumaxconv._methods.pnorm.power_sums import (
     PowerSums,
     as_rows,
     from_rows,
-    kept_for,
     least_length,
     scaled_logs,
 )
 
 PAPER_THRESHOLD = 1e-12
-_STACKED_RUNGS = 10  # A short transform is mostly overhead, so this many rungs share one.
+_STACKED_EXPONENTS = 10  # A short transform is mostly overhead, so this many exponents share one.
 _HUGE = 1e300  # Differences of values beyond this could overflow, so they are taken in a larger unit.
 _HUGE_UNIT = 16.0  # A power of two, so that dividing by it is exact.
 _LOWEST = -1e308  # Stands in for -inf, whose margin would be infinite.
 _ROUNDING = 8 * EPS  # Of taking logarithms and undoing them, relative to their size.
 _TRANSFORM_PASSES = 20  # A convolution's overhead, in passes started.
-_RUNG_PROGRESS = 1 / 6  # The number of rungs is not known ahead, so each takes this share of what is left.
+_EXPONENT_PROGRESS = (
+    1 / 6
+)  # The number of exponents is not known ahead, so each takes this share of what is left.
 _TINY = float(np.finfo(np.float64).tiny)
-_RungSums = tuple[Array, Array, Array]  # The fields `sums`, `slots` and `noise` of `Rungs`.
+_Sums = tuple[Array, Array, Array]  # The fields `sums`, `slots` and `noise` of `Exponents`.
 
 
 def heuristic_p_max(length: int) -> float:
@@ -50,9 +51,9 @@ def heuristic_p_max(length: int) -> float:
 
 class _Ladder(NamedTuple):
     top: float  # The highest exponent.
-    order: int  # As in `Rungs`.
-    sums: int  # Per rung.
-    steps: int  # A rung's sums lie its exponent divided by this apart.
+    order: int  # As in `Exponents`.
+    sums: int  # Per exponent.
+    steps: int  # An exponent's sums lie its exponent divided by this apart.
 
 
 def _ladder(method: Approximation, item: Frame) -> _Ladder:
@@ -83,8 +84,8 @@ def _exponents(top: float, count: int, steps: int) -> list[float]:
     return [top * k / steps for k in range(steps - count + 1, steps + 1)]
 
 
-def _sums_in_turn(power_sums: PowerSums, top: float, count: int, steps: int) -> Iterator[_RungSums]:
-    """A rung keeps the sums that it shares with the one above, and overwrites the others."""
+def _sums_in_turn(power_sums: PowerSums, top: float, count: int, steps: int) -> Iterator[_Sums]:
+    """An exponent keeps the sums that it shares with the one above, and overwrites the others."""
     sums, noise = power_sums.blank(count)
     held: dict[float, int] = {}  # Each exponent's slot.
     while True:
@@ -99,19 +100,19 @@ def _sums_in_turn(power_sums: PowerSums, top: float, count: int, steps: int) -> 
 
 
 @lru_cache(maxsize=64)
-def _stack_of_rungs(top: float, count: int, steps: int) -> tuple[tuple[float, ...], Array]:
-    """The distinct exponents of the rungs from `top` down, and which of them each rung has."""
-    wanted = np.array([_exponents(top / 2**rung, count, steps) for rung in range(_STACKED_RUNGS)])
+def _stack_of_exponents(top: float, count: int, steps: int) -> tuple[tuple[float, ...], Array]:
+    """The distinct exponents of the exponents from `top` down, and which of them each exponent has."""
+    wanted = np.array([_exponents(top / 2**halvings, count, steps) for halvings in range(_STACKED_EXPONENTS)])
     exponents, places = np.unique(wanted, return_inverse=True)
     return tuple(exponents.tolist()), places.reshape(wanted.shape)
 
 
-def _sums_in_stacks(power_sums: PowerSums, top: float, count: int, steps: int) -> Iterator[_RungSums]:
+def _sums_in_stacks(power_sums: PowerSums, top: float, count: int, steps: int) -> Iterator[_Sums]:
     while True:
-        exponents, slots = _stack_of_rungs(top, count, steps)
+        exponents, slots = _stack_of_exponents(top, count, steps)
         sums, noise = power_sums.compute_all(exponents)
         yield sums, slots, noise
-        top /= 2**_STACKED_RUNGS
+        top /= 2**_STACKED_EXPONENTS
 
 
 def _descend(
@@ -138,19 +139,19 @@ def _descend(
     descent = Descent(logs, item, unpaired, backend, bounds)
     affine = method.affine and not bounds
     is_stacked = power_sums.is_short and not bounds
-    make_rungs = _sums_in_stacks if is_stacked else _sums_in_turn
-    rungs = make_rungs(power_sums, exponent, count, steps)
+    make_sums = _sums_in_stacks if is_stacked else _sums_in_turn
+    exponents = make_sums(power_sums, exponent, count, steps)
     with progress(1.0, type(method).__name__) as advance:
         left = 1.0
         while True:
-            pending = descent.settle((exponent, exponent / steps, order), next(rungs), affine)
+            pending = descent.settle((exponent, exponent / steps, order), next(exponents), affine)
             if is_stacked:
-                exponent /= 2 ** (_STACKED_RUNGS - 1)  # That of the stack's lowest rung.
+                exponent /= 2 ** (_STACKED_EXPONENTS - 1)  # That of the stack's lowest exponent.
             if descent.finish_thin_items(pending, exponent, may_wait):
                 advance(left)
                 return [descent.estimates, descent.upper] if bounds else [descent.estimates]
-            advance(left * _RUNG_PROGRESS)
-            left -= left * _RUNG_PROGRESS
+            advance(left * _EXPONENT_PROGRESS)
+            left -= left * _EXPONENT_PROGRESS
             exponent /= 2
 
 
@@ -180,11 +181,12 @@ def _scaled_operands(
     return [a.logs, b.logs], [a.top, b.top], 1.0 if unit is None else unit
 
 
-def approximate(problem: Problem, backend: PnormKernels, method: Approximation) -> Result:
+def approximate(
+    problem: Problem, backend: PnormKernels, method: Approximation, kept: KeptSpectra | None
+) -> Result:
     """The operands are float64."""
     xp, frame, objective = backend.xp, problem.frame, problem.objective
-    may_wait = objective.may_wait or not backend.is_remote
-    kept = kept_for(problem.b)
+    may_wait = objective.may_wait or backend.costs.wait == 0
     logs, tops, unit = _scaled_operands(problem, kept, xp)
     with np.errstate(over="ignore", under="ignore"):
         results = _descend(method, logs, frame.item, backend, objective.bounds, may_wait, kept)
@@ -200,4 +202,5 @@ def approximate(problem: Problem, backend: PnormKernels, method: Approximation) 
             if objective.bounds:
                 # Subnormal numbers round too coarsely for a relative margin.
                 xp.copyto(result, _TINY if sign > 0 else 0.0, where=paired & (result < _TINY))
-    return Result(*(from_rows(result, frame, xp) for result in results))
+    values, *upper = (from_rows(result, frame, xp) for result in results)
+    return Result(values, None, *upper)

@@ -1,9 +1,6 @@
 """FFT convolutions of the operands' powers, each with an allowance for its noise."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -12,7 +9,6 @@ import numpy as np
 from gpumaxconv._backends.protocol import PnormKernels, Transform
 from gpumaxconv._backends.tables.contours import EPS, NOISE_MARGIN
 from gpumaxconv._core.arrays import reduce
-from gpumaxconv._core.config import current
 from gpumaxconv._core.encoding import scores
 from gpumaxconv._core.frame import Frame, contiguous_strides
 from gpumaxconv._core.types import Array, Shape
@@ -89,27 +85,7 @@ class KeptSpectra:
         self.scaled: Scaled | None = None
         self.transforms: dict[Shape, Transform] = {}
         self.spectra: dict[Any, tuple[Array, Array]] = {}
-        self.room = _MOST_KEPT_BYTES if current().max_memory is None else 0
-
-    @contextmanager
-    def in_use(self, b: Array) -> Iterator[None]:
-        token = _kept.set((self, b) if self.room else None)
-        try:
-            yield
-        finally:
-            _kept.reset(token)
-
-
-_kept: ContextVar[tuple[KeptSpectra, Array] | None] = ContextVar("gpumaxconv_spectra", default=None)
-
-
-def kept_for(b: Array) -> KeptSpectra | None:
-    """None also for a block of the shared operand."""
-    found = _kept.get()
-    if found is None:
-        return None
-    spectra, shared = found
-    return spectra if shared.shape == b.shape else None
+        self.room = _MOST_KEPT_BYTES
 
 
 class _Convolver:
@@ -239,8 +215,8 @@ class PowerSums:
     def unpaired(self) -> Array | None:
         """Which outputs have no pair at all. It may be None if every one has."""
         if self._may_wait:
-            a_is_real, b_is_real = (reduce("min", logs) > -math.inf for logs in self._logs)
-            if a_is_real & b_is_real:
+            a_is_present, b_is_present = (reduce("min", logs) > -math.inf for logs in self._logs)
+            if a_is_present & b_is_present:
                 return None
         counts, _, _ = self._convolver_for(no_crop(self._item))(0.0)
         return (counts < 0.5).reshape(-1, self._item.size)

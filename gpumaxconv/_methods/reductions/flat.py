@@ -29,7 +29,9 @@ def _span(frame: Frame, side: int) -> Shape:
 
 def _filtered_shape(frame: Frame, side: int) -> Shape:
     image = frame.a_shape if side else frame.b_shape
-    return tuple(own if batch else n for own, n, batch in zip(image, frame.shape, frame.batch, strict=True))
+    return tuple(
+        length if batch else n for length, n, batch in zip(image, frame.shape, frame.batch, strict=True)
+    )
 
 
 def _passes(
@@ -41,8 +43,8 @@ def _passes(
     for start, width, count, length in zip(frame.start, span, out_shape, shape, strict=True):
         before, after = max(0, width - 1 - start), max(0, start + count - length)
         margins.append(Margin(start - width + 1, np.full(before, FILL), np.full(after, FILL)))
-    own_steps = chords.box_steps(span) if is_box else steps
-    job = FlatFilter(shape, out_shape, own_steps, span, tuple(margins), greatest=True, is_box=is_box)
+    filter_steps = chords.box_steps(span) if is_box else steps
+    job = FlatFilter(shape, out_shape, filter_steps, span, tuple(margins), greatest=True, is_box=is_box)
     return chords.plan_passes(job, tile_side)
 
 
@@ -69,19 +71,19 @@ def _footprint(call: Call, side: int, context: Context) -> tuple[tuple[Step, ...
         return chords.box_steps(_span(call.frame, side)), corner.flat[0]
     if not is_shared(call.frame, side) or not context.is_readable(side):
         return None
-    real = context.real_sample(side)
-    if not len(real) or real[0] != real[-1] or real.min() != real.max():
+    present = context.present_sample(side)
+    if not len(present) or present[0] != present[-1] or present.min() != present.max():
         return None
     operand = to_host(operand)
-    footprint = context.is_real(side, operand)
-    first_real = operand.flat[footprint.argmax()]
-    if np.count_nonzero(operand == first_real) != np.count_nonzero(footprint):
+    footprint = context.is_present(side, operand)
+    first_present = operand.flat[footprint.argmax()]
+    if np.count_nonzero(operand == first_present) != np.count_nonzero(footprint):
         return None
     chords_at_least = np.count_nonzero(footprint[..., 1:] > footprint[..., :-1])
-    shifted_bytes = chords_at_least * call.frame.size * real.itemsize
+    shifted_bytes = chords_at_least * call.frame.size * present.itemsize
     if shifted_bytes * context.backend.costs.shifted_byte > context.rival.seconds:
         return None
-    return chords.footprint_steps(np.flip(footprint)), real[0]
+    return chords.footprint_steps(np.flip(footprint)), present[0]
 
 
 def propose(call: Call, context: Context) -> Solver | None:
@@ -106,7 +108,7 @@ def propose(call: Call, context: Context) -> Solver | None:
     def working_bytes(frame: Frame) -> int:
         shape = _filtered_shape(frame, side)
         unbroadcast = 0 if shape == frame.shape else math.prod(shape)
-        slab = min(frame.size, slab_entries(backend.is_remote))
+        slab = min(frame.size, slab_entries(backend.xp))
         filtering = chords.passes_bytes(
             _passes(frame, side, steps, is_box, backend.filter_side), itemsize, backend
         )

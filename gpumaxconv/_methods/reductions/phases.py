@@ -93,7 +93,7 @@ def _unfold_axis(
     if phases > period:
         carried = result.view((*lead, slice(None), slice(period, None)))
         merged.view((*lead, slice(above + 1, above + rows + 1), slice(phases - period))).absorb(carried)
-    flat = Result(*(array.reshape(*before, -1, *after) for array in merged if array is not None))
+    flat = merged.map(lambda array: array.reshape(*before, -1, *after))
     start = first + above * period
     return flat.view((*lead, slice(start, start + count)))
 
@@ -115,7 +115,7 @@ def _run(problem: Problem, periods: Shape, backend: Backend) -> Result:
     for axis, period in enumerate(periods):
         first = frame.start[axis] - skipped[axis] - folded.start[2 * axis] * period
         result = _unfold_axis(result, axis, period, first, frame.shape[axis], problem, xp)
-    result = Result(*(xp.ascontiguousarray(array) for array in result if array is not None))
+    result = result.map(xp.ascontiguousarray)
     return shift_indices(result, objective, int(np.dot(a_skipped, frame.index_strides)))
 
 
@@ -141,8 +141,8 @@ def propose(call: Call, context: Context) -> Solver | None:
     if max(periods) == 1:
         return None
 
-    def working_bytes(own: Frame) -> int:
-        folded = _fullest_frame(own, periods)
+    def working_bytes(block: Frame) -> int:
+        folded = _fullest_frame(block, periods)
         operands = dtype.itemsize * (math.prod(folded.a_shape) + math.prod(folded.b_shape))
         result = dtype.itemsize * folded.size
         if indices:

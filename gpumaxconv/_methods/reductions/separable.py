@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._core.arrays import along, namespace, on_device, reduce, to_host
+from gpumaxconv._core.arrays import along, namespace, reduce, to_host
 from gpumaxconv._core.encoding import FLOAT32
 from gpumaxconv._core.frame import Frame, whole
 from gpumaxconv._core.problem import Call, Problem, Result, shift_indices
@@ -48,8 +48,7 @@ def _profiles(kernel: Array, side: int, context: Context) -> list[Array] | None:
 
 def _is_outer_sum(kernel: Array, profiles: list[Array], sign: int, xp: Any) -> bool:
     parts = [xp.asarray(sign * profile) for profile in profiles]
-    boxes = [whole(kernel.shape)] if on_device(kernel) else slabs(kernel)
-    for box in boxes:
+    for box in slabs(kernel):
         terms = [
             part[tuple(cut if k == axis else slice(None) for k, cut in enumerate(box))]
             for axis, part in enumerate(parts)
@@ -62,8 +61,7 @@ def _is_outer_sum(kernel: Array, profiles: list[Array], sign: int, xp: Any) -> b
 def _whole_magnitude(signal: Array, xp: Any) -> float:
     """Of the finite entries, or infinity if one is not whole."""
     most = 0.0
-    boxes = [...] if on_device(signal) else slabs(signal)
-    for box in boxes:
+    for box in slabs(signal):
         sizes = xp.abs(signal[box].astype("float64", copy=False))
         xp.copyto(sizes, 0.0, where=sizes == math.inf)
         if not reduce("all", xp.floor(sizes) == sizes):
@@ -97,9 +95,9 @@ def _frames(frame: Frame, side: int) -> list[tuple[int, Frame]]:
     passes = []
     signal = frame.a_shape if side else frame.b_shape
     for axis in reversed(frame.convolved_axes):
-        own = _pass_frame(frame, signal, side, axis)
-        passes.append((axis, own))
-        signal = own.shape
+        axis_frame = _pass_frame(frame, signal, side, axis)
+        passes.append((axis, axis_frame))
+        signal = axis_frame.shape
     return passes
 
 
@@ -107,16 +105,18 @@ def _by_axis(problem: Problem, side: int, profiles: list[Array], backend: Backen
     xp, frame, objective = backend.xp, problem.frame, problem.objective
     values = problem.a if side else problem.b
     indices = None
-    for axis, own in _frames(frame, side):
+    for axis, axis_frame in _frames(frame, side):
         kernel = xp.asarray(profiles[axis].astype(values.dtype))
         length = values.shape[axis]
         one_axis = (
-            Problem(values, kernel, own, objective) if side else Problem(kernel, values, own, objective)
+            Problem(values, kernel, axis_frame, objective)
+            if side
+            else Problem(kernel, values, axis_frame, objective)
         )
-        values, places = backend.direct(one_axis)
+        values, places, _ = backend.direct(one_axis)
         del one_axis  # It would keep the last pass's values alive.
         if places is not None:
-            total = along(xp.arange(own.shape[axis]) + own.start[axis], axis, values.ndim)
+            total = along(xp.arange(axis_frame.shape[axis]) + axis_frame.start[axis], axis, values.ndim)
             sources = xp.clip(places if side else total - places, 0, length - 1)
             inner = 0 if indices is None else xp.take_along_axis(indices, sources, axis)
             indices = inner + (sources if side else total - sources) * frame.index_strides[axis]
@@ -127,7 +127,7 @@ def _within(problem: Problem, side: int, profiles: list[Array], fall: float, bac
     """From the box of the kernel that holds every entry less than `fall` below its peak."""
     frame = problem.frame
     kept = [np.flatnonzero(profile.max() - profile.reshape(-1) <= fall) for profile in profiles]
-    box = tuple(slice(int(own[0]), int(own[-1]) + 1) for own in kept)
+    box = tuple(slice(int(places[0]), int(places[-1]) + 1) for places in kept)
     a_box, b_box = (None, box) if side else (box, None)
     piece = frame.piece(whole(frame.shape), a_box, b_box)
     if piece is None or piece.frame.shape != frame.shape:
@@ -170,10 +170,12 @@ def propose(call: Call, context: Context) -> Solver | None:
     for side, kernel, signal in (1, call.b, call.a), (0, call.a, call.b):
         if sum(length > 1 for length in kernel.shape) < 2 or not is_shared(frame, side):
             continue
-        passes = [own for _, own in _frames(frame, side)]
+        passes = [sub_frame for _, sub_frame in _frames(frame, side)]
         touched = kernel.size + _SIGNAL_PASSES * signal.size + frame.size
         checking = touched * backend.costs.pass_entry + _SAMPLES * backend.costs.sample
-        convolving = sum(backend.direct_seconds(own, FLOAT32, call.objective.indices) for own in passes)
+        convolving = sum(
+            backend.direct_seconds(sub_frame, FLOAT32, call.objective.indices) for sub_frame in passes
+        )
         seconds = checking + convolving
         if seconds > context.rival.seconds:
             continue
@@ -192,9 +194,11 @@ def propose(call: Call, context: Context) -> Solver | None:
         return None
     narrow = FLOAT32 if magnitude <= _FLOAT32_WHOLE else dtype
 
-    def working_bytes(own: Frame) -> int:
-        stages = [stage for _, stage in _frames(own, side)]
-        largest = max(math.prod(own.a_shape if side else own.b_shape), *(stage.size for stage in stages))
+    def working_bytes(sub_frame: Frame) -> int:
+        stages = [stage for _, stage in _frames(sub_frame, side)]
+        largest = max(
+            math.prod(sub_frame.a_shape if side else sub_frame.b_shape), *(stage.size for stage in stages)
+        )
         scratch = max(backend.direct_bytes(stage, narrow, call.objective.indices) for stage in stages)
         entry_bytes = 2 * dtype.itemsize
         if call.objective.indices:

@@ -1,4 +1,4 @@
-"""An operand with few real entries costs one shifted pass over the other for each.
+"""An operand with few present entries costs one shifted pass over the other for each.
 
 `side` names the sparse operand, whose entries are the weights: 0 for `a`, 1 for `b`. The other is the source.
 """
@@ -16,7 +16,7 @@ from gpumaxconv._core.problem import Call, Problem, Result
 from gpumaxconv._core.types import Array
 from gpumaxconv._methods.solver import Context, Solver, is_shared
 
-_DENSEST = 0.2  # The greatest share of real entries that counts as sparse.
+_DENSEST = 0.2  # The greatest share of present entries that counts as sparse.
 _SAMPLING_SLACK = 2  # A sampled density is rough, so entries are counted if it comes this close to winning.
 _CALL_PASSES = 20  # Setting up takes as long as starting this many passes.
 _INDEX_PASSES = 3  # Per entry, `_indices` pairs, compares and copies.
@@ -24,7 +24,7 @@ _INDEX_PASSES = 3  # Per entry, `_indices` pairs, compares and copies.
 _TILE_OUTPUTS = 128
 _ASKING_PER_OUTPUT = 0.15
 _ASKING_PER_ROW = 40
-_AXIS_BYTES = 32  # Per real entry and axis, while its position is taken apart.
+_AXIS_BYTES = 32  # Per present entry and axis, while its position is taken apart.
 _INDEX_SCRATCH_BYTES = 10  # Per output, beside the pairs that `_indices` compares.
 
 
@@ -52,10 +52,10 @@ def _indices(problem: Problem, side: int, entries: Entries, values: Array, backe
 def _run(problem: Problem, side: int, backend: Backend) -> Result:
     xp, frame = backend.xp, problem.frame
     source, weights = (problem.a, problem.b) if side else (problem.b, problem.a)
-    real = xp.flatnonzero(weights != problem.nothing)
-    positions = np.transpose(np.unravel_index(to_host(real), weights.shape))
+    present = xp.flatnonzero(weights != problem.nothing)
+    positions = np.transpose(np.unravel_index(to_host(present), weights.shape))
     shifts = np.ascontiguousarray(positions - frame.start)
-    entries = Entries(np.array([0, len(shifts)]), shifts, to_host(weights.reshape(-1).take(real)))
+    entries = Entries(np.array([0, len(shifts)]), shifts, to_host(weights.reshape(-1).take(present)))
     states = xp.empty((1, *frame.shape), source.dtype)
     backend.fold_sparse(source, states, entries, problem.objective.plus)
     values = states[0]
@@ -65,7 +65,7 @@ def _run(problem: Problem, side: int, backend: Backend) -> Result:
 
 
 def _entry_seconds(call: Call, source: Array, backend: Backend) -> float:
-    """Of the pass for one real entry."""
+    """Of the pass for one present entry."""
     frame, costs = call.frame, backend.costs
     row = min(frame.shape[-1], source.shape[-1])
     outputs = min(frame.size, source.size) * (1 + _TILE_OUTPUTS / row)
@@ -88,18 +88,18 @@ def propose(call: Call, context: Context) -> Solver | None:
         density = context.density(side)
         rough_seconds = fixed + density * operand.size * per_entry
         if density <= _DENSEST and rough_seconds < _SAMPLING_SLACK * rival.seconds:
-            count = context.real_entries(side)
+            count = context.present_entries(side)
             options.append((fixed + count * per_entry, side, count))
     if not options:
         return None
     seconds, side, count = min(options)
 
-    def working_bytes(own: Frame) -> int:
-        real_mask = math.prod(own.b_shape if side else own.a_shape)
-        total = real_mask + _AXIS_BYTES * (call.a.ndim + 2) * count
+    def working_bytes(block: Frame) -> int:
+        present_mask = math.prod(block.b_shape if side else block.a_shape)
+        total = present_mask + _AXIS_BYTES * (call.a.ndim + 2) * count
         if call.objective.indices:
-            total += (call.encoding.dtype.itemsize + _INDEX_SCRATCH_BYTES) * own.size
+            total += (call.encoding.dtype.itemsize + _INDEX_SCRATCH_BYTES) * block.size
         return total
 
-    reason = f"{'ab'[side]} has only {count} real entries"
+    reason = f"{'ab'[side]} has only {count} present entries"
     return Solver("shifted passes", reason, seconds, working_bytes, lambda p: _run(p, side, backend))

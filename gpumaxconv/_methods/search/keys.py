@@ -1,4 +1,4 @@
-"""The search and the sweep name a pair by a key, which orders an output's pairs as their indices do."""
+"""The search and the listing name a pair by a key, which orders an output's pairs as their indices do."""
 
 from typing import Any
 

@@ -20,7 +20,7 @@ _ENOUGH_PAIRS = 3000  # Of one output, per axis.
 _TOP = 32  # The places of this many best pairs tell clustered from scattered.
 _CLUSTERING = 8  # Clustered pairs lie at least this many times closer than evenly spread ones.
 _CROWDED_SHARE = 0.3  # Of the pairs, too close to the best to be ruled out.
-_SPARSE_SHARE = 0.04  # Of the entries, real.
+_SPARSE_SHARE = 0.04  # Of the entries, present.
 _ROUNDING = 1e-12  # Relative to the best score.
 
 
@@ -53,14 +53,14 @@ def _pairs(row: Problem, step: int) -> Array:
     total = row.frame.start[-1] + step
     first = max(0, total - row.b.shape[-1] + 1)
     stop = min(row.a.shape[-1], total + 1)
-    own = row.a[..., first:stop]
+    entries = row.a[..., first:stop]
     partners = np.flip(row.b[..., total - stop + 1 : total - first + 1])
     # Some of the pairs show the pattern as well as all do. An odd stride meets both halves of a comb.
-    enough = _ENOUGH_PAIRS * own.ndim
+    enough = _ENOUGH_PAIRS * entries.ndim
     odd_stride = (min(row.a.size, row.b.size) // enough) | 1
-    own, partners = own[::odd_stride], partners[::odd_stride]
+    entries, partners = entries[::odd_stride], partners[::odd_stride]
     combine = np.add if row.objective.plus else np.multiply
-    return combine(own, partners, dtype=np.float64).reshape(-1)
+    return combine(entries, partners, dtype=np.float64).reshape(-1)
 
 
 def _blur(bests: Array, best: float, objective: Objective) -> float:

@@ -1,4 +1,4 @@
-"""All that comes before the walk down the pyramids: tables, survey, slope and sweep, for a batch of items."""
+"""All that comes before the walk down the pyramids: tables, survey, slope and listing."""
 
 import math
 
@@ -20,13 +20,13 @@ from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.encoding import nothing
 from gpumaxconv._core.problem import Objective, Result
 from gpumaxconv._core.types import Array, Shape
-from gpumaxconv._methods.search import sweep
+from gpumaxconv._methods.search import listing
 from gpumaxconv._methods.search.scores import LARGEST_MAGNITUDE, slack
 from gpumaxconv._methods.search.slope import remove_slope
 from gpumaxconv._methods.search.steps import common_steps, whole_steps
 from gpumaxconv._methods.search.survey import Survey, judge, make_probes
 
-_LEAST_PHASE_SHARE = 0.5  # Of the weights that a sweep needs in all, it needs this many in each phase.
+_LEAST_PHASE_SHARE = 0.5  # Of the weights that a listing needs in all, it needs this many in each phase.
 
 
 def _load(
@@ -51,15 +51,17 @@ def _survey(
     return judge(findings[:, :-1], layout)
 
 
-def _repays_sweep(found: Survey, layout: Layout, backend: SearchKernels) -> bool:
-    least = sweep.LEAST_WEIGHTS if found.is_even else max(sweep.LEAST_WEIGHTS, backend.costs.uneven_sweep)
+def _repays_listing(found: Survey, layout: Layout, backend: SearchKernels) -> bool:
+    least = (
+        listing.LEAST_WEIGHTS if found.is_even else max(listing.LEAST_WEIGHTS, backend.costs.uneven_listing)
+    )
     weights, signal = (store.shape for store in layout.stores)
     full_size = math.prod(a + b for a, b in zip(weights, signal, strict=True))
-    if not found.is_noisy or math.prod(weights) < least or full_size >= sweep.MOST_OUTPUTS:
+    if not found.is_noisy or math.prod(weights) < least or full_size >= listing.MOST_OUTPUTS:
         return False
     # A long period leaves each phase small cells, and visiting their pairs would cost more than `direct`.
     phase_entries = math.prod(without_phases(weights, layout.phases))
-    return phase_entries >= _LEAST_PHASE_SHARE * sweep.LEAST_WEIGHTS
+    return phase_entries >= _LEAST_PHASE_SHARE * listing.LEAST_WEIGHTS
 
 
 def prepare(
@@ -90,8 +92,10 @@ def prepare(
     limits[:, SLACK] = slack(objective, dtype, layout, original, remaining, xp)
     limits[:, MAGNITUDE] = remaining
 
-    is_swept = _repays_sweep(found, layout, backend)
-    ceilings = sweep.sweep(sides, layout, objective, result, backend) if is_swept else xp.empty(0, "float64")
+    is_listed = _repays_listing(found, layout, backend)
+    ceilings = (
+        listing.listing(sides, layout, objective, result, backend) if is_listed else xp.empty(0, "float64")
+    )
     search = Search(layout, weights, signal, limits, tilt, ceilings, result, objective)
     backend.fit_pyramids(search)
     return search

@@ -11,10 +11,9 @@ from gpumaxconv._backends.tables import pyramid
 from gpumaxconv._backends.tables.pyramid import make_layout
 from gpumaxconv._core.advice import warn
 from gpumaxconv._core.frame import Frame, Piece, box_shape, boxes, shrink_to_size, whole
-from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.problem import Problem, Result, blank_result, shift_indices
 from gpumaxconv._core.types import Array, Box, Shape
-from gpumaxconv._methods.search import sweep
+from gpumaxconv._methods.search import listing
 from gpumaxconv._methods.search.hand_over import search_regions
 from gpumaxconv._methods.search.keys import keys_to_indices
 from gpumaxconv._methods.search.prepare import prepare
@@ -73,15 +72,15 @@ def _trimmed(frame: Frame) -> Piece:
     return piece
 
 
-def _sweep_bytes(
+def _listing_bytes(
     arranged: _Arrangement, shapes: list[Shape], itemsize: int, indices: bool
 ) -> tuple[int, int]:
     """Per item, and per thread."""
-    cell = sweep.cell_shape(shapes[0], shapes[1], arranged.phases)
-    weights, signal = (math.prod(cell) * math.prod(sweep.cell_counts(shape, cell)) for shape in shapes)
+    cell = listing.cell_shape(shapes[0], shapes[1], arranged.phases)
+    weights, signal = (math.prod(cell) * math.prod(listing.cell_counts(shape, cell)) for shape in shapes)
     key_bytes = 8 if indices else 0
     total = (weights + signal) * (8 + itemsize + 4) + weights * key_bytes  # Scores, values, spots and keys.
-    reached = sweep.reached_frame(arranged.item, cell)
+    reached = listing.reached_frame(arranged.item, cell)
     if reached.shape != arranged.item.shape:
         total += reached.size * (itemsize + key_bytes)
     return total, _CELL_SCRATCH_BYTES * math.prod(cell)
@@ -96,11 +95,11 @@ def working_bytes(frame: Frame, dtype: Any, indices: bool, backend: Backend, pha
     nodes = 2 * entries // max(math.prod(tile) - 1, 1) + pyramid.SLOTS
     tables = (entries + nodes) * (itemsize + 8) + nodes * 8 * len(tile)
     stages = [(8 + 1) * entries * items]  # The check of a common step.
-    if math.prod(shapes[0]) >= sweep.LEAST_WEIGHTS:
-        per_item, per_thread = _sweep_bytes(arranged, shapes, itemsize, indices)
-        threads = 0 if backend.is_remote else min(worker_count(), 1 + entries * items // _ENTRIES_PER_SORTER)
+    if math.prod(shapes[0]) >= listing.LEAST_WEIGHTS:
+        per_item, per_thread = _listing_bytes(arranged, shapes, itemsize, indices)
+        threads = min(backend.threads(), 1 + entries * items // _ENTRIES_PER_SORTER)
         stages.append(per_item * items + per_thread * threads)
-    tiles = math.prod(sweep.cell_counts(item.shape, tile))
+    tiles = math.prod(listing.cell_counts(item.shape, tile))
     searching = items * (tables + _TILE_BYTES * tiles) + max(stages)
     result = (itemsize + (8 if indices else 0)) * frame.size
     operands = itemsize * (math.prod(item.a_shape) + math.prod(item.b_shape))
@@ -125,10 +124,12 @@ def _pieces_left(frame: Frame, arranged: _Arrangement, regions: dict[int, list[B
     """From each item's boxes of outputs, in the search's order of axes."""
     back = np.argsort(arranged.order).tolist()
     pieces = []
-    for number, own in regions.items():
+    for number, item_boxes in regions.items():
         position = [slice(int(i), int(i) + 1) for i in np.unravel_index(number, arranged.batch)]
-        is_nearly_all = sum(math.prod(box_shape(box)) for box in own) > _NEARLY_ALL * arranged.item.size
-        for box in [whole(arranged.item.shape)] if is_nearly_all else own:
+        is_nearly_all = (
+            sum(math.prod(box_shape(box)) for box in item_boxes) > _NEARLY_ALL * arranged.item.size
+        )
+        for box in [whole(arranged.item.shape)] if is_nearly_all else item_boxes:
             parts = [*position, *box]
             if piece := frame.piece(tuple(parts[axis] for axis in back)):
                 pieces.append(piece)
@@ -167,21 +168,19 @@ def pruned(problem: Problem, backend: Backend, may_hand_over: bool, phase_axes: 
     first = 0
     for group in boxes(arranged.batch, arranged.group_shape(backend)):
         batch = box_shape(group)
-        own = result.view((slice(first, first + math.prod(batch)),))
+        group_result = result.view((slice(first, first + math.prod(batch)),))
         operands = _of_group(weights, group), _of_group(signal, group)
-        search = prepare(operands, batch, layout, objective, own, backend)
+        search = prepare(operands, batch, layout, objective, group_result, backend)
         for item, box in search_regions(search, backend, may_hand_over and objective.may_wait):
             regions.setdefault(first + item, []).append(box)
         del search
         first += math.prod(batch)
 
     if objective.indices:
-        keys_to_indices(result.extra, layout.axes, trimmed.index_offset, xp)
+        keys_to_indices(result.indices, layout.axes, trimmed.index_offset, xp)
     shape = (*arranged.batch, *arranged.item.shape)
     back = np.argsort(arranged.order).tolist()
-    result = Result(
-        *(xp.ascontiguousarray(x.reshape(shape).transpose(back)) for x in result if x is not None)
-    )
+    result = result.map(lambda array: xp.ascontiguousarray(array.reshape(shape).transpose(back)))
     if not regions:
         return result
     return _hand_over(problem, result, _pieces_left(problem.frame, arranged, regions), backend)

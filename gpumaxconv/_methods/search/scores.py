@@ -23,7 +23,7 @@ def slack(
     Logarithms and taking out the slope round at the first: 2 per axis and 4 more, in eps. Planes are made
     from the second. No slope times its node's width exceeds it, so a level's terms grow by that much per
     axis, and are summed in 2 roundings per axis: about 2 (rank * levels) ** 2, which is taken fourfold.
-    That also covers the few roundings of a sweep's thresholds.
+    That also covers the few roundings of a listing's thresholds.
     """
     rank = len(layout.axes)
     # A pair that falls short by less than the dtype's rounding can still tie, and have the lower index.

@@ -21,7 +21,7 @@ def remove_slope(
     no_planes = np.zeros((len(is_sloped), len(layout.axes) + 1))
     shapes = np.array([store.shape for store in layout.stores])[:, None]
     parts = [backend.subtract_planes(*side, no_planes)[0] for side in zip(sides, layout.stores, strict=True)]
-    sums = np.array([to_host(own.sum(axis=1)) for own in parts])  # [side, item, sum]
+    sums = np.array([to_host(side_sums.sum(axis=1)) for side_sums in parts])  # [side, item, sum]
     counts = np.maximum(sums[..., COUNT, None], 1)
     totals = sums[..., SUM, None]
     sum_x, sum_xx, sum_xs = (sums[..., AXIS_SUMS + k :: SUMS_PER_AXIS] for k in range(SUMS_PER_AXIS))

@@ -15,8 +15,8 @@ from gpumaxconv._backends.tables.probes import (
     HIGH,
     LEVEL,
     OFF_GRID,
+    PRESENT,
     PROBES,
-    REAL,
     ROUGH,
     TIED,
     Probes,
@@ -30,7 +30,7 @@ _RIDGE = 1e-6  # It keeps the fit solvable along an axis of length 1.
 _ENOUGH_PROBES = 16
 _SPARSE_SHARE = 0.1
 _TIED_SHARE = 0.02  # With more of the entries at the very top, the search ends at once.
-_SCATTERED_SHARE = 0.75  # If no more of the real entries have a real neighbour, they are scattered.
+_SCATTERED_SHARE = 0.75  # If no more of the present entries have a present neighbour, they are scattered.
 _ROUGH_PHASES_SHARE = 0.15
 _SHORTEST_PROBED = 9
 _PROBED_ENTRIES = 2048  # A probe's far places span a box of about this many.
@@ -78,24 +78,24 @@ def _is_sloped(moments: Array) -> bool:
 
 
 def _is_noise(counts: list[float]) -> bool:
-    if counts[REAL] < _SPARSE_SHARE * PROBES and counts[FLANKED] <= counts[REAL] / 2:
+    if counts[PRESENT] < _SPARSE_SHARE * PROBES and counts[FLANKED] <= counts[PRESENT] / 2:
         return True
     if counts[TIED] > _TIED_SHARE * PROBES:
         return False
     if counts[COMPLETE] >= _ENOUGH_PROBES:
         return counts[ROUGH] > counts[COMPLETE] / 2
-    return counts[FLANKED] <= _SCATTERED_SHARE * counts[REAL]
+    return counts[FLANKED] <= _SCATTERED_SHARE * counts[PRESENT]
 
 
 def judge(findings: Array, layout: Layout) -> Survey:
     """From the host's copy of what the back end found."""
     columns = len(layout.axes) + 1
     sloped, noisy, even, stepped = [], [], [], []
-    for own in findings.astype(np.float64):
-        sides = own[: 2 * COUNTS].reshape(2, COUNTS).tolist()
-        has_enough = all(counts[REAL] >= _ENOUGH_PROBES for counts in sides)
-        sloped.append(has_enough and _is_sloped(own[2 * COUNTS :].reshape(columns, columns)))
-        # Each phase has its own level and its own kind, and a sweep repays itself on those that are noise.
+    for item_findings in findings.astype(np.float64):
+        sides = item_findings[: 2 * COUNTS].reshape(2, COUNTS).tolist()
+        has_enough = all(counts[PRESENT] >= _ENOUGH_PROBES for counts in sides)
+        sloped.append(has_enough and _is_sloped(item_findings[2 * COUNTS :].reshape(columns, columns)))
+        # Each phase has its own level and its own kind, and a listing repays itself on those that are noise.
         has_rough_phases = layout.phases > 0 and all(
             counts[ROUGH] > _ROUGH_PHASES_SHARE * counts[COMPLETE] for counts in sides
         )

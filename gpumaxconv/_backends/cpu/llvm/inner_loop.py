@@ -94,7 +94,9 @@ def rank_winners(
                 with branch, cgutils.for_range(builder, count) as loop:
                     weight = splat(builder, builder.load(builder.gep(weights, [loop.index])), ranks.lanes)
                     number = builder.add(first, builder.mul(loop.index, step))
-                    own = splat(builder, context.cast(builder, number, types.int64, ranks.dtype), ranks.lanes)
+                    weight_rank = splat(
+                        builder, context.cast(builder, number, types.int64, ranks.dtype), ranks.lanes
+                    )
                     for row, target in enumerate(rows_of(context, builder, targets, best, best)):
                         offset = builder.add(loop.index, builder.mul(pitch, I64(row)))
                         loaded = builder.load(row_address(builder, window, offset, target.type), align=1)
@@ -103,7 +105,8 @@ def rank_winners(
                         )
                         so_far = builder.load(lowest[row])
                         builder.store(
-                            builder.select(wins, choice("<")(builder, so_far, own), so_far), lowest[row]
+                            builder.select(wins, choice("<")(builder, so_far, weight_rank), so_far),
+                            lowest[row],
                         )
         return cgutils.pack_array(builder, [builder.load(row) for row in lowest])
 

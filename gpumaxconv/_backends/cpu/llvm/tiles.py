@@ -106,8 +106,10 @@ def _define(
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         tile = _first_tile(*signature.args)
         x, y = (rows_of(context, builder, *pair, tile) for pair in zip(args, signature.args, strict=True))
-        own = operation if getattr(tile.dtype, "signed", True) else unsigned or operation
-        return cgutils.pack_array(builder, [own(builder, *pair) for pair in zip(x, y, strict=True)])
+        lane_operation = operation if getattr(tile.dtype, "signed", True) else unsigned or operation
+        return cgutils.pack_array(
+            builder, [lane_operation(builder, *pair) for pair in zip(x, y, strict=True)]
+        )
 
     for kinds in (Tile, Tile), (Tile, types.Number), (types.Number, Tile):
         lower_builtin(function, *kinds)(emit)
@@ -409,31 +411,31 @@ def logarithm(_: Any, tile: Any) -> Any:
     def operation(builder: Any, x: Any) -> Any:
         integers = ir.VectorType(I64, LANES)
 
-        def real(value: float) -> Any:
+        def constant(value: float) -> Any:
             return x.type([value] * LANES)
 
         def multiply_add(*operands: Any) -> Any:
             signature, name = ir.FunctionType(x.type, [x.type] * 3), f"llvm.fmuladd.v{LANES}f64"
             return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
 
-        tiny = builder.fcmp_ordered("<", x, real(_NEARLY_SUBNORMAL))
-        bits = builder.bitcast(builder.select(tiny, builder.fmul(x, real(2.0**64)), x), integers)
+        tiny = builder.fcmp_ordered("<", x, constant(_NEARLY_SUBNORMAL))
+        bits = builder.bitcast(builder.select(tiny, builder.fmul(x, constant(2.0**64)), x), integers)
         # Split off a power of two that leaves a mantissa between sqrt(1/2) and sqrt(2).
         shift = integers([_MANTISSA_BITS] * LANES)
         power = builder.ashr(builder.sub(bits, integers([_ROOT_HALF_BITS] * LANES)), shift)
         mantissa = builder.bitcast(builder.sub(bits, builder.shl(power, shift)), x.type)
         power = builder.sitofp(builder.trunc(power, ir.VectorType(I32, LANES)), x.type)
-        power = builder.fsub(power, builder.select(tiny, real(64.0), real(0.0)))
-        z = builder.fdiv(builder.fsub(mantissa, real(1.0)), builder.fadd(mantissa, real(1.0)))
+        power = builder.fsub(power, builder.select(tiny, constant(64.0), constant(0.0)))
+        z = builder.fdiv(builder.fsub(mantissa, constant(1.0)), builder.fadd(mantissa, constant(1.0)))
         # Estrin's scheme, because one long chain of products would leave the vector units waiting.
-        terms, base = [real(2 / odd) for odd in range(1, 2 * _LOG_TERMS, 2)], z
+        terms, base = [constant(2 / odd) for odd in range(1, 2 * _LOG_TERMS, 2)], z
         while len(terms) > 1:
             base = builder.fmul(base, base)
             pairs = zip(terms[::2], terms[1::2], strict=False)
             paired = [multiply_add(high, base, low) for low, high in pairs]
             terms = paired + terms[2 * len(paired) :]
         (series,) = terms
-        result = multiply_add(series, z, builder.fmul(power, real(math.log(2))))
-        return builder.select(builder.fcmp_ordered(">", x, real(0.0)), result, real(-math.inf))
+        result = multiply_add(series, z, builder.fmul(power, constant(math.log(2))))
+        return builder.select(builder.fcmp_ordered(">", x, constant(0.0)), result, constant(-math.inf))
 
     return _map_rows(tile, tile, operation)

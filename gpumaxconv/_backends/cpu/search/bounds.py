@@ -68,11 +68,12 @@ def raise_bar(floor: float, walk: Walk, rules: Rules, keys: Any) -> Bar:
         worst = smaller(worst, least(_targets(first, walk, rules)))
     if keys is not None:
         for first in range(0, SLOTS, PART):
-            own = load_part(walk.best_keys, first, LANES)
-            top_key = larger(top_key, greatest(own))
+            part_keys = load_part(walk.best_keys, first, LANES)
+            top_key = larger(top_key, greatest(part_keys))
             if worst > rules.nothing:
                 worst_key = larger(
-                    worst_key, greatest(where(load_part(walk.best, first, LANES) == worst, own, -np.inf))
+                    worst_key,
+                    greatest(where(load_part(walk.best, first, LANES) == worst, part_keys, -np.inf)),
                 )
     return Bar(worst, worst_key, top_key, floor)
 
@@ -153,8 +154,10 @@ def _tops_beat(
 ) -> int:
     """Of a part's children, those whose greatest pair beats the worst value, or ties it with a lower key."""
     slots_at = children.slots_at + first
-    own = load_part(weights, children.weight_at, at(walk.weight_offsets, slots_at))
-    tops = combine(plus, own, load_part(signal, children.signal_at, at(walk.signal_offsets, slots_at)))
+    weight_tops = load_part(weights, children.weight_at, at(walk.weight_offsets, slots_at))
+    tops = combine(
+        plus, weight_tops, load_part(signal, children.signal_at, at(walk.signal_offsets, slots_at))
+    )
     if keys is None:
         return to_bits(tops > bar.worst)
     gains, ties = to_bits(tops > bar.worst), to_bits(tops == bar.worst)
@@ -179,21 +182,21 @@ def _fall_short(
 def _child_planes(children: Children, first: int, level: int, item: Item, walk: Walk) -> Any:
     """For a part's children, the most that their pairs can score at the tile's centre, along the floor."""
     weights, signal = item.weights, item.signal
-    own_rows, rows = (
+    weight_rows, rows = (
         at(walk.weight_offsets, children.slots_at + first),
         at(walk.signal_offsets, children.slots_at + first),
     )
-    bound = load_part(weights.height, children.weight_at, own_rows) + load_part(
+    bound = load_part(weights.height, children.weight_at, weight_rows) + load_part(
         signal.height, children.signal_at, rows
     )
     for axis in range(walk.rank):
         width, spot = record(walk.levels, (level - 1) * walk.rank + axis).width, record(walk.spots, axis)
         reach = (width - 1) / 2
         off_centre = spot.centre - (spot.corner & -width) - reach
-        own = load_part(weights.slopes, axis * weights.upper + children.weight_at, own_rows)
+        weight_slope = load_part(weights.slopes, axis * weights.upper + children.weight_at, weight_rows)
         slope = load_part(signal.slopes, axis * signal.upper + children.signal_at, rows)
         mismatch = absolute(slope - spot.slope) * spot.reach
-        bound = bound + (absolute(own + slope) * reach + slope * off_centre + mismatch)
+        bound = bound + (absolute(weight_slope + slope) * reach + slope * off_centre + mismatch)
     return bound
 
 
@@ -204,13 +207,17 @@ def test_children(
     """Keep those that pass both tests pending, and note their planes as priorities."""
     pending, passed = walk.pending[level] & walk.used[level], 0
     for first in range(0, SLOTS, PART):
-        own = pending >> first & PART_BITS
-        if own:
-            own &= _tops_beat(item.weights.top, item.signal.top, children, first, walk, rules.plus, bar, keys)
-        if own:
+        survivors = pending >> first & PART_BITS
+        if survivors:
+            survivors &= _tops_beat(
+                item.weights.top, item.signal.top, children, first, walk, rules.plus, bar, keys
+            )
+        if survivors:
             planes = _child_planes(children, first, level, item, walk)
             store(walk.priorities, level * SLOTS + first, LANES, planes)
-            passed |= (own & ~_fall_short(planes, children, first, item.quantum, walk, bar, keys)) << first
+            passed |= (
+                survivors & ~_fall_short(planes, children, first, item.quantum, walk, bar, keys)
+            ) << first
     walk.pending[level] = passed
 
 
@@ -233,13 +240,14 @@ def promising_entries(
         for axis in range(walk.rank):
             slope = signal.slopes[axis * signal.upper + window]
             planes = planes + slope * load_part(walk.tile_places, axis * SLOTS + first, LANES)
-        own = (
+        survivors = (
             walk.used[1] >> first
             & PART_BITS
             & ~_fall_short(planes, children, first, item.quantum, walk, bar, keys)
         )
-        if own:
+        if survivors:
             passed |= (
-                own & _tops_beat(item.weights.top, item.maxima, children, first, walk, rules.plus, bar, keys)
+                survivors
+                & _tops_beat(item.weights.top, item.maxima, children, first, walk, rules.plus, bar, keys)
             ) << first
     return passed

@@ -36,25 +36,28 @@ class _Scratch(NamedTuple):
 def _list_members(
     scores: Any, axes: Array, strides: Any, cell: int, size: int, members: Any
 ) -> tuple[int, float]:
-    """The cell's real entries. Returns their count, and their greatest score."""
+    """The cell's present entries. Returns their count, and their greatest score."""
     last = len(axes) - 1
     columns = record(axes, last)
     outer_cell, left = divide(cell, columns.cells)
     left *= columns.side
-    width, count, top = smaller(columns.side, columns.length - left), 0, -np.inf
+    width = smaller(columns.side, columns.length - left)
+    count, top = 0, -np.inf
     step, key_step = strides[last], columns.key_stride
     for row in range(divide(size, columns.side)[0]):
-        start, spot, key = strides[last + 1] + left * step, 0, left * key_step
-        cells_left, rows_left, stop = outer_cell, row, width
+        start = strides[last + 1] + left * step
+        spot, key = 0, left * key_step
+        cells_left, rows_left = outer_cell, row
+        stop = width
         for axis in range(last - 1, -1, -1):
-            own = record(axes, axis)
-            cells_left, place = divide(cells_left, own.cells)
-            rows_left, within = divide(rows_left, own.side)
-            position = place * own.side + within
-            stop = stop if position < own.length else 0
+            cell_axis = record(axes, axis)
+            cells_left, place = divide(cells_left, cell_axis.cells)
+            rows_left, within = divide(rows_left, cell_axis.side)
+            position = place * cell_axis.side + within
+            stop = stop if position < cell_axis.length else 0
             start += position * strides[axis]
-            spot += within * own.out_stride
-            key += position * own.key_stride
+            spot += within * cell_axis.out_stride
+            key += position * cell_axis.key_stride
         for x in range(stop):
             member, score = record(members, count), scores[start + x * step]
             member.score, member.at = score, start + x * step
@@ -99,8 +102,8 @@ def _sort_cells(
             starts[bucket] += 1
         before = np.int32(0)
         for bucket in range(BUCKETS):
-            own = starts[bucket]
-            starts[bucket], before = before, np.int32(before + own)
+            members_in_bucket = starts[bucket]
+            starts[bucket], before = before, np.int32(before + members_in_bucket)
         for k in range(count):
             member = record(members, k)
             bucket = member.bucket

@@ -74,9 +74,12 @@ class _Tile(NamedTuple):
 def _search_tile(tile: _Tile, root: int, item: Item, walk: Walk, rules: Rules, tally: Any, keys: Any) -> bool:
     """Returns whether it has changed. The seeds come first, so that the bar is high before the descent."""
     quantum = item.quantum if keys is None else 0.0
-    steps, tests, level, fits, seeds = tally[STEPS], tally[TESTS], root, 0, np.int64(0)
+    steps, tests = tally[STEPS], tally[TESTS]
+    level = root
+    fits, seeds = 0, np.int64(0)  # Of the floor so far, and tried so far.
     walk.pending[root], walk.tested[root] = -1, -1
-    bar, fitted_at = Bar(rules.nothing, 0.0, 0.0, -np.inf), steps - _STALE_STEPS
+    bar = Bar(rules.nothing, 0.0, 0.0, -np.inf)
+    fitted_at = steps - _STALE_STEPS
     has_changed, is_stale, has_ever_changed = True, False, False
     while level <= root and steps <= tile.allowance:
         if has_changed:
@@ -84,13 +87,16 @@ def _search_tile(tile: _Tile, root: int, item: Item, walk: Walk, rules: Rules, t
             if clears_ceiling(bar, tile.ceiling, item, rules):
                 tests += SLOTS
                 break
+            has_changed = False
             # No floor can lie under an output that has no pair yet.
-            has_changed, is_stale = False, bar.worst > rules.nothing or tile.ceiling == -np.inf
+            is_stale = bar.worst > rules.nothing or tile.ceiling == -np.inf
         if is_stale and (steps - fitted_at >= _STALE_STEPS or bar.floor == -np.inf):
             floor, least_score = fit_floor(quantum, tile.outputs, item, walk, rules)
             bar = Bar(bar.worst, bar.worst_key, bar.top_key, floor)
             steps, tests = steps + FLOOR_STEPS, tests + SLOTS
-            is_stale, fitted_at, fits = False, steps, fits + 1
+            is_stale = False
+            fitted_at = steps
+            fits += 1
             if least_score >= tile.ceiling:
                 break
         if seeds < SEEDS:
@@ -160,9 +166,8 @@ def search_groups(
             if keys is not None:
                 read_keys(at(keys, out_at), valid, walk)
             ceiling = at(tiles.ceilings, numbers[turn])[0] if len(tiles.ceilings) else np.inf
-            if _search_tile(
-                _Tile(count_bits(valid), ceiling, allowance), root, item, walk, rules, tally, keys
-            ):
+            tile = _Tile(count_bits(valid), ceiling, allowance)
+            if _search_tile(tile, root, item, walk, rules, tally, keys):
                 write_tile(at(out, out_at), valid, walk)
                 if keys is not None:
                     write_keys(at(keys, out_at), valid, walk)

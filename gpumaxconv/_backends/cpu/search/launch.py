@@ -58,7 +58,7 @@ def _geometry(layout: Layout) -> Geometry:
 def search_tiles(search: Search, groups: Groups) -> Array:
     layout, count = search.layout, len(groups.ends)
     values = search.result.values.reshape(len(search.limits), -1)
-    keys = None if search.result.extra is None else search.result.extra.reshape(values.shape)
+    keys = None if search.result.indices is None else search.result.indices.reshape(values.shape)
     tally = np.zeros((count, 2), np.int64)
     arguments = (
         Batch(search.weights, search.signal, *search.maxima, search.limits, search.tilt),

@@ -58,8 +58,8 @@ class _Level(NamedTuple):
 
 @lru_cache(maxsize=32)
 def _level(layout: Layout, level: int, side: int) -> _Level:
-    own, below = layout.levels[level], layout.levels[level - 1]
-    fan = own[:, FAN]
+    nodes, below = layout.levels[level], layout.levels[level - 1]
+    fan = nodes[:, FAN]
     spans = fan if side == WEIGHT_SIDE else 2 * fan - 1
     run_starts = itertools.product(*map(range, spans[:-1].tolist()), range(0, spans[-1], RUN))
     places = np.repeat(np.array(list(run_starts)), RUN, axis=0)
@@ -70,13 +70,13 @@ def _level(layout: Layout, level: int, side: int) -> _Level:
     child_widths = below[:, WIDTH]
     reach = (child_widths - 1) / 2 if side == WEIGHT_SIDE else child_widths - 1
     columns = (
-        own[:, FIRST + side],
-        own[:, EXTENT + side],
-        own[:, STRIDE + side],
+        nodes[:, FIRST + side],
+        nodes[:, EXTENT + side],
+        nodes[:, STRIDE + side],
         fan * below[:, STRIDE + side],
     )
     return _Level(
-        axes=np.array(list(zip(*columns, own[:, WIDTH], reach, strict=True)), _NODE_AXIS),
+        axes=np.array(list(zip(*columns, nodes[:, WIDTH], reach, strict=True)), _NODE_AXIS),
         base=int(layout.bases[level, side]),
         child_base=int(layout.bases[level - 1, side]),
         offsets=places @ below[:, STRIDE + side],
@@ -91,18 +91,18 @@ def _fit_slope(heights: Any, child_slopes: Any, level: _Level, axis: int, mean: 
     distances = at(level.distances, axis * len(level.used))
     moment = scatter = covariance = inherited = 0.0
     for first in range(0, len(level.used), PART):
-        own = load_part(heights, first, LANES)
-        x = where(own > -np.inf, load_part(distances, first, LANES), 0.0)
+        child_heights = load_part(heights, first, LANES)
+        x = where(child_heights > -np.inf, load_part(distances, first, LANES), 0.0)
         moment += total(x)
         scatter += total(x * x)
-        covariance += total(x * where(own > -np.inf, own - mean, 0.0))
+        covariance += total(x * where(child_heights > -np.inf, child_heights - mean, 0.0))
     scatter -= moment * moment / count
     if scatter > LEAST_SCATTER:
         return covariance / scatter
     if record(level.axes, axis).reach > 0:
         for first in range(0, len(level.used), PART):
-            is_real = load_part(heights, first, LANES) > -np.inf
-            inherited += total(where(is_real, load_part(child_slopes, 0, at(level.offsets, first)), 0.0))
+            is_present = load_part(heights, first, LANES) > -np.inf
+            inherited += total(where(is_present, load_part(child_slopes, 0, at(level.offsets, first)), 0.0))
     return inherited / count
 
 
@@ -113,17 +113,17 @@ def _clearance(
     """How high a plane with `scale` times the node's slopes must stand to clear every child."""
     highest = -np.inf
     for first in range(0, len(level.used), PART):
-        own = load_part(heights, first, LANES)
+        lifted = load_part(heights, first, LANES)
         for axis in range(len(level.axes)):
             slope, reach = scale * slopes[axis * upper], record(level.axes, axis).reach
-            own = own - slope * load_part(level.distances, axis * len(level.used) + first, LANES)
+            lifted = lifted - slope * load_part(level.distances, axis * len(level.used) + first, LANES)
             if reach > 0:
-                own = (
-                    own
+                lifted = (
+                    lifted
                     + absolute(load_part(child_slopes, axis * upper, at(level.offsets, first)) - slope)
                     * reach
                 )
-        highest = larger(highest, greatest(own))
+        highest = larger(highest, greatest(lifted))
     return highest
 
 
@@ -134,9 +134,9 @@ def _fit_plane(
     """Set the node's slopes, and return its height."""
     count = mean = 0.0
     for first in range(0, len(level.used), PART):
-        own = load_part(heights, first, LANES)
-        count += total(where(own > -np.inf, load_part(level.used, first, LANES), 0.0))
-        mean += total(where(own > -np.inf, own, 0.0))
+        child_heights = load_part(heights, first, LANES)
+        count += total(where(child_heights > -np.inf, load_part(level.used, first, LANES), 0.0))
+        mean += total(where(child_heights > -np.inf, child_heights, 0.0))
     mean /= count
     for axis in range(len(level.axes)):
         fitted = _fit_slope(heights, at(child_slopes, axis * upper), level, axis, mean, count)
@@ -160,10 +160,10 @@ def _fit_nodes(
     for number in range(share[0], share[1]):
         node, children, item = level.base, level.child_base, number
         for axis in range(rank - 1, -1, -1):
-            own = record(level.axes, axis)
-            item, place = divide(item, own.extent)
-            node += (own.first + place) * own.stride
-            children += (own.first + place) * own.child_stride
+            node_axis = record(level.axes, axis)
+            item, place = divide(item, node_axis.extent)
+            node += (node_axis.first + place) * node_axis.stride
+            children += (node_axis.first + place) * node_axis.child_stride
         tops, scores = at(tables.top, item * size), at(tables.height, item * size)
         top, height = nothing, -np.inf
         for first in range(0, len(level.used), PART):

@@ -34,8 +34,8 @@ from gpumaxconv._backends.tables.probes import (
     NEAR,
     OFF_GRID,
     PLACES,
+    PRESENT,
     PROBES,
-    REAL,
     ROUGH,
     ROUGH_SHARE,
     ROUNDING,
@@ -65,8 +65,12 @@ def _score_runs(
         item, run = divide(number, runs)
         values, scores, size = at(top, item * length), at(height, item * length), 0.0
         for x in range(run * _RUN, smaller((run + 1) * _RUN, length), PART):
-            own = load_part(values, x, LANES)
-            part = where(own > absent, to_float64(own), -np.inf) if plus else logarithm(to_float64(own))
+            entries = load_part(values, x, LANES)
+            part = (
+                where(entries > absent, to_float64(entries), -np.inf)
+                if plus
+                else logarithm(to_float64(entries))
+            )
             store(scores, x, LANES, part)
             size = larger(size, greatest(where(part > -np.inf, absolute(part), 0.0)))
         at(sizes, number)[0] = size
@@ -96,22 +100,22 @@ def _count_probes(scores: Any, places: Any, rounding: float, counts: Any) -> flo
         if scores[places[probe]] > -np.inf:
             top = larger(top, scores[places[probe]])
             total += scores[places[probe]]
-            counts[REAL] += 1
+            counts[PRESENT] += 1
     for probe in range(PROBES):
-        own = at(places, probe)
-        here, lowest = scores[own[HERE]], np.inf
+        probe_places = at(places, probe)
+        here, lowest = scores[probe_places[HERE]], np.inf
         if here == -np.inf:
             continue
         for place in range(PLACES):
-            lowest = smaller(lowest, scores[own[place * PROBES]])
-        counts[FLANKED] += scores[own[NEAR * PROBES]] > -np.inf
+            lowest = smaller(lowest, scores[probe_places[place * PROBES]])
+        counts[FLANKED] += scores[probe_places[NEAR * PROBES]] > -np.inf
         counts[TIED] += here >= top - rounding
         counts[OFF_GRID] += np.floor(here / FINEST_STEP) != here / FINEST_STEP
         if lowest > -np.inf:
-            near = _bend(scores, own, np.int64(NEAR))
-            is_high = here * counts[REAL] > total
+            near = _bend(scores, probe_places, np.int64(NEAR))
+            is_high = here * counts[PRESENT] > total
             counts[COMPLETE] += 1
-            counts[ROUGH] += near > ROUGH_SHARE * _bend(scores, own, np.int64(FAR)) + rounding
+            counts[ROUGH] += near > ROUGH_SHARE * _bend(scores, probe_places, np.int64(FAR)) + rounding
             counts[HIGH] += is_high
             counts[LEVEL] += is_high & (near < LEVEL_SHARE * (top - here))
     return top
@@ -123,10 +127,10 @@ def _survey_side(
 ) -> None:
     rank = len(positions)
     for item in range(len(height)):
-        scores, own = at(height, item * height.shape[1]), at(findings, item * findings.shape[1])
+        scores, item_findings = at(height, item * height.shape[1]), at(findings, item * findings.shape[1])
         magnitude = at(magnitudes, item)[0]
-        top = _count_probes(scores, at(places, 0), ROUNDING * magnitude, at(own, side * COUNTS))
-        real = larger(own[side * COUNTS + REAL], np.float32(1))
+        top = _count_probes(scores, at(places, 0), ROUNDING * magnitude, at(item_findings, side * COUNTS))
+        present = larger(item_findings[side * COUNTS + PRESENT], np.float32(1))
         for pair in range((rank + 1) * (rank + 1)):
             row, column = divide(pair, rank + 1)
             sum_x = sum_y = sum_xy = 0.0
@@ -137,7 +141,7 @@ def _survey_side(
                     x = at(positions, row * PROBES)[probe] if row < rank else scaled
                     y = at(positions, column * PROBES)[probe] if column < rank else scaled
                     sum_x, sum_y, sum_xy = sum_x + x, sum_y + y, sum_xy + x * y
-            own[2 * COUNTS + pair] += sum_xy - sum_x * sum_y / real
+            item_findings[2 * COUNTS + pair] += sum_xy - sum_x * sum_y / present
 
 
 def survey(sides: tuple[Tables, Tables], probes: Probes, magnitudes: Array) -> Array:
@@ -159,8 +163,8 @@ def _level_run(scores: Any, step: int, first: int, stop: int, middle: float, lin
             x = column - middle
             count, total, size = count + 1, total + score, larger(size, abs(score))
             sum_x, sum_xx, sum_xs = sum_x + x, sum_xx + x * x, sum_xs + x * score
-    own, last = sums
-    own[COUNT], own[SUM] = own[COUNT] + count, own[SUM] + total
+    totals, last = sums
+    totals[COUNT], totals[SUM] = totals[COUNT] + count, totals[SUM] + total
     last[SUM_X], last[SUM_XX], last[SUM_XS] = (
         last[SUM_X] + sum_x,
         last[SUM_XX] + sum_xx,
@@ -179,7 +183,7 @@ def _level_parts(
     width = lengths[rank - 1]
     for number in range(first, stop):
         item, part = divide(number, parts)
-        plane, own = at(planes, item * (rank + 1)), at(sums, number * sums.shape[2])
+        plane, part_sums = at(planes, item * (rank + 1)), at(sums, number * sums.shape[2])
         entry, last = divide(part * lengths[rank], parts)[0], divide((part + 1) * lengths[rank], parts)[0]
         while entry < last:
             row, left = divide(entry, width)
@@ -188,28 +192,28 @@ def _level_parts(
             for axis in range(rank - 2, -1, -1):
                 rest, place = divide(rest, lengths[axis])
                 start, offset = start + place * strides[axis], offset + place * plane[axis]
-            count, total = own[COUNT], own[SUM]
-            targets = own, at(own, AXIS_SUMS + SUMS_PER_AXIS * (rank - 1))
+            count, total = part_sums[COUNT], part_sums[SUM]
+            targets = part_sums, at(part_sums, AXIS_SUMS + SUMS_PER_AXIS * (rank - 1))
             line = offset, plane[rank - 1]
             size = _level_run(at(height, start), strides[rank - 1], left, right, width / 2, line, targets)
             at(sizes, number)[0] = larger(at(sizes, number)[0], size)
-            count, total = own[COUNT] - count, own[SUM] - total
+            count, total = part_sums[COUNT] - count, part_sums[SUM] - total
             for axis in range(rank - 2, -1, -1):
                 row, place = divide(row, lengths[axis])
-                x, axis_sums = place - lengths[axis] / 2, at(own, AXIS_SUMS + SUMS_PER_AXIS * axis)
+                x, axis_sums = place - lengths[axis] / 2, at(part_sums, AXIS_SUMS + SUMS_PER_AXIS * axis)
                 axis_sums[SUM_X] += count * x
                 axis_sums[SUM_XX] += count * x * x
                 axis_sums[SUM_XS] += total * x
             entry += right - left
 
 
-def subtract_planes(tables: Tables, own: Store, planes: Array) -> tuple[Array, Array]:
-    size = math.prod(own.shape)
+def subtract_planes(tables: Tables, side: Store, planes: Array) -> tuple[Array, Array]:
+    size = math.prod(side.shape)
     sizes = np.zeros((len(planes), -(-size // _RUN)))
-    sums = np.zeros((*sizes.shape, AXIS_SUMS + SUMS_PER_AXIS * len(own.shape)))
+    sums = np.zeros((*sizes.shape, AXIS_SUMS + SUMS_PER_AXIS * len(side.shape)))
 
     def task(first: int, stop: int) -> None:
-        _level_parts(tables.height, own.grid, planes, sums, sizes, first, stop)
+        _level_parts(tables.height, side.grid, planes, sums, sizes, first, stop)
 
     run_ranges(task, sizes.size, len(planes) * size * _ENTRY_SECONDS)
     return sums, sizes.max(axis=1)

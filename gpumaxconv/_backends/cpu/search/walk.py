@@ -22,7 +22,7 @@ _NO_LEAF = -(1 << 62)  # A position outside every pyramid, however a seed shifts
 
 @helper
 def place_tile(number: int, walk: Walk) -> tuple[int, int]:
-    """The tile's offset in the result, and its real slots."""
+    """The tile's offset in the result, and its present slots."""
     out_at, valid = 0, walk.used[1]
     for axis in range(walk.rank - 1, -1, -1):
         row, spot = record(walk.axes, axis), record(walk.spots, axis)
@@ -96,12 +96,12 @@ def find_leaf(walk: Walk) -> tuple[int, int]:
     """The current leaf's place in its table and its window's in the other, or -1 if it misses the tile."""
     node, window = walk.bases[2], walk.bases[3]
     for axis in range(walk.rank):
-        own, leaf = record(walk.levels, walk.rank + axis), walk.positions[walk.rank + axis]
-        place = leaf + (record(walk.spots, axis).corner >> lowest_bit(own.width))
-        if not (0 <= leaf < own.weight_extent and 0 <= place - own.signal_first < own.signal_extent):
+        leaves, leaf = record(walk.levels, walk.rank + axis), walk.positions[walk.rank + axis]
+        place = leaf + (record(walk.spots, axis).corner >> lowest_bit(leaves.width))
+        if not (0 <= leaf < leaves.weight_extent and 0 <= place - leaves.signal_first < leaves.signal_extent):
             return -1, -1
-        node += leaf * own.weight_stride
-        window += place * own.signal_stride
+        node += leaf * leaves.weight_stride
+        window += place * leaves.signal_stride
     return node, window
 
 

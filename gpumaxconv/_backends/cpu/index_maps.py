@@ -1,4 +1,4 @@
-"""Gather and scatter along a route. Sums do not depend on the number of threads. See ../tables/routes.py."""
+"""Gather and scatter along an index map, alike on any number of threads. See ../tables/index_maps.py."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
 from gpumaxconv._backends.cpu.llvm.scalars import at, divide, record, smaller
 from gpumaxconv._backends.cpu.pool import run_ranges, run_tasks
-from gpumaxconv._backends.tables.routes import MANY_TERMS, Route
+from gpumaxconv._backends.tables.index_maps import MANY_TERMS, IndexMap
 from gpumaxconv._core.types import Array
 
 _OUTPUT_SECONDS = 5e-9
@@ -32,14 +32,14 @@ def _add_axis(axis: Any, origin: int, step: int, edges: Any, rests: Any, places:
 
 
 @helper
-def _find_places(route: Route, winners: Any, first: int, stop: int, scratch: Array) -> int:
+def _find_places(index_map: IndexMap, winners: Any, first: int, stop: int, scratch: Array) -> int:
     """For a run of outputs within one row, into the start of the scratch. Returns its length."""
-    places, rests, last = at(scratch, 0), at(scratch, _RUN), len(route.axes) - 1
-    width = record(route.axes, last).count
+    places, rests, last = at(scratch, 0), at(scratch, _RUN), len(index_map.axes) - 1
+    width = record(index_map.axes, last).count
     count = smaller(smaller(_RUN, stop - first), width - divide(first, width)[1])
     offset, outputs = 0, first
     for k in range(last, -1, -1):
-        axis = record(route.axes, k)
+        axis = record(index_map.axes, k)
         outputs, coordinate = divide(outputs, axis.count)
         if axis.sign == 0 and k < last:
             offset += axis.step * coordinate * axis.stride
@@ -48,29 +48,35 @@ def _find_places(route: Route, winners: Any, first: int, stop: int, scratch: Arr
         places[x] = offset if rests[x] >= 0 else -1
     outputs = first
     for k in range(last, -1, -1):
-        axis = record(route.axes, k)
+        axis = record(index_map.axes, k)
         outputs, coordinate = divide(outputs, axis.count)
         if axis.sign != 0 or k == last:
             origin, step = axis.step * coordinate + axis.start, axis.step if k == last else 0
-            _add_axis(axis, origin, step, at(route.edges, 0), rests, places, count)
+            _add_axis(axis, origin, step, at(index_map.edges, 0), rests, places, count)
     return count
 
 
 @kernel
-def _gather(route: Route, winners: Array, operand: Array, out: Array, scratch: Array, share: Any) -> None:
-    (first, stop), places = share, at(scratch, 0)
+def _gather(
+    index_map: IndexMap, winners: Array, operand: Array, out: Array, scratch: Array, share: Any
+) -> None:
+    first, stop = share
+    places = at(scratch, 0)
     while first < stop:
-        count = _find_places(route, at(winners, 0), first, stop, scratch)
+        count = _find_places(index_map, at(winners, 0), first, stop, scratch)
         for x in range(count):
             at(out, first)[x] = at(operand, 0)[places[x]] if places[x] >= 0 else 0
         first += count
 
 
 @kernel
-def _scatter(route: Route, winners: Array, terms: Array, sums: Array, scratch: Array, share: Any) -> None:
-    (first, stop), places = share, at(scratch, 0)
+def _scatter(
+    index_map: IndexMap, winners: Array, terms: Array, sums: Array, scratch: Array, share: Any
+) -> None:
+    first, stop = share
+    places = at(scratch, 0)
     while first < stop:
-        count = _find_places(route, at(winners, 0), first, stop, scratch)
+        count = _find_places(index_map, at(winners, 0), first, stop, scratch)
         for x in range(count):
             if places[x] >= 0:
                 at(sums, 0)[places[x]] += at(terms, first)[x]
@@ -81,38 +87,38 @@ def _scratch() -> Array:
     return np.empty(2 * _RUN, np.int64)
 
 
-def gather_along(route: Route, winners: Array, operand: Array) -> Array:
+def gather_along(index_map: IndexMap, winners: Array, operand: Array) -> Array:
     out = np.empty(len(winners), operand.dtype)
 
     def task(first: int, stop: int) -> None:
-        _gather(route, as_input(winners), as_input(operand), out, _scratch(), (first, stop))
+        _gather(index_map, as_input(winners), as_input(operand), out, _scratch(), (first, stop))
 
     run_ranges(task, len(out), len(out) * _OUTPUT_SECONDS)
     return out
 
 
-def _separate_items(route: Route) -> int:
+def _separate_items(index_map: IndexMap) -> int:
     """How many runs of outputs the leading batch axes make, of which no two reach the same entry."""
     items = 1
-    for axis in route.axes:
+    for axis in index_map.axes:
         if axis["sign"] != 0 or axis["count"] != axis["length"]:
             break
         items *= int(axis["count"])
     return items
 
 
-def scatter_along(route: Route, winners: Array, terms: Array, size: int) -> Array:
+def scatter_along(index_map: IndexMap, winners: Array, terms: Array, size: int) -> Array:
     outputs, seconds = len(winners), len(winners) * _OUTPUT_SECONDS
 
     def add(sums: Array, first: int, stop: int) -> None:
-        _scatter(route, as_input(winners), as_input(terms), sums, _scratch(), (first, stop))
+        _scatter(index_map, as_input(winners), as_input(terms), sums, _scratch(), (first, stop))
 
     if MANY_TERMS * size < outputs:
         partial = np.zeros((_PARTIAL_SUMS, size))
         cuts = [outputs * part // _PARTIAL_SUMS for part in range(_PARTIAL_SUMS + 1)]
         run_tasks(lambda part, _: add(partial[part], cuts[part], cuts[part + 1]), _PARTIAL_SUMS, seconds)
         return partial.sum(axis=0).astype(terms.dtype)
-    total, items = np.zeros(size, terms.dtype), _separate_items(route)
+    total, items = np.zeros(size, terms.dtype), _separate_items(index_map)
     item = outputs // items
     run_ranges(lambda first, stop: add(total, first * item, stop * item), items, seconds)
     return total

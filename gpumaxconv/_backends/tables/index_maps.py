@@ -11,14 +11,14 @@ import numpy as np
 from gpumaxconv._core.types import Array
 
 # On an axis, output x with digit w leads to position step * x + start + sign * w. Beyond the operand's
-# `length`, the edges stand in, as in a flat filter's program. cuda/routes.cu repeats these fields.
-ROUTE_AXIS = np.dtype(
+# `length`, the edges stand in, as in a flat filter's program. cuda/index_maps.cu repeats these fields.
+MAP_AXIS = np.dtype(
     [(name, np.int64) for name in ["count", "span", "length", "step", "start", "sign", "stride", "edges_at"]]
 )
 # An operand with this many outputs to an entry is summed in float64, and apart before sums are shared.
 MANY_TERMS = 16
 
 
-class Route(NamedTuple):
+class IndexMap(NamedTuple):
     axes: Array
     edges: Array

@@ -12,11 +12,13 @@ from gpumaxconv._backends.cpu.pool import run_ranges, run_tasks
 from gpumaxconv._backends.tables.cells import (
     FEW_PAIRS,
     FITTING_ROUNDS,
+    LEAST_GAP,
     MISS_AIM,
     MISS_TOLERANCE,
     STEEPEST_POWER,
+    STRIDE_SHIFT,
     Cells,
-    Sweep,
+    Listing,
 )
 from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.problem import Result
@@ -24,15 +26,15 @@ from gpumaxconv._core.types import Array
 
 _STAIR_SECONDS, _PAIR_SECONDS, _OUTPUT_SECONDS = 2e-9, 2e-9, 2e-8
 _GALLOP_START, _GALLOP_GROWTH = 16, 4
-_STRIDE_SHIFT = 2  # A count strides by a quarter of the way that it has come, since an estimate will do.
+
 _WORTH_BANDS_SECONDS = 1.2e-3  # Bands wake the threads twice, and move the cells between their caches.
 _BANDS_PER_WORKER = 8
 _BAND_OUTPUTS = 1 << 19  # Ctrl-C is seen between two bands.
 _LEAST_BAND_OUTPUTS = 1 << 13  # A smaller band would not repay its start.
-_LEAST_GAP = 1e-300
-# Diagonals of one stretch are fitted in turn, each from the last one's error. Stretches are fixed, so
+
+# Diagonals of one run are fitted in turn, each from the last one's error. Runs are fixed, so
 # that no result depends on the number of workers.
-_STRETCH = 32
+_DIAGONALS_PER_RUN = 32
 # A neighbour's error may be a fluke, so the correction that it gives to a guessed gap is bounded.
 _MOST_NARROWING = 4  # The gap shrinks by at most this factor.
 _MOST_ERROR = 1.0  # It grows by at most this multiple of `_Guess.fall`.
@@ -75,10 +77,10 @@ def _list_pairs(weights: Cells, signal: Cells, diagonals: _Diagonals, number: in
     """The two cells of each pair on an item's diagonal, if both have entries. Returns their count."""
     item, diagonal = divide(number, len(diagonals.partners))
     count = 0
-    for own in range(len(diagonals.weights)):
-        rest = diagonal - at(diagonals.weights, own)[0]
+    for weight_cell in range(len(diagonals.weights)):
+        rest = diagonal - at(diagonals.weights, weight_cell)[0]
         if rest >= 0 and at(diagonals.partners, rest)[0] >= 0:
-            first = item * len(diagonals.weights) + own
+            first = item * len(diagonals.weights) + weight_cell
             second = item * len(diagonals.signal_origins) + at(diagonals.partners, rest)[0]
             pairs[2 * count], pairs[2 * count + 1] = first, second
             count += at(weights.filled, first)[0] * at(signal.filled, second)[0] > 0
@@ -108,30 +110,30 @@ def _count_above(first: _Cell, second: _Cell, threshold: float) -> int:
     found, row, partners = 0, 0, _above(second, threshold - first.scores[0])
     while partners and row < first.filled:
         is_above = second.scores[partners - 1] > threshold - first.scores[row]
-        rows = smaller(1 + (row >> _STRIDE_SHIFT), first.filled - row) if is_above else 0
+        rows = smaller(1 + (row >> STRIDE_SHIFT), first.filled - row) if is_above else 0
         found += rows * partners
         row += rows
-        partners -= 0 if is_above else 1 + (partners >> _STRIDE_SHIFT)
+        partners -= 0 if is_above else 1 + (partners >> STRIDE_SHIFT)
     return found
 
 
 @helper
 def _guess(weights: Cells, signal: Cells, pairs: Any, count: int, wanted: float) -> _Guess:
     """Half of the wanted pairs are taken to lie within the same rank of both cells."""
-    real, top = 0.0, -np.inf
+    present, top = 0.0, -np.inf
     for k in range(count):
         first, second = _cell(weights, pairs[2 * k]), _cell(signal, pairs[2 * k + 1])
-        real += first.filled * second.filled
+        present += first.filled * second.filled
         top = larger(top, first.scores[0] + second.scores[0])
-    if real <= FEW_PAIRS * wanted:
+    if present <= FEW_PAIRS * wanted:
         return _Guess(top, np.inf, 0.0)
-    depth, mean_top, typical = math.sqrt(wanted / real / 2), 0.0, 0.0
+    depth, mean_top, typical = math.sqrt(wanted / present / 2), 0.0, 0.0
     for k in range(count):
         first, second = _cell(weights, pairs[2 * k]), _cell(signal, pairs[2 * k + 1])
         mean_top += first.scores[0] + second.scores[0]
         typical += first.scores[smaller(1 + int(depth * first.filled), first.filled - 1)]
         typical += second.scores[smaller(1 + int(depth * second.filled), second.filled - 1)]
-    fall, gap = larger((mean_top - typical) / count, _LEAST_GAP), top - typical / count
+    fall, gap = larger((mean_top - typical) / count, LEAST_GAP), top - typical / count
     # Where the level varies from cell to cell, only the fall from the top is typical.
     return _Guess(top, gap if fall / 2 < gap < 3 * fall else fall, fall)
 
@@ -163,7 +165,7 @@ def _fit_gap(
 
 
 @kernel
-def _fit_stretches(
+def _fit_runs(
     weights: Cells,
     signal: Cells,
     diagonals: _Diagonals,
@@ -172,19 +174,21 @@ def _fit_stretches(
     pairs: Array,
     share: Any,
 ) -> None:
-    stretches = divide(len(wanted) + _STRETCH - 1, _STRETCH)[0]
-    for stretch in range(share[0], share[1]):
-        item, place = divide(stretch, stretches)
+    runs = divide(len(wanted) + _DIAGONALS_PER_RUN - 1, _DIAGONALS_PER_RUN)[0]
+    for run in range(share[0], share[1]):
+        item, place = divide(run, runs)
         error = 0.0  # Of the last diagonal's guessed gap, as a multiple of its `fall`.
-        for diagonal in range(place * _STRETCH, smaller((place + 1) * _STRETCH, len(wanted))):
+        for diagonal in range(
+            place * _DIAGONALS_PER_RUN, smaller((place + 1) * _DIAGONALS_PER_RUN, len(wanted))
+        ):
             number = item * len(wanted) + diagonal
-            own, threshold = at(wanted, diagonal)[0], np.inf
-            if own > 0:
+            wanted_pairs, threshold = at(wanted, diagonal)[0], np.inf
+            if wanted_pairs > 0:
                 count = _list_pairs(weights, signal, diagonals, number, at(pairs, 0))
-                guess, threshold = _guess(weights, signal, at(pairs, 0), count, own), -np.inf
+                guess, threshold = _guess(weights, signal, at(pairs, 0), count, wanted_pairs), -np.inf
                 if guess.gap < np.inf:
                     gap = larger(guess.gap + error * guess.fall, guess.gap / _MOST_NARROWING)
-                    gap = _fit_gap(weights, signal, at(pairs, 0), count, own, guess.top, gap)
+                    gap = _fit_gap(weights, signal, at(pairs, 0), count, wanted_pairs, guess.top, gap)
                     error = smaller((gap - guess.gap) / guess.fall, _MOST_ERROR)
                     threshold = guess.top - gap
             at(thresholds, number)[0] = threshold
@@ -193,20 +197,20 @@ def _fit_stretches(
 @helper
 def _scatter_step(weights: Cells, places: Any, partners: _Partners, plus: bool, out: Any, keys: Any) -> None:
     """Pair the four weights at these places with each partner."""
-    own, spots = gather(weights.values, places), at(weights.spots, 0)
-    own_spots = spots[places[0]], spots[places[1]], spots[places[2]], spots[places[3]]
+    weight_values, spots = gather(weights.values, places), at(weights.spots, 0)
+    weight_spots = spots[places[0]], spots[places[1]], spots[places[2]], spots[places[3]]
     if keys is not None:
-        own_keys = gather(weights.keys, places)
+        weight_keys = gather(weights.keys, places)
     for k in range(partners.length):
-        pairs = own + partners.values[k] if plus else own * partners.values[k]
+        pairs = weight_values + partners.values[k] if plus else weight_values * partners.values[k]
         targets = at(out, partners.spots[k])
-        old = gather(targets, own_spots)
+        old = gather(targets, weight_spots)
         if keys is not None:
             target_keys = at(keys, partners.spots[k])
-            old_keys = gather(target_keys, own_spots)
-            wins = (pairs > old) | ((pairs == old) & (own_keys < old_keys))
-            scatter(target_keys, own_spots, where(wins, own_keys, old_keys))
-        scatter(targets, own_spots, maximum(old, pairs))
+            old_keys = gather(target_keys, weight_spots)
+            wins = (pairs > old) | ((pairs == old) & (weight_keys < old_keys))
+            scatter(target_keys, weight_spots, where(wins, weight_keys, old_keys))
+        scatter(targets, weight_spots, maximum(old, pairs))
 
 
 @helper
@@ -219,8 +223,8 @@ def _scatter_cells(
     many are true ones, and cost less than mispredicting the end of each weight's short loop.
     """
     first, second = _cell(weights, pair[0]), _cell(signal, pair[1])
-    own_at, partners_at = pair[0] * weights.scores.shape[1], pair[1] * signal.scores.shape[1]
-    last = own_at + first.filled - 1
+    weights_at, partners_at = pair[0] * weights.scores.shape[1], pair[1] * signal.scores.shape[1]
+    last = weights_at + first.filled - 1
     count = _above(second, threshold - first.scores[0])
     for row in range(0, first.filled, _STEP):
         least = threshold - first.scores[row]
@@ -228,7 +232,7 @@ def _scatter_cells(
             count -= 1
         if count == 0:
             return
-        best = own_at + row
+        best = weights_at + row
         places = best, smaller(best + 1, last), smaller(best + 2, last), smaller(best + 3, last)
         partners = _Partners(at(signal.values, partners_at), at(signal.spots, partners_at), count)
         if plus:  # As a constant, it leaves the inner loop.
@@ -265,36 +269,38 @@ def _scatter_diagonals(
                 _scatter_cells(weights, signal, pair, threshold, plus, at(out, origin), at(keys, origin))
 
 
-def _tables(sweep: Sweep) -> tuple[Cells, Cells, _Diagonals]:
-    cut = sweep.cut
+def _tables(listing: Listing) -> tuple[Cells, Cells, _Diagonals]:
+    cut = listing.cut
     diagonals = _Diagonals(cut.weights.diagonals, cut.partners, cut.weights.origins, cut.signal.origins)
-    return sweep.weights, sweep.signal, diagonals
+    return listing.weights, listing.signal, diagonals
 
 
-def _room_for_pairs(sweep: Sweep) -> Array:
-    return np.empty(2 * len(sweep.cut.weights.diagonals) + 2, np.int64)
+def _room_for_pairs(listing: Listing) -> Array:
+    return np.empty(2 * len(listing.cut.weights.diagonals) + 2, np.int64)
 
 
-def fit_thresholds(sweep: Sweep, wanted: Array) -> Array:
-    thresholds, tables = np.empty((sweep.items, len(wanted))), _tables(sweep)
+def fit_thresholds(listing: Listing, wanted: Array) -> Array:
+    thresholds, tables = np.empty((listing.items, len(wanted))), _tables(listing)
 
     def task(first: int, stop: int) -> None:
-        _fit_stretches(*tables, wanted, thresholds, _room_for_pairs(sweep), (first, stop))
+        _fit_runs(*tables, wanted, thresholds, _room_for_pairs(listing), (first, stop))
 
     stairs = (
-        len(sweep.weights.filled) * len(sweep.cut.signal.diagonals) * math.sqrt(math.prod(sweep.cut.cell))
+        len(listing.weights.filled)
+        * len(listing.cut.signal.diagonals)
+        * math.sqrt(math.prod(listing.cut.cell))
     )
-    run_ranges(task, sweep.items * math.ceil(len(wanted) / _STRETCH), stairs * _STAIR_SECONDS)
+    run_ranges(task, listing.items * math.ceil(len(wanted) / _DIAGONALS_PER_RUN), stairs * _STAIR_SECONDS)
     return thresholds
 
 
-def _turns(sweep: Sweep, outputs: int, seconds: float) -> list[list[Array]]:
+def _turns(listing: Listing, outputs: int, seconds: float) -> list[list[Array]]:
     """Lists of diagonals. Those of one turn reach different outputs, and so can run together."""
-    numbers = np.arange(sweep.items * sweep.cut.partners.size).reshape(-1, *sweep.cut.in_window.shape)
+    numbers = np.arange(listing.items * listing.cut.partners.size).reshape(-1, *listing.cut.in_window.shape)
     if seconds <= _WORTH_BANDS_SECONDS:
         return [[numbers.reshape(-1)]]
-    if sweep.items >= worker_count() and outputs <= sweep.items * _BAND_OUTPUTS:
-        return [list(numbers.reshape(sweep.items, -1))]
+    if listing.items >= worker_count() and outputs <= listing.items * _BAND_OUTPUTS:
+        return [list(numbers.reshape(listing.items, -1))]
     # A diagonal's outputs overlap its neighbours', so even bands go first, and then odd ones.
     axis = 1 + int(np.argmax(numbers.shape[1:]))
     for_balance = min(_BANDS_PER_WORKER * worker_count(), outputs // _LEAST_BAND_OUTPUTS)
@@ -303,15 +309,15 @@ def _turns(sweep: Sweep, outputs: int, seconds: float) -> list[list[Array]]:
     return [bands[::2], bands[1::2]]
 
 
-def scatter_pairs(sweep: Sweep, thresholds: Array, result: Result) -> None:
-    values = result.values.reshape(sweep.items, -1)
-    keys = None if result.extra is None else result.extra.reshape(values.shape)
-    arguments = *_tables(sweep), thresholds, sweep.plus, values, keys
-    all_pairs = int(sweep.weights.filled.sum()) * int(sweep.signal.filled.sum()) / sweep.items
+def scatter_pairs(listing: Listing, thresholds: Array, result: Result) -> None:
+    values = result.values.reshape(listing.items, -1)
+    keys = None if result.indices is None else result.indices.reshape(values.shape)
+    arguments = *_tables(listing), thresholds, listing.plus, values, keys
+    all_pairs = int(listing.weights.filled.sum()) * int(listing.signal.filled.sum()) / listing.items
     seconds = min(values.size * _OUTPUT_SECONDS, all_pairs * _PAIR_SECONDS)
-    for bands in _turns(sweep, values.size, seconds):
+    for bands in _turns(listing, values.size, seconds):
 
         def task(number: int, _: Array, bands: list[Array] = bands) -> None:
-            _scatter_diagonals(*arguments, _room_for_pairs(sweep), bands[number])
+            _scatter_diagonals(*arguments, _room_for_pairs(listing), bands[number])
 
-        run_tasks(task, len(bands), seconds, "sweep")
+        run_tasks(task, len(bands), seconds, "listing")

@@ -1,13 +1,14 @@
-// The threshold sweep. See ../tables/cells.py.
+// The threshold listing. See ../tables/cells.py.
 
 #include "common.cuh"
 #include "warp.cuh"
 
-constexpr int CODE_SHIFT = 46, BUCKETS = 1536, BUCKETS_BELOW_TYPICAL = 1024, FITTING_ROUNDS = 8;
-constexpr double MISS_AIM = 0.1, MISS_TOLERANCE = 0.25, STEEPEST_POWER = 30.0, FEW_PAIRS = 2.0;
-constexpr int SORTING_THREADS = 128;
-constexpr int STRIDE_SHIFT = 2;  // A count strides by a quarter of the way that it has come.
-constexpr double LEAST_GAP = 1e-300;
+#pragma constants _backends.tables.cells CODE_SHIFT BUCKETS BUCKETS_BELOW_TYPICAL FITTING_ROUNDS
+#pragma constants _backends.tables.cells MISS_AIM MISS_TOLERANCE STEEPEST_POWER FEW_PAIRS
+#pragma constants _backends.cuda.listing SORTING_THREADS
+// A count strides by a quarter of the way that it has come.
+#pragma constants _backends.tables.cells STRIDE_SHIFT
+#pragma constants _backends.tables.cells LEAST_GAP
 
 template <typename T> struct Cells {
     double* scores;
@@ -36,12 +37,13 @@ struct Member {
 __device__ inline Member find_member(const CellGrid& grid, const double* scores, int64 cell, int number) {
     Member member = {-infinity(), grid.strides[grid.rank], 0, grid.first_key};
     for (int axis = grid.rank - 1; axis >= 0; --axis) {
-        const CellAxis own = grid.axes[axis];
-        const int64 within = number & (own.side - 1), position = cell % own.cells * own.side + within;
-        if (position >= own.length) return member;
+        const CellAxis cell_axis = grid.axes[axis];
+        const int64 within = number & (cell_axis.side - 1),
+                    position = cell % cell_axis.cells * cell_axis.side + within;
+        if (position >= cell_axis.length) return member;
         member.at += position * grid.strides[axis];
-        member.spot += within * own.out_stride, member.key += position * own.key_stride;
-        number >>= __ffsll(own.side) - 1, cell /= own.cells;
+        member.spot += within * cell_axis.out_stride, member.key += position * cell_axis.key_stride;
+        number >>= __ffsll(cell_axis.side) - 1, cell /= cell_axis.cells;
     }
     member.score = scores[member.at];
     return member;
@@ -61,10 +63,10 @@ __global__ void __launch_bounds__(SORTING_THREADS, 1)
     for (int bucket = threadIdx.x; bucket < BUCKETS; bucket += SORTING_THREADS) starts[bucket] = 0;
     if (threadIdx.x == 0) greatest = -infinity(), codes = gaps = 0;
     __syncthreads();
-    double own = -infinity();
+    double thread_top = -infinity();
     for (int k = threadIdx.x; k < cells.size; k += SORTING_THREADS)
-        own = larger(own, find_member(grid, height, cell, k).score);
-    raise_to(&greatest, own);
+        thread_top = larger(thread_top, find_member(grid, height, cell, k).score);
+    raise_to(&greatest, thread_top);
     __syncthreads();
 
     // The mean of some gaps' codes is that of a typical gap, whatever outliers there are.
@@ -147,34 +149,35 @@ __device__ inline double count_above(Cell first, Cell second, double threshold) 
     return found;
 }
 
-// A warp per diagonal of an item, which is blockIdx.y. Its twin is in cpu/search/sweep.py.
+// A warp per diagonal of an item, which is blockIdx.y. Its twin is in cpu/search/listing.py.
 __global__ void __launch_bounds__(WARP, 1)
     fit_thresholds(Cells<char> weights, Cells<char> signal, Diagonals diagonals, const double* wanted_pairs,
                    double* thresholds) {
     const int64 item = blockIdx.y, diagonal = blockIdx.x;
     const auto for_own_pairs = [&](auto visit) {
-        for (int64 own = threadIdx.x; own < diagonals.weight_cells; own += WARP) {
-            const int64 rest = diagonal - diagonals.weights[own],
+        for (int64 weight_cell = threadIdx.x; weight_cell < diagonals.weight_cells; weight_cell += WARP) {
+            const int64 rest = diagonal - diagonals.weights[weight_cell],
                         partner = rest < 0 ? -1 : diagonals.partners[rest];
             if (partner < 0) continue;
-            const Cell first = cell_of(weights, item * diagonals.weight_cells + own);
+            const Cell first = cell_of(weights, item * diagonals.weight_cells + weight_cell);
             const Cell second = cell_of(signal, item * diagonals.signal_cells + partner);
             if (first.filled && second.filled) visit(first, second);
         }
     };
     double* threshold = thresholds + item * diagonals.count + diagonal;
     const double wanted = wanted_pairs[diagonal];
-    double real = 0, pairs = 0, top = -infinity(), mean_top = 0, typical = 0;
+    double present = 0, pairs = 0, top = -infinity(), mean_top = 0, typical = 0;
     for_own_pairs([&](Cell first, Cell second) {
         const double best = first.scores[0] + second.scores[0];
-        real += double(first.filled) * second.filled, pairs += 1, top = larger(top, best), mean_top += best;
+        present += double(first.filled) * second.filled, pairs += 1, top = larger(top, best),
+                                                                     mean_top += best;
     });
-    real = warp_total(real), pairs = warp_total(pairs), top = warp_greatest(top);
-    if (wanted == 0 || real <= FEW_PAIRS * wanted) {
+    present = warp_total(present), pairs = warp_total(pairs), top = warp_greatest(top);
+    if (wanted == 0 || present <= FEW_PAIRS * wanted) {
         if (threadIdx.x == 0) *threshold = wanted == 0 ? infinity() : -infinity();
         return;
     }
-    const double depth = sqrt(wanted / real / 2);
+    const double depth = sqrt(wanted / present / 2);
     for_own_pairs(
         [&](Cell first, Cell second) { typical += first.at_depth(depth) + second.at_depth(depth); });
     typical = warp_total(typical) / pairs;
@@ -207,13 +210,13 @@ __global__ void __launch_bounds__(WARP, 1)
     const int64 item = blockIdx.z, i = blockIdx.x % diagonals.weight_cells,
                 j = blockIdx.x / diagonals.weight_cells;
     const double threshold = thresholds[item * diagonals.count + diagonals.weights[i] + diagonals.signal[j]];
-    const int64 own = item * diagonals.weight_cells + i, partner = item * diagonals.signal_cells + j;
-    const Cell first = cell_of(weights, own), second = cell_of(signal, partner);
+    const int64 weight_cell = item * diagonals.weight_cells + i, partner = item * diagonals.signal_cells + j;
+    const Cell first = cell_of(weights, weight_cell), second = cell_of(signal, partner);
     const int64 origin = item * outputs + diagonals.weight_origins[i] + diagonals.signal_origins[j];
     for (int row = blockIdx.y; row < first.filled && second.filled; row += gridDim.y) {
         const double least = threshold - first.scores[row];
         if (!(second.scores[0] > least)) return;
-        const int64 weight = own * weights.size + row;
+        const int64 weight = weight_cell * weights.size + row;
         for (int k = threadIdx.x; k < second.filled && second.scores[k] > least; k += WARP) {
             const int64 entry = partner * signal.size + k,
                         at = origin + weights.spots[weight] + signal.spots[entry];

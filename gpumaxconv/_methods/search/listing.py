@@ -1,4 +1,4 @@
-"""A threshold sweep, which settles most outputs of noise-like or sparse input before the search.
+"""A threshold listing, which settles most outputs of noise-like or sparse input before the search.
 
 Both operands are cut into cells, each sorted by score. The cell pairs whose positions add up to one
 *diagonal* all land in one box of outputs. Each diagonal scatters its few best pairs per output, those above
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.protocol import SearchKernels
-from gpumaxconv._backends.tables.cells import CELL_AXIS, CellGrid, Cut, Sweep
+from gpumaxconv._backends.tables.cells import CELL_AXIS, CellGrid, Cut, Listing
 from gpumaxconv._backends.tables.pyramid import Layout, Tables, without_phases
 from gpumaxconv._backends.tables.tiling import COUNT, START
 from gpumaxconv._core.arrays import on_axis
@@ -74,7 +74,9 @@ def _diagonal_range(frame: Frame, cell: Shape, axis: int) -> tuple[int, int]:
 def make_cut(frame: Frame, weights_are_b: bool, cell: Shape) -> Cut:
     shapes = (frame.b_shape, frame.a_shape) if weights_are_b else (frame.a_shape, frame.b_shape)
     counts = [cell_counts(shape, cell) for shape in shapes]
-    in_window = np.zeros([own + other - 1 for own, other in zip(*counts, strict=True)], bool)
+    in_window = np.zeros(
+        [weight_cells + other - 1 for weight_cells, other in zip(*counts, strict=True)], bool
+    )
     ranges = (_diagonal_range(frame, cell, axis) for axis in range(len(cell)))
     in_window[tuple(slice(first, last + 1) for first, last in ranges)] = True
     reached = reached_frame(frame, cell)
@@ -129,7 +131,7 @@ def _tile_ceilings(thresholds: Array, layout: Layout, cut: Cut, xp: Any) -> Arra
 
 
 def scatter(
-    sweep: Sweep,
+    listing: Listing,
     thresholds: Array,
     frame: Frame,
     objective: Objective,
@@ -137,18 +139,18 @@ def scatter(
     backend: SearchKernels,
 ) -> None:
     """Into a blank [item, *outputs] result. The kernels check no bounds, so they get room for every pair."""
-    reached = sweep.cut.frame
+    reached = listing.cut.frame
     if reached.shape == frame.shape:
-        backend.scatter_pairs(sweep, thresholds, result)
+        backend.scatter_pairs(listing, thresholds, result)
         return
-    grown = blank_result(backend.xp, (sweep.items, *reached.shape), result.values.dtype, objective)
-    backend.scatter_pairs(sweep, thresholds, grown)
+    grown = blank_result(backend.xp, (listing.items, *reached.shape), result.values.dtype, objective)
+    backend.scatter_pairs(listing, thresholds, grown)
     corner = np.subtract(frame.start, reached.start).tolist()
     window = (slice(first, first + count) for first, count in zip(corner, frame.shape, strict=True))
     result.assign(grown.view((slice(None), *window)))
 
 
-def sweep(
+def listing(
     sides: tuple[Tables, Tables], layout: Layout, objective: Objective, result: Result, backend: SearchKernels
 ) -> Array:
     """Improve a blank `result`. Returns, per item and tile, a score that no pair left out exceeds."""
@@ -156,7 +158,7 @@ def sweep(
     cut = make_cut(layout.frame, layout.weights_are_b, cell)
     weights = backend.sort_cells(sides[0], layout.stores[0], cut.weights, objective.indices)
     signal = backend.sort_cells(sides[1], layout.stores[1], cut.signal, False)
-    tables = Sweep(cut, weights, signal, objective.plus)
+    tables = Listing(cut, weights, signal, objective.plus)
     thresholds = backend.fit_thresholds(tables, _wanted_pairs(cut))
     scatter(tables, thresholds, layout.frame, objective, result, backend)
     return _tile_ceilings(thresholds, layout, cut, backend.xp)
