@@ -6,8 +6,8 @@ import numpy as np
 from numba import njit
 
 from gpumaxconv._backends.cpu.jit import kernel
-from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS, load_registers, maximum, store
 from gpumaxconv._backends.cpu.pool import run_tasks
+from gpumaxconv._backends.cpu.primitives import REGISTER_BYTES, ROWS, load_registers, maximum, store
 from gpumaxconv._cli.timing import seconds_of
 from gpumaxconv._core.machine import worker_count
 

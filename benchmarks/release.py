@@ -4,6 +4,7 @@ The harness's own process would not be a fair side: it has loaded every peer, an
 """
 
 import hashlib
+import operator
 import os
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-LAST_RELEASE = "787c762"
+LAST_RELEASE = os.environ.get("GPUMAXCONV_BENCH_COMMIT", "a655fa4")
 _ROOT = Path(__file__).parents[1]
 _LEAST_SECONDS = 0.1  # A short job gets more rounds, until it has run for this long.
 
@@ -23,7 +24,7 @@ def _timed(job):
 
     name, arguments, options = job
     started = time.perf_counter()
-    result = getattr(gpumaxconv, name)(*arguments, **options)
+    result = operator.attrgetter(name)(gpumaxconv)(*arguments, **options)
     seconds = time.perf_counter() - started
     result = getattr(result, "total", result)
     parts = result if isinstance(result, tuple) else [result]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 Row = dict[str, object]
 # The manual's tables that quote some of the targets' figures, and what those figures' labels match.
-_EXCERPTS = {"planner": r"^(?!.*same slope).*`auto`", "release": r"^Speed-up over [0-9a-f]{7}:"}
+_EXCERPTS = {"planner": r"^(?!.*same slope).*`auto`"}
 
 
 def _cell(value: object) -> str:

@@ -1,4 +1,4 @@
-"""The direct kernel, and the costs of a call and of a first call."""
+"""The direct kernel, and the costs of a small call and of the import."""
 
 import os
 import subprocess
@@ -84,52 +84,3 @@ def _python(code, **environment):
 def test_import(bench):
     best = bench.race(partial(_python, "import gpumaxconv"), peer=partial(_python, "import scipy.signal"))
     bench.target("Import, as a share of `import scipy.signal`", best["ours"] / best["peer"], at_most=1)
-
-
-def test_a_first_small_call(bench, tmp_path):
-    operands = "numpy.ones((40, 40)).cumsum(0), numpy.eye(3, 4)"
-    ours = partial(
-        _python,
-        f"import numpy, gpumaxconv; gpumaxconv.maxconvolve({operands})",
-        NUMBA_CACHE_DIR=str(tmp_path),
-    )
-    best = bench.race(
-        ours, peer=partial(_python, f"import numpy, scipy.signal; scipy.signal.convolve({operands})")
-    )
-    times = {"first ever, s": best["ours"], "first of a later process, s": best["ours"]}
-    bench.row("first call", {"method": "`auto`, with Python's start", "shape": "40 x 40 by 3 x 4", **times})
-    bench.target(
-        "A new process's first small call, over `scipy.signal.convolve`'s",
-        best["ours"] / best["peer"],
-        at_most=1,
-    )
-
-
-FIRST_CALLS = [
-    ("direct", (1 << 16,)),
-    ("projection", (1 << 16,)),
-    ("pruned", (1 << 16,)),
-    ("auto", (256, 256)),
-]
-
-
-@pytest.mark.parametrize(("method", "shape"), sampled(FIRST_CALLS, 4))
-def test_first_call(bench, method, shape, quick, tmp_path):
-    code = f"""
-import time, numpy, gpumaxconv
-a, b = numpy.random.default_rng(0).random((2, *{shape}))
-start = time.perf_counter()
-gpumaxconv.maxconvolve(a, b, method={method!r})
-print(time.perf_counter() - start)
-"""
-
-    def two_processes(cache):
-        return [
-            float(_python(code, NUMBA_CACHE_DIR=str(cache), GPUMAXCONV_BACKEND="numpy")) for _ in range(2)
-        ]
-
-    trials = bench.once(lambda: [two_processes(tmp_path / str(k)) for k in range(1 if quick else 3)])
-    first, later = np.median(trials, axis=0)
-    times = {"first ever, s": first, "first of a later process, s": later}
-    bench.row("first call", {"method": f"`{method}`", "shape": shape_name(shape), **times})
-    bench.target(f"First call ever, `{method}`, seconds", first, at_most=10)

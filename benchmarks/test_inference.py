@@ -208,8 +208,7 @@ def test_knapsack(bench, name):
         factor.flat[[0, -1]] = 0, profit
 
     def ours():
-        tree = gmc.ConvolutionTree(factors, semiring="max-plus", limit=capacities)
-        return tree.assignment(np.unravel_index(tree.total.argmax(), tree.total.shape))
+        return gmc.ConvolutionTree(factors, semiring="max-plus", limit=capacities).assignment()
 
     theirs = partial(knapsack_loop, profits, weights, capacities)
     assert profits[ours().reshape(weights.shape).any(axis=1)].sum() == theirs()

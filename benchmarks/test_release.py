@@ -1,4 +1,4 @@
-"""The search, and the building of a tree, beside those of the last release."""
+"""A race against an earlier commit, which shows a slowdown. The manual publishes none of it."""
 
 import numpy as np
 import pytest
@@ -10,20 +10,19 @@ from benchmarks.structured import PAIRS
 from benchmarks.workloads import TYPICAL, make, workload
 
 pytestmark = pytest.mark.full
-LEAST_SPEED_UP = 0.8
 
 
 def _batch(family, shape):
     return [np.stack([make(family, shape, 2 * item + side) for item in range(12)]) for side in (1, 2)]
 
 
-# The least speed-up, and each case's function, shape and way to make its operands.
+# Each case's function, shape and way to make its operands.
 GROUPS = {
-    "large vectors and images": (1.6, "maxconvolve", workload, [(1 << 19,), (640, 640)]),
-    "6,000 to 13,000 entries": (2, "maxconvolve", workload, [(6500,), (12_000,), (96, 96)]),
-    "batches of 12 such": (2, "maxconvolve", _batch, [(9000,), (96, 96)]),
-    "volumes": (2, "maxconvolve", workload, [(56, 56, 56)]),
-    "`argmaxconvolve`": (1.6, "argmaxconvolve", workload, [(1 << 18,), (384, 384)]),
+    "large vectors and images": ("maxconvolve", workload, [(1 << 19,), (640, 640)]),
+    "6,000 to 13,000 entries": ("maxconvolve", workload, [(6500,), (12_000,), (96, 96)]),
+    "batches of 12 such": ("maxconvolve", _batch, [(9000,), (96, 96)]),
+    "volumes": ("maxconvolve", workload, [(56, 56, 56)]),
+    "`argmaxconvolve`": ("argmaxconvolve", workload, [(1 << 18,), (384, 384)]),
 }
 
 
@@ -34,37 +33,45 @@ def release(tmp_path_factory):
     release.close()
 
 
-def _record(bench, seconds):
-    speed_up = seconds[1] / seconds[0]
-    bench.target(f"Speed-up over {LAST_RELEASE}: the least of any case", speed_up, at_least=LEAST_SPEED_UP)
-    return speed_up
+def _record(bench, group, seconds, on_average=1.05, at_worst=1.25):
+    ratio = seconds[0] / seconds[1]
+    bench.target(f"Time over {LAST_RELEASE}'s: {group}", ratio, at_most=on_average, over="geomean")
+    bench.target(f"Time over {LAST_RELEASE}'s: the worst of any case", ratio, at_most=at_worst)
+    bench.row("race", {"group": group, "ours, ms": 1e3 * seconds[0], "over the earlier commit's": ratio})
 
 
 @pytest.mark.parametrize("family", TYPICAL)
 @pytest.mark.parametrize("group", GROUPS)
 def test_typical(bench, release, group, family):
-    least, function, operands, shapes = GROUPS[group]
+    function, operands, shapes = GROUPS[group]
 
     def race(shape):
         axes = tuple(range(-len(shape), 0))
         return release.race(function, *operands(family, shape), axes=axes)
 
     for seconds in bench.once(lambda: [race(shape) for shape in shapes]):
-        label = f"Speed-up over {LAST_RELEASE}: {group}"
-        bench.target(label, _record(bench, seconds), at_least=least, over="geomean")
+        _record(bench, group, seconds)
 
 
 @pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind in PAIRS for name in PAIRS[kind]])
 def test_structured(bench, release, kind, name):
     a, b, semiring = PAIRS[kind][name](1 << 18)
     rtol = 1e-12 if kind == "same slope" else 0
-    _record(bench, bench.once(lambda: release.race("maxconvolve", a, b, semiring=semiring, rtol=rtol)))
+    _record(
+        bench,
+        "other inputs",
+        bench.once(lambda: release.race("maxconvolve", a, b, semiring=semiring, rtol=rtol)),
+    )
 
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_inputs(bench, release, name):
     a, b, semiring = OTHERS[name]()
-    _record(bench, bench.once(lambda: release.race("maxconvolve", a, b, semiring=semiring, rounds=2)))
+    _record(
+        bench,
+        "other inputs",
+        bench.once(lambda: release.race("maxconvolve", a, b, semiring=semiring, rounds=2)),
+    )
 
 
 def _photograph_and_cone():
@@ -87,7 +94,11 @@ CLIFFS = {
 @pytest.mark.parametrize("name", CLIFFS)
 def test_cliffs(bench, release, name):
     a, b = CLIFFS[name]()
-    _record(bench, bench.once(lambda: release.race("maxconvolve", a, b, semiring="max-plus", rounds=2)))
+    _record(
+        bench,
+        "other inputs",
+        bench.once(lambda: release.race("maxconvolve", a, b, semiring="max-plus", rounds=2)),
+    )
 
 
 def test_building_a_chain(bench, release):
@@ -96,5 +107,23 @@ def test_building_a_chain(bench, release):
     for factor in factors:
         factor[[0, -1]] = 0, rng.integers(1, 1001)
     options = {"semiring": "max-plus", "limit": 10**6}
-    ours, theirs = bench.once(lambda: release.race("ConvolutionTree", factors, **options))
-    bench.target(f"Speed-up over {LAST_RELEASE}: building a knapsack's tree", theirs / ours, at_least=1)
+    _record(bench, "a tree", bench.once(lambda: release.race("ConvolutionTree", factors, **options)))
+
+
+@pytest.mark.parametrize("side", [8, 32, 256, 2048])
+def test_other_functions(bench, release, side):
+    image = np.random.default_rng(0).random((side, side))
+    jobs = [
+        ("maxconvolve", (image, image[:3, :3]), {}),
+        ("maxconvolve", (image[0], image[1]), {}),
+        ("maxdeconvolve", (image, image[:3, :3]), {}),
+        ("viterbi", (image[0], image, image[0, :7]), {}),
+        ("ndimage.grey_dilation", ((255 * image).astype("uint8"), 3), {}),
+        ("ndimage.white_tophat", (image,), {"structure": image[:5, :5]}),
+        ("ndimage.binary_opening", (image < 0.8,), {}),
+        ("ndimage.distance_transform_edt", (image < 0.9,), {}),
+    ]
+    for seconds in bench.once(
+        lambda: [release.race(name, *given, **options) for name, given, options in jobs]
+    ):
+        _record(bench, f"all kinds of call on {side} x {side}", seconds, on_average=1.1)

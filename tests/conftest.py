@@ -11,7 +11,8 @@ from hypothesis import HealthCheck, settings
 
 import gpumaxconv as gmc
 from gpumaxconv._backends import selection
-from gpumaxconv._backends.cpu import direct, flat, jit
+from gpumaxconv._backends.cpu import direct, flat
+from gpumaxconv._backends.cpu.llvm import compiler
 from gpumaxconv._backends.tables import pyramid
 from gpumaxconv._methods.search import listing
 from tests import virtual_gpu
@@ -208,7 +209,7 @@ def shrunk(fan_out=4):
 def _the_lean_compiler_suffices():
     """One kernel that it cannot compile would silently double every later compile."""
     yield
-    worked, jit._Pipeline.lean_works = jit._Pipeline.lean_works, True
+    worked, compiler._Pipeline.lean_works = compiler._Pipeline.lean_works, True
     if os.environ.get("GPUMAXCONV_TEST_STRICT"):
         assert worked, "a kernel has a closure, or a variable that changes its type"
 

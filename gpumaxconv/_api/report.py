@@ -1,7 +1,6 @@
 """A description of the installation, for people and bug reports."""
 
 import platform
-from importlib import metadata
 
 from gpumaxconv._backends.selection import cpu, gpu_status
 from gpumaxconv._core.config import get_config
@@ -11,6 +10,8 @@ from gpumaxconv._version import __version__
 
 
 def installation() -> dict[str, str]:
+
+    from importlib import metadata  # It is slow to import.
 
     status = gpu_status()
     return {

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from enum import Enum, auto
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from gpumaxconv._backends.tables.cells import CellGrid, Cells, Listing
@@ -57,6 +58,17 @@ class Streams(Enum):
     CUPY_BESIDE_PYTORCH = auto()
 
 
+class Compiling(NamedTuple):
+    """What stands between a family of kernels and its first use."""
+
+    seconds: float
+    forgone: float  # The seconds that its lack has cost so far, in any process.
+    forgo: Callable[[float], None]  # Adds to those.
+
+    def is_repaid(self, saving: float) -> bool:
+        return self.forgone + saving >= self.seconds
+
+
 class Transform(Protocol):
     """Real FFTs of zero-padded tensors, for convolution. It owns its plans."""
 
@@ -84,6 +96,9 @@ class Arrays(Protocol):
         """Whether a first call of this family of kernels would be spared a long compilation."""
 
     def note_compiled(self, family: str) -> None: ...
+
+    def compiling(self, family: str, dtype: Any, indices: bool) -> Compiling | None:
+        """None if a solver's kernels are ready, or were priced when the back end was chosen."""
 
     def description(self) -> str: ...
 
@@ -113,6 +128,9 @@ class DirectKernels(Arrays, Protocol):
 
     def direct_seconds(self, frame: Frame, dtype: Any, indices: bool, density: float = 1.0) -> float:
         """`density` is the share of the operands' entries that are present."""
+
+    def first_direct_seconds(self, frame: Frame, dtype: Any, indices: bool) -> float:
+        """What it would take now, whether or not its kernel is compiled."""
 
     def direct_bytes(self, frame: Frame, dtype: Any, indices: bool) -> int: ...
 
@@ -145,11 +163,8 @@ class ShiftKernels(Arrays, Protocol):
 class DistanceKernels(Arrays, Protocol):
     """See tables/distances.py."""
 
-    def scan_lines(self, image: Array, lines: Lines) -> None:
-        """The first pass. The C-order image holds bytes, or is the squares themselves."""
-
-    def envelope_lines(self, lines: Lines, room: int) -> None:
-        """A later pass, with about so many bytes of scratch."""
+    def measure_distances(self, image: Array, passes: Sequence[Lines], room: int) -> None:
+        """With so many bytes of scratch. The C-order image holds bytes, or is the squares themselves."""
 
 
 class IndexMapKernels(Arrays, Protocol):
@@ -250,7 +265,13 @@ class Backend(
 
 
 class HostBackend(Backend, Protocol):
-    """On the host, a small image can skip devices and blocks."""
+    """What only the CPU has."""
+
+    def compile_at_once(self) -> None:
+        """From now on, never let NumPy stand in for a kernel."""
+
+    def cache_folder(self) -> Path | None:
+        """Where new kernels are kept, if anywhere."""
 
     def filter_taps(self, taps: Taps, image: Array, out: Array) -> bool:
         """From float64 into flat float64. Returns whether it met NaN, and gave up. See tables/taps.py."""

@@ -18,8 +18,8 @@ from gpumaxconv._core.config import config_context
 from gpumaxconv._core.frame import make_frame
 from gpumaxconv._core.problem import Objective, Problem
 
-# Importing Numba and loading a cached kernel takes about a second, and compiling one a few more.
-PLAIN_SECONDS, _PLAIN_CALL_SECONDS = 1.0, 0.05
+# Loading LLVM and a cached kernel takes about 50 ms. Plain NumPy gets less, in all and for one call.
+PLAIN_SECONDS, _PLAIN_CALL_SECONDS = 0.015, 0.005
 # As the runtime, the driver, cuFFT and Thrust word it. cuFFT reports some failed allocations as internal.
 _OUT_OF_MEMORY = "cudaErrorMemoryAllocation", "OUT_OF_MEMORY", "ALLOC_FAILED", "CUFFT_INTERNAL", "bad_alloc"
 
@@ -62,28 +62,35 @@ def jit_is_disabled() -> bool:
 
 
 @cache
-def compiled() -> HostBackend:
+def loaded() -> HostBackend:
+    """The CPU's kernels. NumPy stands in for those that are not worth compiling yet."""
     from gpumaxconv._backends.cpu.backend import NumpyBackend
 
     return NumpyBackend()
 
 
-def is_compiled() -> bool:
-    """Whether the compiled back end is loaded, and may be used."""
-    return compiled.cache_info().currsize > 0 and not jit_is_disabled()
+def compiled() -> HostBackend:
+    """The same, but from now on every missing kernel is compiled. It is for timing and testing them."""
+    loaded().compile_at_once()
+    return loaded()
 
 
-PLAIN = PlainBackend()
+def is_loaded() -> bool:
+    """Whether the CPU's kernels are loaded, and may be used."""
+    return loaded.cache_info().currsize > 0 and not jit_is_disabled()
+
+
+PLAIN: Any = PlainBackend()
 
 
 def cpu(seconds: Callable[[Backend], float] | None = None) -> Backend:
     """The compiled back end, unless plain NumPy would finish this work sooner than that can load."""
     if jit_is_disabled():
         return PLAIN
-    if seconds is None or compiled.cache_info().currsize:
-        return compiled()
+    if seconds is None or loaded.cache_info().currsize:
+        return loaded()
     affordable = min(_PLAIN_CALL_SECONDS, PLAIN_SECONDS - PLAIN.seconds_spent)
-    return PLAIN if seconds(PLAIN) < affordable else compiled()
+    return PLAIN if seconds(PLAIN) < affordable else loaded()
 
 
 def is_out_of_memory(error: Exception) -> bool:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from gpumaxconv._api.convolve import explain, maxconvolve
+from gpumaxconv._backends.selection import compiled
 from gpumaxconv._cli.timing import seconds_of
 from gpumaxconv._core.options import Method, Piecewise, Projection
 from gpumaxconv._core.types import Shape
@@ -51,6 +52,7 @@ def run(_: argparse.Namespace) -> int:
         "The first run compiles kernels, which takes up to half a minute. The times leave that out.",
         flush=True,
     )
+    compiled()
     _experiment((256, 256), beside_paper=True)
     print(
         "Errors are the largest over all outputs. The paper's times are for its Python code on its machine."

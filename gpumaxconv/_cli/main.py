@@ -8,7 +8,7 @@ import threading
 import warnings
 from collections.abc import Sequence
 
-from gpumaxconv._cli import check, convolve, demo
+from gpumaxconv._cli import check, convolve, demo, precompile
 from gpumaxconv._version import __version__
 
 _INTERRUPTED = 130
@@ -18,7 +18,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="gpumaxconv", description="Max-convolution of large tensors.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, dest="command")
-    for name, module in ("demo", demo), ("convolve", convolve), ("check", check):
+    for name, module in ("demo", demo), ("convolve", convolve), ("check", check), ("precompile", precompile):
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         command.set_defaults(run=module.run)
         module.add_arguments(command)

@@ -3,20 +3,26 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 
-from gpumaxconv._core.config import config_context, current
+from gpumaxconv._core.config import current
 from gpumaxconv._core.forks import PRINTING
 
 DELAY_SECONDS = 0.25
 _MOST_GROWTH, _STAGES_IN_SIGHT = 2.0, 64
 
 
+_shown: ContextVar[str | None] = ContextVar("gpumaxconv_bar", default=None)
 _NO_BAR = nullcontext(lambda _: None)
 
 
 def progress(total: float, label: str) -> AbstractContextManager[Callable[[float], object]]:
     """It yields a function that advances the bar by some of `total`."""
-    return _bar(total, label) if current().progress else _NO_BAR
+    return _bar(total, label) if current().progress and _shown.get() is None else _NO_BAR
+
+
+def is_bar_shown(label: str) -> bool:
+    return _shown.get() == label
 
 
 @contextmanager
@@ -29,8 +35,12 @@ def _bar(total: float, label: str) -> Iterator[Callable[[float], object]]:
     Bar.set_lock(PRINTING)
     layout = "{l_bar}{bar}| {elapsed}<{remaining}"
     bar = Bar(total=total, desc=label, delay=DELAY_SECONDS, bar_format=layout, miniters=0)
-    with bar, config_context(progress=False):
-        yield bar.update
+    token = _shown.set(label)
+    try:
+        with bar:
+            yield bar.update
+    finally:
+        _shown.reset(token)
 
 
 def shares_of_time(count: int, advance: Callable[[float], object]) -> Iterator[int]:

@@ -11,7 +11,7 @@ from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.frame import Frame, Piece, box_shape, boxes, relative_to
 from gpumaxconv._core.problem import Call, Objective, Problem, Result, blank_result
 from gpumaxconv._core.types import Array, Box, Shape
-from gpumaxconv._engine.fitting import fit_block
+from gpumaxconv._engine.fitting import LAST_RESORT_CUT, fit_block
 
 
 class Combination(NamedTuple):
@@ -54,7 +54,9 @@ def choose_blocks(frame: Frame, needed: Callable[[Frame], int], allowed: int) ->
     both = *(frame.b_shape if cuts_b else frame.a_shape), *frame.shape
     weights_batch_axes = [axis for axis in range(rank) if frame.batch[axis]]
     return blocks_of(
-        fit_block(both, lambda block: needed(blocks_of(block).largest), allowed, weights_batch_axes)
+        fit_block(
+            both, lambda block: needed(blocks_of(block).largest), allowed, weights_batch_axes, LAST_RESORT_CUT
+        )
     )
 
 

@@ -148,7 +148,9 @@ def _plan(job: Job, shape: Shape, outs: Sequence[Any], xp: Any, backend: Backend
     def needed(block: Shape) -> int:
         return job.working_bytes(block, backend) + entry_bytes * math.prod(block)
 
-    reading = max((source.read_bytes for source in job.inputs if isinstance(source, Stored)), default=0)
+    stores = [source for source in job.inputs if isinstance(source, Stored)]
+    stores += [Stored(out) for out in outs if hasattr(out, "chunks")]  # Writing a chunk costs as much.
+    reading = max((store.read_bytes for store in stores), default=0)
     block_share = _BLOCK_SHARE * (1 - job.inner_share)
     wanted = math.ceil(
         job.ample_bytes(shape, backend) * needed(shape) / max(job.working_bytes(shape, backend), 1)

@@ -10,6 +10,7 @@ from gpumaxconv._core.types import Shape
 
 _ROW_ENTRIES = 32  # Starting a row costs as much as this many entries in it.
 _WORTHWHILE_CUT = 0.85  # A block that keeps more of its size when it is halved is nearly all halo.
+LAST_RESORT_CUT = 0.99  # For a job that is refused unless it fits.
 _THREADS_SHARE = 0.25  # Of the bytes: the most that a job in blocks gives up for more threads.
 
 
@@ -18,7 +19,11 @@ def _halved(block: Shape, axes: Collection[int]) -> Shape:
 
 
 def fit_block(
-    shape: Shape, needed: Callable[[Shape], int], allowed: int, uncut: Collection[int] = ()
+    shape: Shape,
+    needed: Callable[[Shape], int],
+    allowed: int,
+    uncut: Collection[int] = (),
+    weakest_cut: float = _WORTHWHILE_CUT,
 ) -> Shape:
     """Halve where that adds the least work, until a block fits or halving no longer helps."""
 
@@ -32,7 +37,7 @@ def fit_block(
         options = [(option, needed(option)) for option in (_halved(block, [axis]) for axis in axes)]
         worthwhile = [option for option in options if option[1] <= _WORTHWHILE_CUT * size]
         # Where no one cut pays, several together still may.
-        if not worthwhile and needed(_halved(block, axes)) > _WORTHWHILE_CUT * size:
+        if not worthwhile and needed(_halved(block, axes)) > weakest_cut * size:
             break
         block, size = min(worthwhile or options, key=lambda option: work(*option))
     return block

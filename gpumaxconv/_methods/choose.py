@@ -9,7 +9,7 @@ from gpumaxconv._backends.selection import backend_of
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.machine import UNLIMITED
 from gpumaxconv._core.options import Approximation
-from gpumaxconv._core.problem import Call
+from gpumaxconv._core.problem import Call, Problem, Result
 from gpumaxconv._methods.pnorm import ladder
 from gpumaxconv._methods.pnorm.power_sums import least_length
 from gpumaxconv._methods.reductions import flat, phases, present_pairs, separable, sparse
@@ -42,6 +42,7 @@ def _approximation(call: Call, backend: Backend, method: Approximation) -> Solve
         seconds,
         working_bytes,
         lambda p: ladder.approximate(p, backend, method, kept),
+        "pnorm",
     )
 
 
@@ -59,6 +60,7 @@ def _search(call: Call, backend: Backend, reason: str, pattern: Pattern = Patter
         seconds,
         lambda frame: pruned.working_bytes(frame, call.encoding.dtype, call.objective.indices, backend),
         lambda problem: pruned.pruned(problem, backend, may_hand_over=call.method == "auto"),
+        "search",
     )
 
 
@@ -82,6 +84,23 @@ def _judged_by_sample(call: Call, backend: Backend, search: Solver, room: float)
     if found.pattern is Pattern.CROWDED:
         return every_pair
     return min(every_pair, _search(call, backend, reason, found.pattern), key=lambda solver: solver.seconds)
+
+
+def _unless_compiling_costs_more(call: Call, backend: Backend, solver: Solver) -> Solver:
+    """NumPy cannot stand in for a search, as it can for the other kernels. `direct` does."""
+    kind = call.encoding.dtype, call.objective.indices
+    compiling = backend.compiling(solver.kernels, *kind) if solver.kernels in ("search", "listing") else None
+    if compiling is None:
+        return solver
+    saving = backend.first_direct_seconds(call.frame, *kind) - solver.seconds
+    if compiling.is_repaid(saving):
+        return solver
+
+    def run(problem: Problem) -> Result:
+        compiling.forgo(max(saving, 0.0))
+        return backend.direct(problem)
+
+    return direct(call, backend, f"the job would not repay compiling {solver.name}")._replace(run=run)
 
 
 def _reductions_to_try(call: Call, context: Context, may_sample: bool) -> Sequence[Any]:
@@ -123,4 +142,6 @@ def choose(call: Call, backend: Backend, may_sample: bool = True, room: float = 
                     break
     best = context.rival
     is_close = best.name == "pruned" and every_pair.seconds < CLEAR_ADVANTAGE * best.seconds
-    return _judged_by_sample(call, backend, best, room) if may_sample and is_close else best
+    if may_sample and is_close:
+        best = _judged_by_sample(call, backend, best, room)
+    return _unless_compiling_costs_more(call, backend, best)

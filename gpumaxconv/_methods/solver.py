@@ -27,6 +27,7 @@ class Solver(NamedTuple):
     seconds: float
     working_bytes: Callable[[Frame], int]  # Also for a block of the call.
     run: Callable[[Problem], Result]
+    kernels: str = "direct"  # The family that it needs compiled.
     replaces_search: bool = False  # It has found something on which the search would stall.
 
 

@@ -53,15 +53,15 @@ def _passes(
         return
     # A power of two changes no digit, and keeps the squares from overflowing.
     scale = 2.0 ** (math.frexp(max(request.sampling))[1] - 1)
+    passes = []
     for plane, (axis, spacing) in enumerate(sorted(zip(request.axes, request.sampling, strict=True))):
         around = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
         is_last = plane == len(request.axes) - 1
 
-        lines = Lines(squares.reshape(-1), indices, around, plane, spacing / scale, scale if is_last else 0.0)
-        if plane == 0:
-            backend.scan_lines(pattern, lines)
-        else:
-            backend.envelope_lines(lines, room)
+        passes.append(
+            Lines(squares.reshape(-1), indices, around, plane, spacing / scale, scale if is_last else 0.0)
+        )
+    backend.measure_distances(pattern, passes, room)
 
 
 def _in_given_order(indices: Array, axes: Shape) -> None:

@@ -35,19 +35,19 @@ def is_small(value: Any) -> bool:
         return False
     config = current()
     has_defaults = config.backend != "cupy" and config.max_memory is None
-    return has_defaults and value.dtype in _KERNEL_DTYPES and selection.is_compiled()
+    return has_defaults and value.dtype in _KERNEL_DTYPES and selection.is_loaded()
 
 
 def _flat_pass(job: FlatFilter, fill: Any, values: Array) -> Array | None:
     out = np.empty(job.out_shape, values.dtype)
-    has_nan = selection.compiled().filter_flat(job, values, out, fill)
+    has_nan = selection.loaded().filter_flat(job, values, out, fill)
     return None if has_nan else out
 
 
 def _weighted_pass(taps: Taps, dtype: np.dtype[Any], values: Array) -> Array | None:
     """Rounding is monotone, so only the best sum is rounded. Integers stay in float64, and cannot wrap."""
     out = np.empty(values.size)
-    has_nan = selection.compiled().filter_taps(taps, values.astype(np.float64, copy=False), out)
+    has_nan = selection.loaded().filter_taps(taps, values.astype(np.float64, copy=False), out)
     if has_nan:
         return None
     if dtype.kind != "f":
@@ -83,7 +83,7 @@ def _passes(element: Element, dtype: np.dtype[Any]) -> list[_Pass] | None:
         return None if taps is None else [partial(_weighted_pass, taps, dtype)]
     if element.is_empty or element.has_few_taps:
         return None
-    jobs = element.whole_passes(selection.compiled().filter_side)
+    jobs = element.whole_passes(selection.loaded().filter_side)
     return [partial(_flat_pass, job, element.cval) for job in jobs]
 
 

@@ -105,16 +105,17 @@ def test_import_is_light():
     assert python(f"import sys, gpumaxconv; print({heavy} & set(sys.modules))").stdout == "set()\n"
 
 
-def test_a_later_process_compiles_nothing():
+def test_a_later_process_neither_compiles_nor_imports_numba():
     code = """
-        from numba.core import event
-        import gpumaxconv as gmc
-        from tests.api.test_processes import job
-        with event.install_recorder("numba:compile") as compiles:
-            [job(seed) for seed in range(3)], gmc.viterbi([1, 1], [[1, 1]], [1])
-        print(len(compiles.buffer))
+        import sys, numpy as np, gpumaxconv as gmc
+        from gpumaxconv._backends import selection
+        selection.compiled()
+        a, b = np.random.default_rng(0).random((2, 20000))
+        [gmc.maxconvolve(a, b, method=method) for method in ("direct", "pruned", "projection")]
+        gmc.viterbi([1, 1], [[1, 1]], [1]), gmc.ndimage.distance_transform_edt(np.eye(9))
+        print("numba" in sys.modules)
     """
-    assert [python(code).stdout for _ in range(2)][1] == "0\n"
+    assert [python(code).stdout for _ in range(2)][1] == "False\n"
 
 
 def test_no_writable_cache(tmp_path):
@@ -133,8 +134,10 @@ def test_no_writable_cache(tmp_path):
 def test_other_vector_widths(tmp_path):
     code = """
         import numpy as np, gpumaxconv as gmc
-        from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES
+        from gpumaxconv._backends.cpu.primitives import REGISTER_BYTES
+        from gpumaxconv._backends import selection
         from tests import oracle
+        selection.compiled()
         rng = np.random.default_rng(0)
         pairs = [[rng.random(shape) for shape in shapes] for shapes in [(300, 170), ((30, 50), (9, 40))]]
         model = rng.random(150), rng.random((2, 150)), rng.random(299)

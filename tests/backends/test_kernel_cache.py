@@ -17,16 +17,16 @@ from tests.api.test_processes import python
 PRELUDE = """
 import os, pathlib, signal, sys, time
 import numpy as np
-from numba.core import event
 import gpumaxconv as gmc
-from gpumaxconv._backends.cpu import kernel_cache
+from gpumaxconv._backends.cpu import jit
 from gpumaxconv._backends.cpu.search import planes
 
 def run(dtype):
     values = np.array([1, -2, 5, 3] * 20, dtype)
-    with event.install_recorder("numba:compile") as compiles:
-        planes._widen(values[None], values, 0, 0, np.array([1]), 0, 1)
-    print(values[:4].tolist() == [1, 5, 5, 3], "compiled" if compiles.buffer else "loaded", flush=True)
+    before = jit._Notice.last_compile
+    planes._widen(values[None], values, 0, 0, np.array([1]), 0, 1)
+    how = "loaded" if jit._Notice.last_compile == before else "compiled"
+    print(values[:4].tolist() == [1, 5, 5, 3], how, flush=True)
 """
 DTYPES = ["int8", "int16", "int32", "int64", "float32", "float64", "int64", "float64"]
 
@@ -100,7 +100,7 @@ def test_another_cpu_or_an_edit_to_an_imported_file_compiles_again(tmp_path):
     outcomes = [
         run("run('float64')", tmp_path, tmp_path, **cpu) for cpu in ({}, {"NUMBA_CPU_NAME": "generic"})
     ]
-    for edited in "_api/lazy.py", "_backends/cpu/llvm/scalars.py":
+    for edited in "_api/convolve.py", "_backends/cpu/llvm/scalars.py":
         with (package / edited).open("a") as file:
             file.write("# An edit.\n")
         outcomes.append(run("run('float64')", tmp_path, tmp_path))
@@ -123,16 +123,16 @@ def test_a_zipped_package_with_no_writable_home(tmp_path):
     "breakage",
     [
         "sys.modules['gpumaxconv._backends.cpu.llvm.pipeline'] = None",
-        # Helpers still come from our pipeline, and only the kernels that inline them from Numba's.
         "from gpumaxconv._backends.cpu.llvm import pipeline; "
-        "pipeline._KernelLibrary._optimize_final_module = None",
+        "pipeline._InlinedLibrary._optimize_final_module = None",
     ],
 )
 def test_numbas_own_pipeline_takes_over_from_a_broken_one(breakage, tmp_path):
     code = f"""
         {breakage}
-        from gpumaxconv._backends.cpu import jit
-        gmc._backends.selection.compiled()
-        print(gmc.ndimage.maximum_filter([1.0, -2, 5, 3], 2).tolist(), jit._Pipeline.lean_works)
+        from gpumaxconv._backends import selection
+        from gpumaxconv._backends.cpu.llvm import compiler
+        selection.compiled()
+        print(gmc.ndimage.maximum_filter([1.0, -2, 5, 3], 2).tolist(), compiler._Pipeline.lean_works)
     """
     assert run(code, tmp_path) == ["[1.0, 1.0, 5.0, 5.0] False"]

@@ -14,9 +14,12 @@ from tests.methods.test_exact import check
 from tests.strategies import calls
 
 
-@pytest.mark.parametrize("most_pairs", [direct.MOST_PAIRS, 50])
+@pytest.mark.parametrize(
+    ("most_pairs", "long_signal"), [(direct.MOST_PAIRS, direct.LONG_SIGNAL), (50, 99), (2, 1)]
+)
 @given(call=calls(longest=(60, 9, 4, 3)))
-def test_equals_the_double_loop(plain, exact_method, most_pairs, call, monkeypatch):
+def test_equals_the_double_loop(plain, exact_method, most_pairs, long_signal, call, monkeypatch):
+    monkeypatch.setattr(direct, "LONG_SIGNAL", long_signal)
     monkeypatch.setattr(direct, "MOST_PAIRS", most_pairs)
     check(plain, call.a, call.b, exact_method, **call.options)
 
@@ -36,7 +39,7 @@ def test_viterbi_equals_the_compiled_one(seed, monkeypatch):
         assert_identical(*pair)
 
 
-def test_small_jobs_do_not_import_numba_until_that_would_have_paid():
+def test_small_jobs_do_not_load_llvm_until_that_would_have_paid():
     code = """
         import sys, numpy as np, gpumaxconv as gmc
         a, b = np.random.default_rng(0).random((40, 40)), np.ones((3, 4))
@@ -44,7 +47,7 @@ def test_small_jobs_do_not_import_numba_until_that_would_have_paid():
         gmc.viterbi(a[0], a, b[:, 0]), gmc.ConvolutionTree(a).assignment(9), gmc.ndimage.white_tophat(a, 3)
         print({"numba", "llvmlite", "scipy"} & set(sys.modules))
         expected = gmc.maxconvolve(a, a[:9, :9])
-        while "numba" not in sys.modules:
+        while "llvmlite" not in sys.modules:
             found = gmc.maxconvolve(a, a[:9, :9])
         print((found == expected).all())
     """

@@ -39,6 +39,7 @@ def files(tmp_path, monkeypatch, rng):
         ("--method projection --p-max 64 --order 3 --no-affine", {"method": gmc.Projection(64, 3, False)}),
     ],
 )
+@pytest.mark.compiled
 def test_convolve(backend, files, flags, options, tmp_path):
     assert main(["convolve", "a.npy", "b.npy", "-o", "a.npy", *flags.split()]) == 0
     assert_identical(np.load("a.npy"), gmc.maxconvolve(*files, **options))
@@ -124,6 +125,7 @@ def test_demo(capsys):
     assert [0 < float(row[0].split()[-1]) < 0.0227 for row in rows] == [True, True]
 
 
+@pytest.mark.compiled
 def test_check_passes_on_a_sound_device(backend, capsys):
     if backend.name == "numpy":
         with stand_in.installed(None):

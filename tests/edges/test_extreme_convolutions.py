@@ -59,13 +59,18 @@ PATHS = {
     "search on a slope": (_sloped, LINES, "pruned", "search_tiles"),
     "listing": (_noise, LINES, "pruned", "scatter_pairs"),
     "sparse listing": (_thinned, [(900,), (700,)], "pruned", "scatter_pairs"),
-    "real pairs": (_thinned, SQUARES, present_pairs, "scatter_pairs"),
+    "present pairs": (_thinned, SQUARES, present_pairs, "scatter_pairs"),
     "shifted passes": (_thinned, LINES, sparse, "fold_sparse"),
     "chords": (_flat, SQUARES, flat, "filter_flat"),
     "chords of a sampled operand": (_nearly_constant, [(2500,), (9,)], flat, "filter_flat"),
     "phases": (_periodic, LINES, phases, "search_tiles"),
     "axis by axis": (_outer_sum, SQUARES, separable, "direct"),
 }
+
+MARKED_PATHS = [
+    pytest.param(name, marks=[pytest.mark.compiled] if path[3] in ("search_tiles", "scatter_pairs") else [])
+    for name, path in PATHS.items()
+]
 
 
 def _floats(unit, dtype, semiring, rng):
@@ -128,7 +133,7 @@ def _steer_to(path, patch):
     return "auto", proposals
 
 
-@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("path", MARKED_PATHS)
 def test_extreme_values_on_each_fast_path(backend, path, monkeypatch):
     method, proposals = _steer_to(path, monkeypatch)
     kernel, reached = PATHS[path][3], []
@@ -145,7 +150,7 @@ def test_extreme_values_on_each_fast_path(backend, path, monkeypatch):
     assert method != "auto" or any(proposals)
 
 
-@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("path", MARKED_PATHS)
 def test_no_reference_cycle_keeps_a_calls_arrays(backend, path, monkeypatch):
     """Under a budget, every block's would pile up until the collector ran."""
     method, proposals = _steer_to(path, monkeypatch)
@@ -156,7 +161,7 @@ def test_no_reference_cycle_keeps_a_calls_arrays(backend, path, monkeypatch):
             gmc.maxconvolve(*operands, method=method, **options)
         assert method != "auto" or any(proposals)
         proposals.clear()
-        return sum(type(own) in (Call, Problem, Result) for own in gc.get_objects())
+        return sum(type(held) in (Call, Problem, Result) for held in gc.get_objects())
 
     before = held_after_some_calls()  # Compiling leaves cycles of its own.
     gc.disable()

@@ -134,6 +134,7 @@ def test_container_limits_count(membership, files, tmp_path, monkeypatch):
     assert _machine.free_memory() == 350
 
 
+@pytest.mark.compiled
 def test_explain(backend, rng):
     small, large = rng.random(100), rng.random(1 << 20)
     assert backend.explain(small, small).method == "direct"

@@ -69,11 +69,8 @@ def test_equals_exhaustive_enumeration(backend, order, seed, rank, semiring, who
         normalised = backend.get(tree.max_marginals(backend.put(evidence), normalize=True))
     if is_possible:
         chosen = backend.get(tree.assignment(evidence=backend.put(evidence))).reshape(len(factors), -1)
-        scores = [
-            np.asarray(evidence)[tuple(chosen.sum(axis=0))],
-            *(np.asarray(x)[tuple(i)] for x, i in zip(factors, chosen, strict=True)),
-        ]
-        joint = np.prod(scores) if semiring == "max-times" else np.sum(scores)
+        terms = [evidence[tuple(chosen.sum(axis=0))], scores[tuple(map(tuple, chosen))]]
+        joint = np.prod(terms) if semiring == "max-times" else np.sum(terms)
         np.testing.assert_allclose(joint, best(marginals[0].flat), rtol=1e-12)
     for found, expected in zip(absolute, marginals, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-12)

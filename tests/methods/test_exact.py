@@ -202,6 +202,7 @@ def test_tolerances_are_never_exceeded(backend, rtol, atol, call):
     assert (abs(found - exact) <= atol + np.where(rtol, rtol, 1e-300) * abs(exact)).all()
 
 
+@pytest.mark.compiled
 def test_a_tolerance_is_used(backend):
     a, b = workloads.workload(workloads.decay, (1500,))
     exact, loose = (backend.maxconvolve(a, b, method="pruned", rtol=rtol) for rtol in (0, 0.01))

@@ -103,7 +103,9 @@ def test_phases(backend, only):
 
 
 @pytest.mark.parametrize(
-    "reduction", [flat, sparse, present_pairs], ids=lambda module: module.__name__.split(".")[-1]
+    "reduction",
+    [flat, sparse, pytest.param(present_pairs, marks=pytest.mark.compiled)],
+    ids=lambda module: module.__name__.split(".")[-1],
 )
 def test_flat_and_sparse_operands(backend, only, reduction):
     taken = only(reduction)
@@ -132,6 +134,7 @@ def test_flat_and_sparse_operands(backend, only, reduction):
     "shapes", [((3, 90, 2), (3, 70, 2)), ((1, 90, 2), (3, 70, 1)), ((4, 90, 1), (1, 70, 1))]
 )
 @pytest.mark.parametrize("mode", oracle.MODES)
+@pytest.mark.compiled
 def test_batches_of_sparse_items(backend, only, shapes, mode, rng):
     taken = only(present_pairs)
     a, b = (np.where(rng.random(shape) < 0.06, rng.integers(1, 4, shape), -np.inf) for shape in shapes)
@@ -216,6 +219,7 @@ def test_explain_names_each_reduction(rng):
         )
 
 
+@pytest.mark.compiled
 def test_a_long_quadratic_job_warns_once_and_names_a_tolerance(backend, monkeypatch):
     monkeypatch.setattr(pruned, "SLOW_SECONDS", 0)
     monkeypatch.setattr(configured_backend(), "search_seconds", lambda *_: 0.0)

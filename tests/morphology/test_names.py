@@ -50,7 +50,7 @@ def test_a_loop_of_small_calls_moves_on_to_the_compiled_kernels():
         import sys, numpy as np
         from gpumaxconv import ndimage
         image, calls = np.eye(32), 0
-        while "numba" not in sys.modules and calls < 100_000:
+        while "llvmlite" not in sys.modules and calls < 100_000:
             ndimage.binary_dilation(image), ndimage.maximum_filter(image, 3)
             calls += 1
         print(10 < calls < 100_000)

@@ -15,7 +15,7 @@ from skimage import data, restoration
 import gpumaxconv as gmc
 from benchmarks.cases import traced
 from gpumaxconv import ndimage as ours
-from gpumaxconv._engine import placement
+from gpumaxconv._engine import executor
 from tests.conftest import assert_identical, import_or_skip, shrunk
 
 NAMES = [name for name in ours.__all__ if re.search("^grey_|^morphological_|_tophat$|mum_filter$", name)]
@@ -131,9 +131,11 @@ def test_equals_scipy_in_plain_numpy(plain, seed):
 
 @given(seed=st.integers(0, 2**32))
 def test_equals_scipy_in_tiny_blocks(backend, seed, monkeypatch):
-    monkeypatch.setattr(
-        placement, "block_shape", lambda _, __, source, **___: tuple(-(-n // 2) for n in source.shape)
-    )
+    def halves(job, shape, outs, *_):
+        block = tuple(n if job.is_whole(axis) else -(-n // 2) for axis, n in enumerate(shape))
+        return executor._Plan(block, 1, [None] * len(outs))
+
+    monkeypatch.setattr(executor, "_plan", halves)
     with shrunk():
         check_call(backend, seed, ["uint8", "float32", "float64"])
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide, parts
 from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.cpu.primitives import at, divide, parts
 from gpumaxconv._backends.tables.contours import (
     DONE,
     FRESH,
@@ -151,7 +151,7 @@ def _estimate(row: _Row, order: int, count: int, s: Any, error: Any, spare: Any)
 
 
 @kernel
-def _project_parts(exponents: Exponents, contour: Contour, scratch: Array, first: int, stop: int) -> None:
+def project_parts(exponents: Exponents, contour: Contour, scratch: Array, first: int, stop: int) -> None:
     outputs, count = exponents.state.shape[1], exponents.slots.shape[1]
     s, error, spare = at(scratch, 0), at(scratch, _MOST_SUMS), at(scratch, 2 * _MOST_SUMS)
     for number in range(first, stop):
@@ -238,7 +238,7 @@ def _run_parts(function: Any, exponents: Exponents, *arguments: Any) -> None:
 def project(exponents: Exponents) -> Contour:
     items, outputs = exponents.state.shape
     contour = blank_contour(np, len(exponents.slots) * items, math.ceil(outputs / _PART))
-    _run_parts(_project_parts, exponents, contour)
+    _run_parts(project_parts, exponents, contour)
     return contour
 
 

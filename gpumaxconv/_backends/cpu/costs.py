@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from gpumaxconv._backends.cpu import direct
-from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, SLOTS
+from gpumaxconv._backends.cpu.primitives import REGISTER_BYTES, SLOTS
 from gpumaxconv._backends.protocol import Costs, Pattern
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.machine import worker_count
@@ -26,6 +26,19 @@ COSTS = Costs(
     sequences=64,
     trellis_pairs=3e7,
 )
+# For one dtype of each family of kernels, with Numba's import.
+COMPILE_SECONDS = {
+    "direct": 2.0,
+    "search": 5.0,
+    "listing": 1.5,
+    "filter": 1.5,
+    "sparse": 1.5,
+    "distances": 1.5,
+    "trellis": 2.0,
+    "pnorm": 2.0,
+    "small": 0.8,
+}
+
 # Fitted near the break-even point, on the scale of the direct kernel's STEP_SECONDS. Tuples go by rank.
 _ENTRY_SECONDS = 1.5e-8
 _CALL_SECONDS = {

@@ -10,9 +10,8 @@ from gpumaxconv._backends.cpu import small_items
 from gpumaxconv._backends.cpu.direct_kernel import NARROW, Sizes, convolve_boxes
 from gpumaxconv._backends.cpu.direct_tiles import SPAN_FIELDS
 from gpumaxconv._backends.cpu.jit import as_input
-from gpumaxconv._backends.cpu.llvm.inner_loop import WINDOW_PITCH_BYTES
-from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS, SLOTS
 from gpumaxconv._backends.cpu.pool import NEVER_STOP, WORTH_THREADS_SECONDS, run_tasks
+from gpumaxconv._backends.cpu.primitives import REGISTER_BYTES, ROWS, SLOTS, WINDOW_PITCH_BYTES
 from gpumaxconv._backends.tables.tiling import (
     COUNT,
     OUT_STRIDE,

@@ -17,14 +17,20 @@ from gpumaxconv._backends.cpu.direct_tiles import (
     absorb_tiles,
     trim_rows,
 )
-from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, copy, divide, larger, parts, record, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import (
+from gpumaxconv._backends.cpu.jit import deferred_kernel, helper
+from gpumaxconv._backends.cpu.primitives import (
     LANES,
     ROWS,
     SLOTS,
+    at,
+    copy,
+    divide,
+    larger,
     load,
+    parts,
+    record,
     reverse,
+    smaller,
     spread,
     store,
 )
@@ -173,7 +179,7 @@ def _write_box(box: Box, place: _Place, y: Any, x: Any, out: Array, indices: Arr
                 at(indices, row_at)[column * x.out_stride] = box.keys[row * box.pitch + column] + shift
 
 
-@kernel
+@deferred_kernel
 def convolve_boxes(
     weights: Array,
     signal: Array,

@@ -6,27 +6,29 @@ A tile is eight rows of a box, or, when folded, eight consecutive runs of one ro
 from typing import Any, NamedTuple
 
 from gpumaxconv._backends.cpu.jit import helper
-from gpumaxconv._backends.cpu.llvm.inner_loop import (
+from gpumaxconv._backends.cpu.primitives import (
+    LANES,
+    REGISTER_BYTES,
+    ROWS,
+    SLOTS,
     absorb_bottom_rows,
     absorb_eight_rows,
     absorb_four_rows,
     absorb_row,
     absorb_top_rows,
-    rank_winners,
-)
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, parts, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import (
-    LANES,
-    REGISTER_BYTES,
-    ROWS,
-    SLOTS,
+    at,
     combine,
+    divide,
     greatest,
+    larger,
     load,
     load_like,
     load_registers,
     maximum,
     minimum,
+    parts,
+    rank_winners,
+    smaller,
     spread,
     store,
     to_int64,

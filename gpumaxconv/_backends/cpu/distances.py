@@ -1,13 +1,14 @@
 """The passes of a distance transform on the CPU. See ../tables/distances.py."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, parts, smaller
+from gpumaxconv._backends.cpu.jit import as_input, deferred_kernel, helper
 from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.cpu.primitives import at, divide, larger, parts, smaller
 from gpumaxconv._backends.plain import distances as plain
 from gpumaxconv._backends.tables.distances import Lines
 from gpumaxconv._core.machine import worker_count
@@ -41,7 +42,7 @@ def _columns(lines: Lines, number: int, most: int) -> tuple[int, int]:
     return row * length * inner + group * most, smaller(most, inner - group * most)
 
 
-@kernel
+@deferred_kernel
 def _scan(image: Array, lines: Lines, scratch: Array, first: int, stop: int) -> None:
     _, length, inner = lines.shape
     gaps = at(scratch, 0)
@@ -120,7 +121,7 @@ def _follow_nearest(lines: Lines, start: int, scratch: _Scratch) -> None:
         latest[x * inner] = nearest[x]
 
 
-@kernel
+@deferred_kernel
 def _envelopes(lines: Lines, scratch: _Scratch, first: int, stop: int) -> None:
     _, length, inner = lines.shape
     copies = at(scratch.copies, 0)
@@ -160,3 +161,10 @@ def envelope_lines(lines: Lines, room: int) -> None:
         _envelopes(lines, scratch, first, stop)
 
     run_ranges(task, outer * -(-inner // columns), lines.squares.size * _ENVELOPE_SECONDS)
+
+
+def measure_distances(image: Array, passes: Sequence[Lines], room: int) -> None:
+    """A scan keeps the zeros, so this can start again if the second kernel is missing."""
+    scan_lines(image, passes[0])
+    for lines in passes[1:]:
+        envelope_lines(lines, room)

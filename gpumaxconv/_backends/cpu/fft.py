@@ -4,8 +4,8 @@ import numpy as np
 import scipy.fft
 
 from gpumaxconv._backends.cpu.jit import kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, smaller
 from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.cpu.primitives import at, smaller
 from gpumaxconv._backends.flattened import Flattened
 from gpumaxconv._backends.protocol import Transform
 from gpumaxconv._core.machine import worker_count

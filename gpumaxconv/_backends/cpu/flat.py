@@ -8,8 +8,8 @@ import numpy as np
 
 from gpumaxconv._backends.cpu.flat_kernel import FILTER_AXIS, Program, Values, filter_tiles
 from gpumaxconv._backends.cpu.jit import as_input
-from gpumaxconv._backends.cpu.llvm.tiles import REGISTER_BYTES, ROWS
 from gpumaxconv._backends.cpu.pool import WORTH_THREADS_SECONDS, run_tasks
+from gpumaxconv._backends.cpu.primitives import REGISTER_BYTES, ROWS
 from gpumaxconv._backends.tables.shifts import FlatFilter, choose_tile, make_program, table_shape
 from gpumaxconv._backends.tables.tiling import as_records
 from gpumaxconv._core.frame import contiguous_strides

@@ -4,16 +4,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, copy, divide, larger, parts, record, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import (
+from gpumaxconv._backends.cpu.jit import deferred_kernel, helper
+from gpumaxconv._backends.cpu.primitives import (
     REGISTER_BYTES,
     ROWS,
     any_nan,
+    at,
+    copy,
+    divide,
+    larger,
     load_registers,
     maximum,
     minimum,
+    parts,
+    record,
     register_lanes,
+    smaller,
     store,
 )
 from gpumaxconv._core.types import Array
@@ -170,7 +176,7 @@ def _locate(program: Program, tile: int, number: int, inner: int) -> tuple[int, 
     return table_at, out_at, length, runs
 
 
-@kernel
+@deferred_kernel
 def filter_tiles(
     image: Array, out: Array, program: Program, values: Values, share: tuple[int, int], scratch: Array
 ) -> bool:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide, record, smaller
+from gpumaxconv._backends.cpu.jit import as_input, deferred_kernel, helper
 from gpumaxconv._backends.cpu.pool import run_ranges, run_tasks
+from gpumaxconv._backends.cpu.primitives import at, divide, record, smaller
 from gpumaxconv._backends.tables.index_maps import MANY_TERMS, IndexMap
 from gpumaxconv._core.types import Array
 
@@ -56,7 +56,7 @@ def _find_places(index_map: IndexMap, winners: Any, first: int, stop: int, scrat
     return count
 
 
-@kernel
+@deferred_kernel
 def _gather(
     index_map: IndexMap, winners: Array, operand: Array, out: Array, scratch: Array, share: Any
 ) -> None:
@@ -69,7 +69,7 @@ def _gather(
         first += count
 
 
-@kernel
+@deferred_kernel
 def _scatter(
     index_map: IndexMap, winners: Array, terms: Array, sums: Array, scratch: Array, share: Any
 ) -> None:

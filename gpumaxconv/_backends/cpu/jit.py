@@ -1,70 +1,111 @@
-"""Numba's compile options, in one place."""
+"""Kernels: Python functions that run as machine code, which is loaded from the cache or else compiled."""
 
+import math
+import sys
+import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
-from numba.core.compiler import Compiler
 
-from gpumaxconv._backends.cpu.kernel_cache import KernelCache
+from gpumaxconv._backends.cpu import kernel_cache
+from gpumaxconv._backends.cpu.signatures import MISMATCH, TupleKind, classes_of, kind_of, variant_of
+from gpumaxconv._backends.cpu.target import load_entry
+from gpumaxconv._core.config import current
 from gpumaxconv._core.forks import COMPILING
+from gpumaxconv._core.progress import is_bar_shown
 from gpumaxconv._core.types import Array
 
-
-class _Pipeline:
-    """Our trimmed compiler, and Numba's own from the moment that it succeeds where ours has failed."""
-
-    lean_works = True
-
-    def __init__(self, *settings: Any) -> None:
-        self._settings = settings
-
-    def compile_extra(self, function: Any) -> Any:
-        if _Pipeline.lean_works:
-            try:
-                from gpumaxconv._backends.cpu.llvm.pipeline import LeanCompiler
-
-                return LeanCompiler(*self._settings).compile_extra(function)
-            except Exception:  # It rests on private parts of Numba, which may change in any way.
-                pass
-        compiled = Compiler(*self._settings).compile_extra(function)
-        _Pipeline.lean_works = False
-        return compiled
+_QUIET_SECONDS = 5.0  # Kernels that are compiled closer together share one notice.
 
 
-# Kernels allocate nothing, so they can go without reference counts, which also shortens compiling.
-# There is no fastmath: it would assume away the infinities that stand for "no pair".
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-    "pipeline_class": _Pipeline,
-}
+class NotCompiled(Exception):
+    """A deferred kernel has no code for these arguments yet, and has done nothing."""
+
+    def __init__(self, kernel: "Kernel", arguments: tuple[Any, ...]) -> None:
+        self.kernel, self.kinds, self.classes = kernel, kind_of(arguments), tuple(classes_of(arguments))
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function that Python calls. It is cached on disk, if there is somewhere to write."""
-    dispatcher = njit(**_OPTIONS)(function)
-    dispatcher._cache = KernelCache(function)
-    compile_for = dispatcher._compile_for_args
+class _Notice:
+    last_compile = -math.inf
 
-    def compile_before_any_fork(*arguments: Any) -> Any:
+    @classmethod
+    def give(cls) -> None:
+        is_news = time.monotonic() - cls.last_compile > _QUIET_SECONDS
+        is_watched = sys.stderr is not None and (current().progress or sys.stderr.isatty())
+        if is_news and is_watched and not is_bar_shown("precompile"):
+            print(
+                "gpumaxconv: compiling kernels, once only; `gpumaxconv precompile` does so ahead",
+                file=sys.stderr,
+            )
+
+
+class Kernel:
+    def __init__(self, function: Callable[..., Any], is_deferred: bool) -> None:
+        self._function, self._is_deferred = function, is_deferred
+        self.files = kernel_cache.KernelFiles(function)
+        self._entries: dict[TupleKind, Callable[[Any, Any], int]] = {}
+        self._overloads: list[tuple[Callable[[Any, Any], int], tuple[type, ...]]] = []
+        self._variants: set[str] = set()
+
+    def __call__(self, *arguments: Any) -> bool:
+        for entry, classes in self._overloads:
+            if (answer := entry(arguments, classes)) >= 0:
+                return answer > 0
+            if answer != MISMATCH:
+                raise RuntimeError(f"the kernel {self._function.__name__} has failed")
+        if not self.prepare(kind_of(arguments), tuple(classes_of(arguments)), not self._is_deferred):
+            raise NotCompiled(self, arguments)
+        return self(*arguments)
+
+    def _compile(self, kinds: TupleKind) -> bytes:
+        _Notice.give()
+        from gpumaxconv._backends.cpu.llvm.compiler import compile_kernel
+
+        code = compile_kernel(self._function, kinds, self.files.symbol(kinds))
+        self.files.write(kinds, code)
+        _Notice.last_compile = time.monotonic()
+        return code
+
+    def prepare(self, kinds: TupleKind, classes: tuple[type, ...], may_compile: bool) -> bool:
+        """Returns whether it can now take such arguments."""
         with COMPILING:
-            return compile_for(*arguments)
+            if kinds not in self._entries:
+                code = self.files.read(kinds)
+                if code is None and not may_compile:
+                    return False
+                self._entries[kinds] = load_entry(code or self._compile(kinds), self.files.symbol(kinds))
+                self._variants.add(variant_of(kinds))
+            overload = self._entries[kinds], classes
+            if overload not in self._overloads:
+                self._overloads = [overload, *self._overloads]
+        return True
 
-    dispatcher._compile_for_args = compile_before_any_fork
-    return dispatcher
+    def is_cached(self, variant: str) -> bool:
+        if variant not in self._variants and self.files.has(variant):
+            self._variants.add(variant)
+        return variant in self._variants
 
 
-def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function that only kernels call. It is inlined, so that its tiles stay in registers."""
-    return njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+def kernel(function: Callable[..., Any]) -> Kernel:
+    """A function that Python calls. It returns None or a boolean."""
+    return Kernel(function, is_deferred=False)
+
+
+def deferred_kernel(function: Callable[..., Any]) -> Kernel:
+    """One whose work NumPy can do too. It raises `NotCompiled`, and first_calls.py decides."""
+    return Kernel(function, is_deferred=True)
+
+
+class _Helper(NamedTuple):
+    helper_function: Callable[..., Any]
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call."""
+    return _Helper(function)
 
 
 def as_input(array: Array) -> Array:
-    """A flat read-only view: Numba would compile again for each rank, writability and alignment."""
-    flat = array.reshape(-1) if array.flags.aligned else np.array(array).reshape(-1)
-    flat.flags.writeable = False
-    return flat
+    """A flat view: each rank and alignment would be compiled anew."""
+    return array.reshape(-1) if array.flags.aligned else np.array(array).reshape(-1)

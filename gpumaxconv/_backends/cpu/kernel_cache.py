@@ -1,37 +1,57 @@
 """Compiled kernels on disk, one self-checking file each.
 
-Numba's own cache numbers its files and keeps an index beside them. A race or a failed write can leave
-the index pointing at another signature's code. Here a file's name and its checksum both come from all
-that the code depends on, so a wrong or damaged file is never loaded, and only costs a compile.
+A file's name and its checksum both come from all that its code depends on, so a wrong or damaged file is
+never loaded, and only costs a compile. No index is kept, which a race or a failed write could spoil.
 """
 
 import hashlib
 import os
-import pickle
 import re
-import secrets
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
-from importlib import resources
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import llvmlite
-import numba
+import numpy as np
+
+from gpumaxconv._backends.cpu.signatures import TupleKind, variant_of
+from gpumaxconv._backends.cpu.target import CPU_FEATURES, CPU_NAME, TRIPLE
+from gpumaxconv._core.forks import cached_property
 
 _IMPORT = re.compile(rb"^\s*from gpumaxconv\.([\w.]+) import (\w+(?:, \w+)*|\()", re.MULTILINE)
+FORGONE_UNIT_SECONDS = 0.002
 _CHECKSUM_BYTES = 32
+_PACKAGE = Path(__file__).parents[2]
 
 
 @cache
 def _source(module: str) -> bytes:
     """Of a module below the package, also from a zip file. Empty if there is none."""
     try:
-        return resources.files("gpumaxconv").joinpath(module.replace(".", "/") + ".py").read_bytes()
-    except OSError:
+        loader: Any = __spec__.loader
+        return loader.get_data(os.path.join(_PACKAGE, *module.split(".")) + ".py")
+    except (OSError, AttributeError):
         return b""
+
+
+@cache
+def _imports(module: str) -> list[str]:
+    """From the package."""
+    found = []
+    for parent, members in _IMPORT.findall(_source(module)):
+        found.append(parent.decode())
+        if not _source(found[-1]):
+            found += [f"{parent.decode()}.{member}" for member in members.decode().split(", ")]
+    return found
+
+
+@cache
+def _file_digest(module: str) -> bytes:
+    return hashlib.sha256(_source(module)).digest()
 
 
 @cache
@@ -43,11 +63,18 @@ def _sources_digest(module: str) -> str | None:
     while waiting:
         if (name := waiting.pop()) not in found:
             found.add(name)
-            for parent, members in _IMPORT.findall(_source(name)):
-                waiting.append(parent.decode())
-                if not _source(waiting[-1]):
-                    waiting += [f"{parent.decode()}.{member}" for member in members.decode().split(", ")]
-    return hashlib.sha256(b"".join(map(_source, sorted(found)))).hexdigest()
+            waiting += _imports(name)
+    return hashlib.sha256(b"".join(map(_file_digest, sorted(found)))).hexdigest()
+
+
+@cache
+def _toolchain() -> str:
+    """Numba's version is read from its file, since importing it would take longer than most jobs."""
+    numba_version, spec = b"", find_spec("numba")
+    with suppress(OSError, AttributeError, TypeError):
+        numba_version = Path(spec.origin).with_name("_version.py").read_bytes()  # type: ignore[union-attr,arg-type]
+    versions = sys.version, np.__version__.partition(".")[0], llvmlite.__version__, numba_version
+    return repr((versions, TRIPLE, CPU_NAME, CPU_FEATURES))
 
 
 def _folders() -> Iterator[Path]:
@@ -64,7 +91,7 @@ def _folders() -> Iterator[Path]:
 
 def _write_whole(path: Path, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(f".{secrets.token_hex(6)}.partial")
+    partial = path.with_suffix(f".{os.urandom(6).hex()}.partial")
     try:
         partial.write_bytes(content)
         partial.replace(path)
@@ -72,10 +99,8 @@ def _write_whole(path: Path, content: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-class KernelCache:
-    """What a Numba dispatcher asks of its cache."""
-
-    cache_path = None
+class KernelFiles:
+    """One function's files: its code for each kind of arguments, and the time that their lack has cost."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = function.__name__
@@ -83,31 +108,66 @@ class KernelCache:
         # Read now, while the files are still the ones that were imported.
         self._sources = _sources_digest(self._module)
 
-    def _key(self, signature: Any, context: Any) -> tuple[str, bytes]:
-        """A file's name, and the digest of everything that its code depends on."""
-        versions = sys.version, numba.__version__, llvmlite.__version__
-        parts = self._module, self._name, self._sources, versions, context.codegen().magic_tuple(), signature
-        digest = hashlib.sha256(repr(parts).encode()).digest()
-        return f"{self._name}-{digest.hex()[:32]}.kernel", digest
+    @cached_property
+    def _stem(self) -> str:
+        digest = hashlib.sha256(repr((self._module, self._sources, _toolchain())).encode())
+        return f"{self._name}-{digest.hexdigest()[:24]}"
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        for folder in _folders() if self._sources else ():
-            with suppress(Exception):
-                name, key = self._key(signature, context)
-                content = (folder / name).read_bytes()
-                checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-                if checksum == hashlib.sha256(key + payload).digest():
-                    context.refresh()
-                    return numba.core.compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+    def _paths(self, name: str) -> list[Path]:
+        """None where the sources cannot be read, since nothing could then tell a stale file."""
+        return [folder / name for folder in _folders()] if self._sources else []
+
+    def symbol(self, kinds: TupleKind) -> str:
+        return f"{self._stem}-{variant_of(kinds)}-{hashlib.sha256(repr(kinds).encode()).hexdigest()[:16]}"
+
+    def _checksum(self, kinds: TupleKind, code: bytes) -> bytes:
+        return hashlib.sha256(self.symbol(kinds).encode() + code).digest()
+
+    def read(self, kinds: TupleKind) -> bytes | None:
+        for path in self._paths(f"{self.symbol(kinds)}.kernel"):
+            with suppress(OSError):
+                content = path.read_bytes()
+                if content[:_CHECKSUM_BYTES] == self._checksum(kinds, content[_CHECKSUM_BYTES:]):
+                    return content[_CHECKSUM_BYTES:]
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        for folder in _folders() if self._sources else ():
-            with suppress(Exception):
-                name, key = self._key(signature, compiled.target_context)
-                payload = numba.core.serialize.dumps(compiled._reduce())
-                _write_whole(folder / name, hashlib.sha256(key + payload).digest() + payload)
+    def write(self, kinds: TupleKind, code: bytes) -> None:
+        for path in self._paths(f"{self.symbol(kinds)}.kernel"):
+            with suppress(OSError):
+                _write_whole(path, self._checksum(kinds, code) + code)
                 return
 
-    def flush(self) -> None:
-        """Nothing can go stale, so there is nothing to forget."""
+    def has(self, variant: str) -> bool:
+        prefix = f"{self._stem}-{variant}-"
+        for folder in self._paths(""):
+            with suppress(OSError):
+                if any(name.startswith(prefix) and name.endswith(".kernel") for name in os.listdir(folder)):
+                    return True
+        return False
+
+    def read_forgone(self, variant: str) -> float:
+        """A byte stands for a unit of time. So processes can append at once, and no content is damaged."""
+        units = 0
+        for path in self._paths(f"{self._stem}-{variant}.forgone"):
+            with suppress(OSError):
+                units += path.stat().st_size
+        return units * FORGONE_UNIT_SECONDS
+
+    def add_forgone(self, variant: str, units: int) -> None:
+        for path in self._paths(f"{self._stem}-{variant}.forgone"):
+            with suppress(OSError):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                with path.open("ab") as file:
+                    file.write(b"." * units)
+                return
+
+
+def writable_folder() -> Path | None:
+    """Where new kernels go."""
+    for folder in _folders():
+        with suppress(OSError):
+            probe = folder / f"probe-{os.getpid()}"
+            _write_whole(probe, b"")
+            probe.unlink()
+            return folder
+    return None

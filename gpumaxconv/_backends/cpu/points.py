@@ -5,9 +5,20 @@ from functools import lru_cache
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import as_input, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import LANES, SLOTS, greatest, load, maximum, reverse, spread
 from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.cpu.primitives import (
+    LANES,
+    SLOTS,
+    at,
+    divide,
+    greatest,
+    larger,
+    load,
+    maximum,
+    reverse,
+    smaller,
+    spread,
+)
 from gpumaxconv._backends.tables.tiling import (
     COUNT,
     FIELDS,

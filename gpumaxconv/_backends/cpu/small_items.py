@@ -6,10 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import LANES, SLOTS, combine, load, maximum, spread, store
+from gpumaxconv._backends.cpu.jit import as_input, deferred_kernel, helper
 from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.cpu.primitives import (
+    LANES,
+    SLOTS,
+    at,
+    combine,
+    load,
+    maximum,
+    smaller,
+    spread,
+    store,
+)
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.problem import Problem, Result
@@ -54,7 +63,7 @@ def _transpose(source: Any, target: Any, items: int, length: int) -> None:
             target[i * SLOTS + item] = source[item * length + i]
 
 
-@kernel
+@deferred_kernel
 def _convolve_items(
     a: Array, b: Array, out: Array, items: int, pairs: Array, starts: Array, plus: bool, scratch: Array
 ) -> None:

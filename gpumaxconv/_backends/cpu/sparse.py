@@ -7,20 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
-from gpumaxconv._backends.cpu.llvm.edges import load_within, store_first
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, parts, record, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import (
+from gpumaxconv._backends.cpu.jit import as_input, deferred_kernel, helper
+from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.cpu.primitives import (
     REGISTER_BYTES,
     ROWS,
+    at,
     combine,
+    divide,
     greatest,
+    larger,
     load_registers,
+    load_within,
     maximum,
+    parts,
+    record,
     register_lanes,
+    smaller,
     store,
+    store_first,
 )
-from gpumaxconv._backends.cpu.pool import run_ranges
 from gpumaxconv._backends.tables.shifts import Entries
 from gpumaxconv._core.encoding import nothing
 from gpumaxconv._core.types import Array, Shape
@@ -157,8 +163,8 @@ def _pair_run(source: Any, partner: Any, count: int, first_entry: int, scratch: 
         slot[0] = larger(slot[0], best)
 
 
-@kernel
-def _fold_runs(
+@deferred_kernel
+def fold_runs(
     source: Array,
     states: Array,
     partners: Array,
@@ -211,7 +217,7 @@ def fold_sparse(
         if thread not in scratch_by_thread:
             meetings = np.empty(most + 1, _MEETING)
             scratch_by_thread[thread] = _Scratch(blanks, meetings, np.full(paired_entries, no_pair))
-        _fold_runs(*arguments, (first_factor, stop_factor, first, stop), scratch_by_thread[thread])
+        fold_runs(*arguments, (first_factor, stop_factor, first, stop), scratch_by_thread[thread])
 
     seconds = (most + 2) * pass_seconds
     if seconds > _WORTH_MEETING_SECONDS:

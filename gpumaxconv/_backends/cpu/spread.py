@@ -1,11 +1,11 @@
 """Take a binary dilation's front through many steps. See ../tables/shifts.py."""
 
-from gpumaxconv._backends.cpu.jit import kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at
+from gpumaxconv._backends.cpu.jit import deferred_kernel
+from gpumaxconv._backends.cpu.primitives import at
 from gpumaxconv._backends.tables.shifts import OPEN, REACHED, Front
 
 
-@kernel
+@deferred_kernel
 def spread(front: Front, most_steps: int, most_cells: int) -> None:
     cells, queue, offsets, state = (
         at(front.cells, 0),

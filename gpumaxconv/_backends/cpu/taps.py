@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.jit import as_input, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at
-from gpumaxconv._backends.cpu.llvm.tiles import LANES, PART, load_part, maximum, store
+from gpumaxconv._backends.cpu.jit import as_input, deferred_kernel
+from gpumaxconv._backends.cpu.primitives import LANES, PART, at, load_part, maximum, store
 from gpumaxconv._backends.tables.shifts import FILL
 from gpumaxconv._backends.tables.taps import Taps
 from gpumaxconv._core.types import Array
 
 
-@kernel
+@deferred_kernel
 def _filter_taps(taps: Taps, image: Array, scratch: Array, out: Array) -> bool:
     table, offsets, weights = at(scratch, 0), at(taps.offsets, 0), at(taps.weights, 0)
     for entry in range(len(taps.sources)):

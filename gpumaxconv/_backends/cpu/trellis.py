@@ -3,11 +3,11 @@
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import as_input
-from gpumaxconv._backends.cpu.llvm.tiles import (
+from gpumaxconv._backends.cpu.pool import run_ranges, run_tasks
+from gpumaxconv._backends.cpu.primitives import (
     REGISTER_BYTES,
     SLOTS,
 )
-from gpumaxconv._backends.cpu.pool import run_ranges, run_tasks
 from gpumaxconv._backends.cpu.trellis_kernel import (
     TILE,
     Bounds,
@@ -16,7 +16,7 @@ from gpumaxconv._backends.cpu.trellis_kernel import (
     take_logarithms,
 )
 from gpumaxconv._backends.plain import trellis as plain
-from gpumaxconv._backends.tables.trellis import MARGIN, Chunk, Moves
+from gpumaxconv._backends.tables.trellis import MARGIN, Chunk, Moves, Prepared
 from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.types import Array
 
@@ -60,11 +60,11 @@ def _bounds(moves: Moves, prune: bool) -> Bounds:
     return Bounds(tops, run_tops, gaps, stripes, stripe_tops, moves.weights[::-1].copy())
 
 
-def prepare_moves(moves: Moves, prune: bool) -> tuple[Moves, Bounds]:
-    return moves, _bounds(moves, prune)
+def prepare_moves(moves: Moves, prune: bool) -> Prepared:
+    return Prepared(moves, _bounds(moves, prune))
 
 
-def advance(prepared: tuple[Moves, Bounds], chunk: Chunk, carry: Array, keep_messages: bool) -> None:
+def advance(prepared: Prepared, chunk: Chunk, carry: Array, keep_messages: bool) -> None:
     moves, bounds = prepared
     scores, spans = chunk.scores, chunk.spans.tolist()
     shares = 1 if len(scores) == 1 else min(len(scores), 8 * worker_count())
@@ -86,7 +86,7 @@ def advance(prepared: tuple[Moves, Bounds], chunk: Chunk, carry: Array, keep_mes
     run_tasks(task, shares, scores.size * (_STATE_SECONDS + len(moves.weights) * _MOVE_SECONDS), "viterbi")
 
 
-def backtrack(prepared: tuple[Moves, Bounds], chunk: Chunk, path: Array, following: Array) -> None:
+def backtrack(prepared: Prepared, chunk: Chunk, path: Array, following: Array) -> None:
     moves, _ = prepared
 
     def task(first: int, stop: int) -> None:

@@ -4,20 +4,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.inner_loop import absorb_four_rows
-from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, larger, lowest_bit, parts, prefetch, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import (
+from gpumaxconv._backends.cpu.jit import deferred_kernel, helper
+from gpumaxconv._backends.cpu.primitives import (
     LANES,
     REGISTER_BYTES,
     ROWS,
     SLOTS,
+    absorb_four_rows,
+    at,
+    count_bits,
     greatest,
+    larger,
     least,
     load,
     load_registers,
     logarithm,
+    lowest_bit,
     maximum,
+    parts,
+    prefetch,
+    smaller,
     store,
     to_bits,
 )
@@ -42,7 +48,7 @@ class Bounds(NamedTuple):
     backwards: Array  # The moves' weights, last first.
 
 
-@kernel
+@deferred_kernel
 def take_logarithms(values: Array, out: Array) -> None:
     """The last tile overlaps the one before, since masked loads and stores are slow on AMD's cores."""
     for start in range(0, len(values), SLOTS):
@@ -183,7 +189,7 @@ def _add_messages(moves: Moves, step_scores: Any, messages: Any, line: Any, keep
             scores[i] = source[i] if keep_messages else score
 
 
-@kernel
+@deferred_kernel
 def advance_item(
     moves: Moves,
     scores: Array,
@@ -220,16 +226,14 @@ def advance_item(
             if len(bounds.tops) and first < last:
                 best, takes_all = _take_sources(best, moves, bounds, line, peaks, position, last - first)
             if takes_all:
-                best = _take_stripes(
-                    best, moves, bounds, line, peaks, _Tile(position, first, last)
-                )
+                best = _take_stripes(best, moves, bounds, line, peaks, _Tile(position, first, last))
             store(messages, position, _LANES, best)
 
     for state in range(states):
         carry[state] = messages[positions[state]]
 
 
-@kernel
+@deferred_kernel
 def backtrack_items(moves: Moves, scores: Array, spans: Array, path: Array, following: Array) -> None:
     items, steps, states = scores.shape
     offsets, weights = at(moves.offsets, 0), at(moves.weights, 0)

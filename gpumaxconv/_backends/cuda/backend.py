@@ -61,8 +61,7 @@ class CupyBackend(InTurn):
         self.filter_bytes: Any = flat.filter_bytes
         self.filter_flat: Any = partial(flat.filter_flat, launch)
         self.spread: Any = partial(flat.spread, launch)
-        self.scan_lines: Any = partial(distances.scan_lines, launch)
-        self.envelope_lines: Any = partial(distances.envelope_lines, launch)
+        self.measure_distances: Any = partial(distances.measure_distances, launch)
         self.gather_along: Any = partial(index_maps.gather_along, launch)
         self.scatter_along: Any = partial(index_maps.scatter_along, launch)
         self.fold_sparse: Any = partial(sparse.fold_sparse, launch)
@@ -90,6 +89,12 @@ class CupyBackend(InTurn):
             f"{self._launch.device.processors} multiprocessors, CuPy {self.xp.__version__}, "
             f"CUDA driver {cuda.runtime.driverGetVersion()}"
         )
+
+    def compiling(self, family: str, dtype: Any, indices: bool) -> None:
+        return None
+
+    def first_direct_seconds(self, frame: Frame, dtype: Any, indices: bool) -> float:
+        return self.direct_seconds(frame, dtype, indices)
 
     def threads(self) -> int:
         return 1

@@ -1,5 +1,7 @@
 """The passes of a distance transform on the GPU. See ../tables/distances.py."""
 
+from collections.abc import Sequence
+
 from gpumaxconv._backends.cuda.kernels import Launcher, instance, struct
 from gpumaxconv._backends.tables.distances import SCRATCH_BYTES, Lines
 from gpumaxconv._core.types import Array
@@ -25,3 +27,9 @@ def envelope_lines(launch: Launcher, lines: Lines, room: int) -> None:
     for first in range(0, lines.total, group):
         count = min(group, lines.total - first)
         launch.over("envelope_lines", count, _struct(lines), heights, positions, first, count)
+
+
+def measure_distances(launch: Launcher, image: Array, passes: Sequence[Lines], room: int) -> None:
+    scan_lines(launch, image, passes[0])
+    for lines in passes[1:]:
+        envelope_lines(launch, lines, room)

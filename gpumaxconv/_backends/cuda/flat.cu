@@ -39,10 +39,10 @@ template <bool HALO> __device__ inline Row locate(const Program& program, int64 
     int64 stride = HALO ? last.length : last.count;
     for (int k = program.rank - 2; k >= 0; --k) {
         const FilterAxis& axis = program.axes[k];
-        const Range extent = take_axis(axis, tile);
-        const unsigned extent = extent.length() + (HALO ? axis.span - 1 : 0), place = number % extent;
+        const Range outputs = take_axis(axis, tile);
+        const unsigned extent = outputs.length() + (HALO ? axis.span - 1 : 0), place = number % extent;
         number /= extent;
-        int64 position = extent.first + place;
+        int64 position = outputs.first + place;
         if (HALO) position = source_of(axis, axis.first + position, program.edges);
         row.is_present = row.is_present && position >= 0;
         row.table_at += place * axis.stride;

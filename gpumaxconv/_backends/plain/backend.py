@@ -9,7 +9,8 @@ import numpy as np
 
 from gpumaxconv._backends import protocol
 from gpumaxconv._backends.in_turn import InTurn
-from gpumaxconv._backends.plain import direct, distances, index_maps, shifts, trellis
+from gpumaxconv._backends.plain import direct, shifts, trellis
+from gpumaxconv._backends.plain.operations import COSTS, OPERATIONS
 from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.extremes import host_extremes
 from gpumaxconv._core.frame import Frame
@@ -32,7 +33,7 @@ class OnHost:
     free_memory = staticmethod(free_memory)
 
     def has_compiled(self, family: str) -> bool:
-        return True  # The host's kernels are priced where they are loaded, in `selection.cpu`.
+        return True  # The host's kernels are priced one by one, by `compiling`.
 
     def note_compiled(self, family: str) -> None:
         """There is nothing to remember."""
@@ -57,24 +58,9 @@ def _needs_numba(*_: Any) -> NoReturn:
 class PlainBackend(OnHost, InTurn):
     """What it lacks is priced at infinity, so that only a process without a compiler can ask for it."""
 
-    costs = protocol.Costs(
-        pass_call=6e-6,
-        pass_entry=1.4e-9,
-        fft_entry=math.inf,
-        shifted_byte=1.5e-10,
-        wait=0.0,
-        sample=1e-4,
-        move=4e-9,
-        visit=5e-8,
-        index_map=6e-8,
-        envelope_entry=1e-6,
-        envelope_lines=1,
-        uneven_listing=0,
-        sequences=1,
-        trellis_pairs=1 << 15,
-    )
+    costs = COSTS
     direct_bytes = staticmethod(direct.scratch_bytes)
-    logarithms = staticmethod(trellis.logarithms)
+
     prepare_moves = staticmethod(trellis.prepare_moves)
     filter_bytes = staticmethod(shifts.filter_bytes)
     steps_per_pair = score_entries = survey = subtract_planes = staticmethod(_needs_numba)
@@ -83,17 +69,8 @@ class PlainBackend(OnHost, InTurn):
 
     def __init__(self) -> None:
         self.seconds_spent = 0.0
-        self.direct: Any = self._timed(direct.direct)
-        self.filter_flat: Any = self._timed(shifts.filter_flat)
-        self.filter_taps: Any = self._timed(shifts.filter_taps)
-        self.spread: Any = self._timed(shifts.spread)
-        self.scan_lines: Any = self._timed(distances.scan_lines)
-        self.envelope_lines: Any = self._timed(distances.envelope_lines)
-        self.gather_along: Any = self._timed(index_maps.gather_along)
-        self.scatter_along: Any = self._timed(index_maps.scatter_along)
-        self.fold_sparse: Any = self._timed(shifts.fold_sparse)
-        self.advance: Any = self._timed(trellis.advance)
-        self.backtrack: Any = self._timed(trellis.backtrack)
+        for name, operation in OPERATIONS.items():
+            setattr(self, name, self._timed(operation.run))
 
     def _timed(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any, **keywords: Any) -> Any:
@@ -108,7 +85,12 @@ class PlainBackend(OnHost, InTurn):
         return "plain NumPy, with no compiled kernels"
 
     def direct_seconds(self, frame: Frame, dtype: Any, indices: bool, density: float = 1.0) -> float:
-        return direct.seconds(frame) * (3 if indices else 1)
+        return direct.seconds(frame, indices)
+
+    first_direct_seconds = direct_seconds
+
+    def compiling(self, family: str, dtype: Any, indices: bool) -> None:
+        return None
 
     def search_seconds(self, frame: Frame, indices: bool, pattern: protocol.Pattern) -> float:
         return math.inf

@@ -4,12 +4,20 @@ The CPU's kernels compile `build_envelope`, so it only indexes its arguments.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gpumaxconv._backends.tables.distances import Lines
+from gpumaxconv._core.config import current
+from gpumaxconv._core.machine import free_memory
 from gpumaxconv._core.types import Array
+
+ENVELOPE_SECONDS, _SCAN_SECONDS, _SCIPY_SECONDS = 1e-6, 4e-8, 4e-8  # Per entry and pass.
+_LEAST_FOR_SCIPY = 1 << 17  # Entries. Fewer do not repay importing it.
+_SCIPY_ENTRY_BYTES = 32  # For each axis.
+_FINEST_EXACT_SPACING = 16  # Its reciprocal, of spacings under 2. Their squares' sums have few digits.
 
 
 def build_envelope(squares: Any, length: int, weight: float, vertices: Any, heights: Any, starts: Any) -> int:
@@ -71,3 +79,32 @@ def envelope_lines(lines: Lines, room: int) -> None:
         planes[:-1] = planes[:-1, nearest]
         planes[-1:] = nearest
     _finish(lines)
+
+
+def _suits_scipy(passes: Sequence[Lines]) -> bool:
+    """Only sums that are exact have the same bits whichever of two nearest zeros is taken."""
+    size, budget = passes[0].squares.size, current().max_memory
+    has_no_batch = math.prod(lines.shape[1] for lines in passes) == size
+    is_exact = all((lines.spacing * _FINEST_EXACT_SPACING).is_integer() for lines in passes)
+    has_room = size * _SCIPY_ENTRY_BYTES * len(passes) < (budget or free_memory() // 2)
+    return size >= _LEAST_FOR_SCIPY and has_no_batch and is_exact and not passes[0].indices.size and has_room
+
+
+def seconds(image: Array, passes: Sequence[Lines], room: int) -> float:
+    if _suits_scipy(passes):
+        return image.size * len(passes) * _SCIPY_SECONDS
+    return image.size * (_SCAN_SECONDS + (len(passes) - 1) * ENVELOPE_SECONDS)
+
+
+def measure_distances(image: Array, passes: Sequence[Lines], room: int) -> None:
+    if len(passes) > 1 and _suits_scipy(passes) and not image.all():
+        from scipy.ndimage import distance_transform_edt
+
+        shape, squares = [lines.shape[1] for lines in passes], passes[0].squares
+        sampling = [lines.spacing for lines in passes]
+        distance_transform_edt(image.reshape(shape) != 0, sampling, distances=squares.reshape(shape))
+        squares *= passes[-1].scale
+        return
+    scan_lines(image, passes[0])
+    for lines in passes[1:]:
+        envelope_lines(lines, room)

@@ -22,21 +22,42 @@ from gpumaxconv._backends.tables.taps import Taps
 from gpumaxconv._core.arrays import canonical, on_axis
 from gpumaxconv._core.encoding import nothing, pair
 from gpumaxconv._core.frame import boxes
+from gpumaxconv._core.slabs import slab_entries
 from gpumaxconv._core.types import Array, Box, Shape
 
-_TABLE_ENTRIES = 1 << 15
+_TABLE_BYTES, _ROW_ENTRIES = 1 << 18, 256
 _TABLE_COPIES, _POSITION_BYTES = 4, 24
 
 
+def _tile(shape: Shape, span: Shape, itemsize: int) -> Shape:
+    table_bytes = min(_TABLE_BYTES, 8 * slab_entries(np))
+    return choose_tile(shape, span, table_bytes // itemsize, _ROW_ENTRIES)
+
+
 def filter_bytes(shape: Shape, span: Shape, itemsize: int) -> int:
-    table = table_shape(choose_tile(shape, span, _TABLE_ENTRIES, 0), span)
+    table = table_shape(_tile(shape, span, itemsize), span)
     tables_and_mask = (_TABLE_COPIES * itemsize + 1) * math.prod(table)
     return tables_and_mask + _POSITION_BYTES * sum(table)
 
 
 def _load_table(job: FlatFilter, image: Array, box: Box, fill: Any) -> Array:
+    """The part within the image is copied whole, since gathering takes many times as long."""
     sources = window_sources(job.margins, box, job.span, image.shape)
-    table = image[np.ix_(*sources)]
+    inside, within_table = [], []
+    for part, margin, positions, length in zip(box, job.margins, sources, image.shape, strict=True):
+        corner = margin.first + part.start
+        first = min(max(corner, 0), length)
+        stop = max(min(corner + len(positions), length), first)
+        inside.append(slice(first, stop))
+        within_table.append(slice(first - corner, stop - corner) if first < stop else slice(0, 0))
+    table = np.empty([len(positions) for positions in sources], image.dtype)
+    table[tuple(within_table)] = image[tuple(inside)]
+    for axis, (positions, part) in enumerate(zip(sources, within_table, strict=True)):
+        for edge in slice(part.start), slice(part.stop, None):
+            if len(positions[edge]):
+                table[on_axis(axis, edge)] = image[
+                    np.ix_(*sources[:axis], positions[edge], *sources[axis + 1 :])
+                ]
     for axis, positions in enumerate(sources):
         table[on_axis(axis, positions < 0)] = fill
     return table
@@ -61,7 +82,7 @@ def _filter_table(job: FlatFilter, table: Array) -> Array:
 
 def filter_flat(job: FlatFilter, image: Array, out: Array, fill: Any) -> bool:
     has_nan = False
-    for box in boxes(out.shape, choose_tile(out.shape, job.span, _TABLE_ENTRIES, 0)):
+    for box in boxes(out.shape, _tile(out.shape, job.span, image.itemsize)):
         table = _load_table(job, image, box, fill)
         has_nan = has_nan or (table.dtype.kind == "f" and bool(np.isnan(table).any()))
         out[box] = canonical(_filter_table(job, table))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpumaxconv._backends.tables.trellis import Chunk, Moves
+from gpumaxconv._backends.tables.trellis import Chunk, Moves, Prepared
 from gpumaxconv._core.types import Array
 
 
@@ -11,11 +11,12 @@ def logarithms(values: Array, out: Array) -> None:
         np.log(values, out=out, dtype=np.float64)
 
 
-def prepare_moves(moves: Moves, prune: bool) -> Moves:
-    return moves
+def prepare_moves(moves: Moves, prune: bool) -> Prepared:
+    return Prepared(moves)
 
 
-def advance(moves: Moves, chunk: Chunk, carry: Array, keep_messages: bool) -> None:
+def advance(prepared: Prepared, chunk: Chunk, carry: Array, keep_messages: bool) -> None:
+    moves = prepared.moves
     line, sources = np.full(len(moves.states), -np.inf), moves.positions - moves.offsets[:, None]
     for item, (first, stop) in enumerate(chunk.spans.tolist()):
         for row in chunk.scores[item, first:stop]:
@@ -24,7 +25,8 @@ def advance(moves: Moves, chunk: Chunk, carry: Array, keep_messages: bool) -> No
             carry[item] = np.max(line[sources] + moves.weights[:, None], axis=0, initial=-np.inf)
 
 
-def backtrack(moves: Moves, chunk: Chunk, path: Array, following: Array) -> None:
+def backtrack(prepared: Prepared, chunk: Chunk, path: Array, following: Array) -> None:
+    moves = prepared.moves
     # Falling offsets come from rising states, so that ties go to the lowest.
     offsets, weights = moves.offsets[::-1], moves.weights[::-1]
     for item, state in enumerate(following.tolist()):

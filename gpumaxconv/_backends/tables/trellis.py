@@ -36,6 +36,13 @@ class Moves(NamedTuple):
         return self._replace(**{name: xp.asarray(getattr(self, name)) for name in self._fields[:-2]})
 
 
+class Prepared(NamedTuple):
+    """Moves as a back end on the host takes them."""
+
+    moves: Moves
+    bounds: Any = None  # With which the compiled kernel skips some.
+
+
 class Chunk(NamedTuple):
     scores: Array  # [item, step, state]
     spans: Array  # [item, 2]: the steps that the item has. The others are neither read nor written.

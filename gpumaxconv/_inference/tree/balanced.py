@@ -120,7 +120,7 @@ class Balanced:
         nodes = resources.backend.xp.full(
             (stop - first, *operand.shape), self._domain.nothing, self._domain.dtype
         )
-        done = (0,)
+        done = 0
         for part in parts:
             nodes[done:][whole(part.shape)] = part
             done += len(part)

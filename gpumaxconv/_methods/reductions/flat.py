@@ -121,4 +121,4 @@ def propose(call: Call, context: Context) -> Solver | None:
 
     name, what = ("running maximum", "constant") if is_box else ("chords", "a flat footprint")
     seconds = chords.seconds(size, steps, backend.costs)
-    return Solver(name, f"{'ab'[side]} is {what}", seconds, working_bytes, run)
+    return Solver(name, f"{'ab'[side]} is {what}", seconds, working_bytes, run, "filter")

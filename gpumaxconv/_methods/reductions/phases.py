@@ -160,5 +160,6 @@ def propose(call: Call, context: Context) -> Solver | None:
         seconds,
         working_bytes,
         lambda p: _run(p, periods, backend),
+        "search",
         replaces_search=True,
     )

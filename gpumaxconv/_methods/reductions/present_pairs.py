@@ -120,9 +120,10 @@ def propose(call: Call, context: Context) -> Solver | None:
     arrays = 2 if call.objective.indices else 1
     seconds = fixed + arrays * (sorting + pairs * _PAIR_BYTES * costs.shifted_byte)
     return Solver(
-        "present pairs",
+        "real pairs",  # Released, as the `method` of `explain`.
         f"a and b have only {counts[0]} and {counts[1]} present entries",
         seconds,
         lambda block: _working_bytes(block, counts, call.encoding.dtype.itemsize, call.objective.indices),
         lambda problem: _run(problem, backend),
+        "listing",
     )

@@ -102,4 +102,6 @@ def propose(call: Call, context: Context) -> Solver | None:
         return total
 
     reason = f"{'ab'[side]} has only {count} present entries"
-    return Solver("shifted passes", reason, seconds, working_bytes, lambda p: _run(p, side, backend))
+    return Solver(
+        "shifted passes", reason, seconds, working_bytes, lambda p: _run(p, side, backend), "sparse"
+    )

@@ -8,7 +8,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpumaxconv._backends.cpu.llvm.scalars import I32, I64
-from gpumaxconv._backends.cpu.llvm.tiles import ROWS, row_address, rows_of, splat
+from gpumaxconv._backends.cpu.llvm.tiles import row_address, rows_of, splat
+from gpumaxconv._backends.cpu.primitives import ROWS
 
 
 def _masks(builder: Any, lanes: int, first: Any, stop: Any) -> list[Any]:

@@ -7,10 +7,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpumaxconv._backends.cpu.llvm.scalars import I64, choice, comparison
-from gpumaxconv._backends.cpu.llvm.tiles import ROWS, row_address, rows_of, semiring_product, splat
-
-# Between the rows of the direct method's window. An odd number of cache lines spreads them over the sets.
-WINDOW_PITCH_BYTES = 41 * 64
+from gpumaxconv._backends.cpu.llvm.tiles import row_address, rows_of, semiring_product, splat
+from gpumaxconv._backends.cpu.primitives import ROWS, WINDOW_PITCH_BYTES
 
 
 def _absorber(depth: int, lines: range | None = None) -> Any:

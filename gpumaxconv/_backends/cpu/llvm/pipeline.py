@@ -1,6 +1,6 @@
 """Numba's compiler without the work that these kernels do not need, for a shorter first call.
 
-It relies on private parts of Numba. If it fails, jit.py falls back to Numba's own compiler.
+It relies on private parts of Numba. If it fails, compiler.py falls back to Numba's own compiler.
 """
 
 import gc
@@ -21,22 +21,13 @@ _SKIPPED_PASSES = (
 )
 
 
-class _KernelLibrary(JITCodeLibrary):
+class _InlinedLibrary(JITCodeLibrary):
+    """Its code is optimised, and becomes machine code, only inside the entries that inline it."""
+
     def _optimize_functions(self, module: Any) -> None:
-        """Left to the passes over the whole module, which would repeat it."""
         module.data_layout = self._final_module.data_layout
 
     def _optimize_final_module(self) -> None:
-        """Tiles come unrolled and vectorised, so higher levels only take longer."""
-        tuning = binding.create_pipeline_tuning_options(speed_level=1)
-        tuning.loop_vectorization, tuning.loop_unrolling = True, False
-        builder = binding.create_pass_builder(self._codegen._tm, tuning)
-        builder.getModulePassManager().run(self._final_module, builder)
-
-
-class _HelperLibrary(_KernelLibrary):
-    def _optimize_final_module(self) -> None:
-        """A helper is optimised, and becomes machine code, only inside the kernels that inline it."""
         for function in self._final_module.functions:
             if not function.is_declaration and function.linkage == binding.Linkage.external:
                 function.linkage = binding.Linkage.available_externally
@@ -74,8 +65,7 @@ class LeanCompiler(Compiler):
     def define_pipelines(self) -> list[Any]:
         state = self.state
         state.typingctx = _RememberedTyping(state.typingctx)
-        library = _HelperLibrary if state.flags.forceinline else _KernelLibrary
-        state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library = _InlinedLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
         pipelines = super().define_pipelines()
         for pipeline in pipelines:

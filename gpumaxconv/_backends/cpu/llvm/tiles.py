@@ -10,38 +10,20 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
-from numba import config, types
+from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from gpumaxconv._backends.cpu.llvm.scalars import I32, I64, choice, comparison, data_of, is_float
+from gpumaxconv._backends.cpu.primitives import LANES, PART_ROWS, REGISTER_BYTES, ROWS
 from gpumaxconv._backends.tables.pyramid import RUN
 
-ROWS = 8
-LANES = 8  # Of the tiles that `load` gives, so that a mask fits in one int64.
-SLOTS = ROWS * LANES
 _PACKED_LANES = 32
 _MANTISSA_BITS = 52
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # sqrt(1/2), as a float64.
 _NEARLY_SUBNORMAL = 1e-300  # Below it, a number is scaled up before its exponent is read.
 _LOG_TERMS = 10  # Of the series for atanh, which then has converged in float64.
-
-
-def _register_bytes() -> int:
-    features = config.CPU_FEATURES
-    if features is None:
-        features = "" if config.CPU_NAME == "generic" else binding.get_host_cpu_features().flatten()
-    present = features.split(",")
-    if "+avx512f" in present:
-        return 64
-    return 32 if "+avx" in present else 16
-
-
-REGISTER_BYTES = _register_bytes()
-_PART_ROWS = REGISTER_BYTES // 8
-PART = _PART_ROWS * LANES
-PART_BITS = -1 if PART == SLOTS else (1 << PART) - 1
 
 
 class Tile(types.Type):
@@ -189,7 +171,7 @@ def load(_: Any, array: Any, offset: Any, rows: Any) -> Any:
 @intrinsic
 def load_part(_: Any, array: Any, offset: Any, rows: Any) -> Any:
     """Like `load`, but of PART values."""
-    return _loader(Tile(array.dtype, LANES, _PART_ROWS), array, rows)
+    return _loader(Tile(array.dtype, LANES, PART_ROWS), array, rows)
 
 
 @intrinsic

@@ -9,20 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper
-from gpumaxconv._backends.cpu.llvm.scalars import at, larger, record, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import (
+from gpumaxconv._backends.cpu.primitives import (
     LANES,
     PART,
     PART_BITS,
     SLOTS,
     absolute,
+    at,
     combine,
     greatest,
+    larger,
     least,
     load_part,
     logarithm,
     maximum,
     minimum,
+    record,
+    smaller,
     store,
     to_bits,
     to_float64,

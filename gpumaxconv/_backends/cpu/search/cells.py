@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, bits_of, divide, float_of, larger, record, smaller
 from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.cpu.primitives import at, bits_of, divide, float_of, larger, record, smaller
 from gpumaxconv._backends.tables.cells import (
     BUCKETS,
     BUCKETS_BELOW_TYPICAL,

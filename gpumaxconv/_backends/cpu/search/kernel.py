@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, count_bits, divide
+from gpumaxconv._backends.cpu.primitives import at, count_bits, divide
 from gpumaxconv._backends.cpu.search.bounds import (
     Bar,
     clears_ceiling,

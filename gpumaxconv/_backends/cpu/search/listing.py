@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import gather, maximum, scatter, where
 from gpumaxconv._backends.cpu.pool import run_ranges, run_tasks
+from gpumaxconv._backends.cpu.primitives import at, divide, gather, larger, maximum, scatter, smaller, where
 from gpumaxconv._backends.tables.cells import (
     FEW_PAIRS,
     FITTING_ROUNDS,
@@ -242,7 +241,7 @@ def _scatter_cells(
 
 
 @kernel
-def _scatter_diagonals(
+def scatter_diagonals(
     weights: Cells,
     signal: Cells,
     diagonals: _Diagonals,
@@ -318,6 +317,6 @@ def scatter_pairs(listing: Listing, thresholds: Array, result: Result) -> None:
     for bands in _turns(listing, values.size, seconds):
 
         def task(number: int, _: Array, bands: list[Array] = bands) -> None:
-            _scatter_diagonals(*arguments, _room_for_pairs(listing), bands[number])
+            scatter_diagonals(*arguments, _room_for_pairs(listing), bands[number])
 
         run_tasks(task, len(bands), seconds, "listing")

@@ -7,19 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, record, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import (
+from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.cpu.primitives import (
     LANES,
     PART,
     absolute,
+    at,
+    divide,
     greatest,
+    larger,
     load_part,
     maximum,
+    record,
+    smaller,
     store,
     total,
     where,
 )
-from gpumaxconv._backends.cpu.pool import run_ranges
 from gpumaxconv._backends.tables.pyramid import (
     EXTENT,
     FAN,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper
-from gpumaxconv._backends.cpu.llvm.scalars import at, record
+from gpumaxconv._backends.cpu.primitives import at, record
 from gpumaxconv._backends.tables.pyramid import MAGNITUDE, QUANTUM, SLACK, SLOTS, Tables
 from gpumaxconv._core.types import Array
 

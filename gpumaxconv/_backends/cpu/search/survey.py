@@ -6,19 +6,22 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper, kernel
-from gpumaxconv._backends.cpu.llvm.scalars import at, divide, larger, smaller
-from gpumaxconv._backends.cpu.llvm.tiles import (
+from gpumaxconv._backends.cpu.pool import run_ranges
+from gpumaxconv._backends.cpu.primitives import (
     LANES,
     PART,
     absolute,
+    at,
+    divide,
     greatest,
+    larger,
     load_part,
     logarithm,
+    smaller,
     store,
     to_float64,
     where,
 )
-from gpumaxconv._backends.cpu.pool import run_ranges
 from gpumaxconv._backends.tables.probes import (
     AXIS_SUMS,
     COMPLETE,

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper
-from gpumaxconv._backends.cpu.llvm.scalars import at, lowest_bit
-from gpumaxconv._backends.cpu.llvm.tiles import (
+from gpumaxconv._backends.cpu.primitives import (
     LANES,
     PART,
     SLOTS,
+    at,
     combine,
     filled_like,
     load_part,
     load_row,
+    lowest_bit,
     maximum,
     minimum,
     store,

@@ -3,17 +3,21 @@
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper
-from gpumaxconv._backends.cpu.llvm.scalars import (
+from gpumaxconv._backends.cpu.primitives import (
+    LANES,
+    PART,
+    SLOTS,
     at,
     count_bits,
     divide,
     larger,
+    load_part,
     lowest_bit,
     parts,
     record,
     smaller,
+    to_bits,
 )
-from gpumaxconv._backends.cpu.llvm.tiles import LANES, PART, SLOTS, load_part, to_bits
 from gpumaxconv._backends.cpu.search.bounds import Children
 from gpumaxconv._backends.cpu.search.state import PROBE_COUNT, PROBES, Walk
 
