@@ -6,6 +6,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy import special
 
 
 def sampled(cases, every):
@@ -40,7 +41,7 @@ def spot_check(found, a, b, mode="full", semiring="max-times", rtol=0.0, atol=0.
         x = a[tuple(map(slice, first, stop))].astype(found.dtype)
         y = np.flip(b[tuple(map(slice, total - stop + 1, total - first + 1))]).astype(found.dtype)
         pairs = x * y if semiring == "max-times" else x + y
-        exact = pairs.min() if semiring == "min-plus" else pairs.max()
+        exact = {"min-plus": np.min, "log-sum-exp": special.logsumexp}.get(semiring, np.max)(pairs)
         np.testing.assert_allclose(found[tuple(output)], exact, rtol=rtol, atol=atol)
 
 

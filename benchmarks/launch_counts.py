@@ -42,6 +42,10 @@ def _filter(name, shape, dtype, cupy, **options):
     return tuple(partial(getattr(module, name), image, **options) for module in (gmc.ndimage, ndimage))
 
 
+def _sums(family, cupy):
+    return partial(gmc.logconvolve, *map(cupy.asarray, workload(family, (1 << 18,), "max-plus"))), None
+
+
 def _viterbi(cupy):
     rng = np.random.default_rng(0)
     return partial(
@@ -72,6 +76,8 @@ JOBS = {
     "dilation by 3 x 3, 4096 x 4096": partial(_filter, "grey_dilation", (4096, 4096), "uint8", size=3),
     "dilation by a box of 31, 128^3": partial(_filter, "grey_dilation", (128,) * 3, "uint8", size=31),
     "Viterbi, 10,000 steps on 2,000 states": _viterbi,
+    "`logconvolve`, uniform, 2^18": partial(_sums, uniform),
+    "`logconvolve`, gaussian, 2^18": partial(_sums, gaussian),
     "max-marginals of 400 items, capacity 2,000": partial(_marginals, 2000),
     "max-marginals of 400 items, capacity 15,000": partial(_marginals, 15_000),
     "backward pass of a 3 x 3 max-plus layer": _backward,

@@ -95,6 +95,8 @@ LAUNCH_LIMITS = {
     "dilation by 3 x 3": {"launches": 3, "uploads": 0},
     "dilation by a box": {"launches": 12, "uploads": 0},
     "Viterbi": {"launches": 100},
+    "`logconvolve`, uniform": {"launches": 40},
+    "`logconvolve`, gaussian": {"launches": 300},
     "capacity 2,000": {"launches": 3 * 400},
     "capacity 15,000": {"launches": 3 * 400},
     "backward pass": {"launches": 6},

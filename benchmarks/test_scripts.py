@@ -13,7 +13,10 @@ _PIPELINE = """
 opened = ndimage.binary_opening(mask)
 print(ndimage.distance_transform_edt(opened).max(), ndimage.label(opened)[1])
 """
-_STATES = "import numpy as np\nreward, cost = np.random.default_rng(0).random(500), -abs(np.arange(-499, 500)) / 99\n"
+_STATES = """
+import numpy as np
+reward, cost = np.random.default_rng(0).random(500), -abs(np.arange(-499, 500)) / 99
+"""
 _SWEEPS = "value = np.zeros(500)\nfor _ in range(400):\n    value = reward + 0.95 * {}\nprint(value.sum())"
 _NUMPY_LOOP = """
 c = np.zeros(len(a) + len(b) - 1)

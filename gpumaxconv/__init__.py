@@ -1,15 +1,31 @@
 """Fast, exact max-convolution of large tensors on CPUs and CUDA GPUs."""
 
-from gpumaxconv import ndimage
-from gpumaxconv._api.convolve import argmaxconvolve, explain, maxconvolve, maxconvolve_bounds
-from gpumaxconv._api.deconvolve import maxdeconvolve
-from gpumaxconv._api.report import show_config
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gpumaxconv._core import forks as _forks  # noqa: F401  Its hooks guard the later imports.
 from gpumaxconv._core.config import config_context, get_config, set_config
 from gpumaxconv._core.options import Piecewise, PNorm, Projection
-from gpumaxconv._inference.errors import InfeasibleError
-from gpumaxconv._inference.hmm.viterbi import max_marginals, viterbi
-from gpumaxconv._inference.tree.tree import ConvolutionTree
 from gpumaxconv._version import __version__
+
+if TYPE_CHECKING:
+    from gpumaxconv import ndimage
+    from gpumaxconv._api.convolve import argmaxconvolve, explain, logconvolve, maxconvolve, maxconvolve_bounds
+    from gpumaxconv._api.deconvolve import maxdeconvolve
+    from gpumaxconv._api.report import show_config
+    from gpumaxconv._inference.errors import InfeasibleError
+    from gpumaxconv._inference.hmm.viterbi import max_marginals, viterbi
+    from gpumaxconv._inference.tree.tree import ConvolutionTree
+
+# Each is imported when one of its names is first used, since a short script would notice the others.
+_MODULES = {
+    "_api.convolve": ("argmaxconvolve", "explain", "logconvolve", "maxconvolve", "maxconvolve_bounds"),
+    "_api.deconvolve": ("maxdeconvolve",),
+    "_api.report": ("show_config",),
+    "_inference.errors": ("InfeasibleError",),
+    "_inference.hmm.viterbi": ("max_marginals", "viterbi"),
+    "_inference.tree.tree": ("ConvolutionTree",),
+}
 
 __all__ = [
     "ConvolutionTree",
@@ -22,6 +38,7 @@ __all__ = [
     "config_context",
     "explain",
     "get_config",
+    "logconvolve",
     "max_marginals",
     "maxconvolve",
     "maxconvolve_bounds",
@@ -31,3 +48,20 @@ __all__ = [
     "show_config",
     "viterbi",
 ]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+def _import_name(name: str) -> Any:
+    if name == "ndimage":
+        return import_module("gpumaxconv.ndimage")
+    for module, names in _MODULES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(import_module(f"gpumaxconv.{module}"), name))
+    raise AttributeError(f"module 'gpumaxconv' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # A type checker would take any misspelt name for an attribute.
+    __getattr__ = _import_name

@@ -60,6 +60,19 @@ def maxconvolve(a, b, mode="full", semiring="max-times", axes=None):
     return argmaxconvolve(a, b, mode, semiring, axes)[0]
 
 
+def logconvolve(a, b, mode="full"):
+    """Of one item, in extended precision where the machine has it."""
+    a, b = np.asarray(a, float), np.asarray(b, float)
+    tops = _full(a, b, "max-plus")[0]
+    shifts, sums = np.where(np.isfinite(tops), tops, 0), np.zeros(tops.shape, np.longdouble)
+    with np.errstate(all="ignore"):
+        for position in np.ndindex(a.shape):
+            box = tuple(slice(i, i + n) for i, n in zip(position, b.shape, strict=True))
+            sums[box] += np.exp(a[position] + b - shifts[box])
+        full = shifts + np.log(sums).astype(float)
+    return full[tuple(_crop(m, n, mode) for m, n in zip(a.shape, b.shape, strict=True))]
+
+
 def dense_factor(mapping, semiring):
     positions = np.array(list(mapping)).reshape(len(mapping), -1)
     array = np.full(positions.max(axis=0) + 1, NO_PAIR[semiring], float)

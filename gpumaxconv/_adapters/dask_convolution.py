@@ -1,4 +1,4 @@
-"""`maxconvolve` on Dask arrays: one task per pair of chunks and output chunk that they reach."""
+"""Convolution on Dask arrays: one task per pair of chunks and output chunk that they reach."""
 
 import bisect
 import itertools
@@ -50,15 +50,18 @@ def _convolve_chunks(call: _Settings, piece: Piece, chunk_boxes: tuple[Box, Box]
         return destination.place(run(chunk_call).values)
 
 
-def _merge_parts(semiring: Semiring, out_box: Box, part_boxes: list[Box], *parts: Array) -> Array:
+@isolated
+def _merge_parts(call: _Settings, out_box: Box, part_boxes: list[Box], *parts: Array) -> Array:
+    semiring = call.semiring
     xp, dtype, fill = namespace(parts[0]), parts[0].dtype, semiring.no_pair
     if dtype == INT64 and semiring.plus:
         fill = INT_MAX if semiring.negated else INT_MIN
     with beside(parts[0]).activate():
         merged = xp.full(box_shape(out_box), fill, dtype)
+        merge = xp.logaddexp if call.objective.sums else xp.minimum if semiring.negated else xp.maximum
         for box, part in zip(part_boxes, parts, strict=True):
             view = merged[relative_to(box, out_box)]
-            (xp.minimum if semiring.negated else xp.maximum)(view, part, out=view)
+            merge(view, part, out=view)
     return merged
 
 
@@ -143,11 +146,11 @@ def lazy_convolve(
                 zip(*parts[k : k + _MERGE_WIDTH], strict=True) for k in range(0, len(parts), _MERGE_WIDTH)
             )
             parts = [
-                (out_box, add(partial(_merge_parts, semiring, out_box, list(at)), *keys))
-                for at, keys in groups
+                (out_box, add(partial(_merge_parts, call, out_box, list(at)), *keys)) for at, keys in groups
             ]
         graph[(name, *index)] = graph.pop(parts[0][1])
 
-    meta = empty_like_chunks([a, b], len(chunks), result_dtype(a.dtype, b.dtype, isinstance(method, str)))
+    is_exact = isinstance(method, str) and not objective.sums
+    meta = empty_like_chunks([a, b], len(chunks), result_dtype(a.dtype, b.dtype, is_exact))
     result = dask.array.Array(HighLevelGraph.from_collections(name, graph, [a, b]), name, chunks, meta=meta)
     return result if rank else result[0]

@@ -1,6 +1,7 @@
 """The public convolution functions."""
 
 import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gpumaxconv._api.explanation import Explanation, explanation
@@ -8,7 +9,7 @@ from gpumaxconv._core.arrays import is_dask, is_instance
 from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.options import EXACT_METHODS, Method, Projection
 from gpumaxconv._core.semiring import parse_semiring
-from gpumaxconv._engine.eager import Axes, convolve, make_call, parse_options
+from gpumaxconv._engine.eager import Axes, Options, convolve, make_call, parse_options, parse_sum_options
 from gpumaxconv._engine.intake import take_in
 from gpumaxconv._engine.tensors import needs_operator
 
@@ -34,8 +35,8 @@ def _through_torch(a: Any, b: Any, *options: Any) -> tuple[Any, ...] | None:
 
 
 @isolated
-def _maxconvolve(a: Any, b: Any, mode: str, axes: Axes, *given: Any) -> Any:
-    options = parse_options(*given)
+def _values(a: Any, b: Any, mode: str, axes: Axes, parse: Callable[..., Options], *given: Any) -> Any:
+    options = parse(*given)
     if "dask.array" in sys.modules and (is_dask(a) or is_dask(b)):
         from gpumaxconv._adapters.dask_convolution import lazy_convolve
 
@@ -103,7 +104,7 @@ def maxconvolve(
     """
     if tensors := _through_torch(a, b, mode, semiring, axes, method, rtol, atol, False):
         return tensors[0]
-    return _maxconvolve(a, b, mode, axes, semiring, method, rtol, atol)
+    return _values(a, b, mode, axes, parse_options, semiring, method, rtol, atol)
 
 
 def argmaxconvolve(
@@ -115,15 +116,17 @@ def argmaxconvolve(
     semiring: str = "max-times",
     axes: Axes = None,
     method: str = "auto",
+    rtol: float = 0.0,
+    atol: float = 0.0,
 ) -> ArgmaxResult:
-    """Max-convolve exactly, and say which pair is best. The arguments are those of `maxconvolve`.
+    """Max-convolve, and say which pair is best. The arguments are those of `maxconvolve`.
 
     Returns
     -------
     values : array
     indices : array of int64
         The best pair's flat C-order index within the convolved axes of `a`: the lowest on ties, and -1
-        where the value is "no pair".
+        where the value is "no pair". With a tolerance, it is any pair that has the value returned.
 
     Examples
     --------
@@ -132,9 +135,40 @@ def argmaxconvolve(
     """
     if not isinstance(method, str) or method not in EXACT_METHODS:
         raise ValueError(f"argmaxconvolve is exact: method must be one of {EXACT_METHODS}; got {method!r}")
-    if tensors := _through_torch(a, b, mode, semiring, axes, method, 0.0, 0.0, True):
+    if tensors := _through_torch(a, b, mode, semiring, axes, method, rtol, atol, True):
         return ArgmaxResult(*tensors)
-    return _argmaxconvolve(a, b, mode, axes, semiring, method)
+    return _argmaxconvolve(a, b, mode, axes, semiring, method, rtol, atol)
+
+
+def logconvolve(
+    a: Any, b: Any, /, mode: str = "full", *, axes: Axes = None, method: str = "auto", atol: float = 1e-9
+) -> Any:
+    """Convolve in logarithms: ``c[m] = log(sum_i exp(a[i] + b[m - i]))``, right in the tails too.
+
+    Parameters
+    ----------
+    a, b : array_like
+        Logarithms: finite, or -inf for 0. Their kinds, `mode`, `axes` and the errors are as in `maxconvolve`.
+    method : {"auto", "direct"}
+        "auto" uses FFTs wherever their noise is within `atol`.
+    atol : float
+        Every output is this near the exact logarithm, apart from rounding, however far out in a tail.
+
+    Returns
+    -------
+    array of float
+        Exactly -inf where there is no pair. PyTorch can differentiate it once, in both operands.
+
+    Examples
+    --------
+    >>> logconvolve([0.0, -5000.0], [0.0, -5000.0]).round(3).tolist()
+    [0.0, -4999.307, -10000.0]
+    """
+    if needs_operator(a, b):
+        from gpumaxconv._adapters.pytorch.sums import logconvolve_tensors
+
+        return logconvolve_tensors(a, b, mode, axes, method, atol)
+    return _values(a, b, mode, axes, parse_sum_options, method, atol)
 
 
 @isolated

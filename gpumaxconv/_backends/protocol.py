@@ -12,6 +12,7 @@ from gpumaxconv._backends.tables.index_maps import IndexMap
 from gpumaxconv._backends.tables.probes import Probes
 from gpumaxconv._backends.tables.pyramid import Groups, Search, Store, Tables
 from gpumaxconv._backends.tables.shifts import Entries, FlatFilter, Front
+from gpumaxconv._backends.tables.sums import LineLayout, Tilted
 from gpumaxconv._backends.tables.taps import Taps
 from gpumaxconv._backends.tables.trellis import Chunk, Moves
 from gpumaxconv._core.frame import Frame
@@ -26,6 +27,7 @@ class Costs(NamedTuple):
     pass_call: float  # An elementwise pass over an array,
     pass_entry: float  # plus this for each entry.
     fft_entry: float  # One FFT convolution, per padded entry.
+    term: float  # Per pair of `sum_lines`.
     shifted_byte: float  # Per byte of each shifted copy that `filter_flat` or `fold_sparse` reads.
     wait: float  # Until the host can read a result.
     sample: float  # Reading a few entries on the host, and judging them.
@@ -235,6 +237,27 @@ class PnormKernels(Arrays, Protocol):
         """Max-plus values of (1 or items, n) float64 operands at flat outputs of the batch; -inf at -1."""
 
 
+class SumKernels(Arrays, Protocol):
+    """Sums in logarithms, all in float64. See tables/sums.py."""
+
+    def sum_lines(self, signal: Array, weights: Array, layout: LineLayout) -> Array:
+        """[item, position]. Each operand has a row for each item, or one for all."""
+
+    def tilted_tops(self, blocks: Tilted) -> Array:
+        """Each block's greatest entry."""
+
+    def tilted_blocks(self, blocks: Tilted, shifts: Array) -> Array:
+        """[block, *shape], each plus its host shift."""
+
+    def add_tilted(
+        self, blocks: Tilted, shifts: Array, parts: Array, noise: Array | None, sums: Array
+    ) -> None:
+        """Add `parts`, times exp of `tilted_blocks`, to sums[0], which is laid out as the blocks' array is.
+
+        Each block's `noise` is added to sums[1] in the same way. Without it, `parts` are logarithms.
+        """
+
+
 class TrellisKernels(Arrays, Protocol):
     """Viterbi. See tables/trellis.py."""
 
@@ -258,6 +281,7 @@ class Backend(
     IndexMapKernels,
     SearchKernels,
     PnormKernels,
+    SumKernels,
     TrellisKernels,
     Protocol,
 ):

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from gpumaxconv._api.convolve import argmaxconvolve, maxconvolve, maxconvolve_bounds
+from gpumaxconv._api.convolve import argmaxconvolve, logconvolve, maxconvolve, maxconvolve_bounds
 from gpumaxconv._backends import selection
 from gpumaxconv._core.config import config_context
 from gpumaxconv._core.progress import progress
@@ -45,6 +45,8 @@ def _jobs() -> Iterator[Callable[[], object]]:
         yield partial(decode, image[0], image, image[0, :9])
     yield partial(maxconvolve, *np.tile(noise, 4), method="projection")
     yield partial(maxconvolve_bounds, *noise)
+    bowl = -(np.linspace(-20, 20, 1 << 17) ** 2)
+    yield partial(logconvolve, bowl, bowl)
 
 
 def run(_: argparse.Namespace) -> int:

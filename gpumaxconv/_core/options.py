@@ -73,6 +73,7 @@ Approximation: TypeAlias = PNorm | Piecewise | Projection
 Method: TypeAlias = str | Approximation
 
 EXACT_METHODS = ("auto", "direct", "pruned")
+SUM_METHODS = ("auto", "direct")
 NAMED_APPROXIMATIONS: dict[str, Approximation] = {"piecewise": Piecewise(), "projection": Projection()}
 
 
@@ -89,6 +90,11 @@ def parse_method(method: object) -> Method:
         f"method must be one of {(*EXACT_METHODS, *NAMED_APPROXIMATIONS)}, "
         f"or a PNorm(...), Piecewise(...) or Projection(...); got {method!r}"
     )
+
+
+def check_sum_method(method: object) -> None:
+    if not isinstance(method, str) or method not in SUM_METHODS:
+        raise ValueError(f"method must be one of {SUM_METHODS} for a sum; got {method!r}")
 
 
 def check_tolerances(method: Method, rtol: object, atol: object) -> None:

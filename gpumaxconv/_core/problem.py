@@ -21,6 +21,7 @@ class Objective(NamedTuple):
     rtol: float = 0.0
     atol: float = 0.0
     may_wait: bool = True  # Whether a method may wait for a device in order to choose its course.
+    sums: bool = False  # Add up the pairs, which are logarithms, where the others maximise.
 
 
 class Result(NamedTuple):

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,19 +36,23 @@ class Stored:
         """Only leading axes of length 1 may be added."""
         return Stored(self.source, shape)
 
+    def _parts(self, box: Box) -> Iterator[Box]:
+        def cut(side: slice, step: int) -> list[slice]:
+            firsts = range(side.start // step * step, side.stop, step)
+            return [slice(max(first, side.start), min(first + step, side.stop)) for first in firsts]
+
+        return itertools.product(*map(cut, box, self._step))
+
+    def __setitem__(self, box: Box, values: Array) -> None:
+        for part in self._parts(box):
+            self.source[part] = values[relative_to(part, box)]
+
     def __getitem__(self, box: Box) -> Array:
         shape, box = box_shape(box), box[self.ndim - len(self._step) :]
         if not self.is_chunked:
             return np.asarray(self.source[box], self.dtype).reshape(shape)
-        cuts = [
-            [
-                slice(max(first, part.start), min(first + step, part.stop))
-                for first in range(part.start // step * step, part.stop, step)
-            ]
-            for part, step in zip(box, self._step, strict=True)
-        ]
         block = np.empty(box_shape(box), self.dtype)
-        for part in itertools.product(*cuts):
+        for part in self._parts(box):
             block[relative_to(part, box)] = np.asarray(self.source[part])
         return block.reshape(shape)
 

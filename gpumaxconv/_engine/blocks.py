@@ -9,6 +9,7 @@ import numpy as np
 from gpumaxconv._core.arrays import namespace, reduce, to_host
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.frame import Frame, Piece, box_shape, boxes, relative_to
+from gpumaxconv._core.logarithms import add_logs, cutoff
 from gpumaxconv._core.problem import Call, Objective, Problem, Result, blank_result
 from gpumaxconv._core.types import Array, Box, Shape
 from gpumaxconv._engine.fitting import LAST_RESORT_CUT, fit_block
@@ -16,12 +17,18 @@ from gpumaxconv._engine.fitting import LAST_RESORT_CUT, fit_block
 
 class Combination(NamedTuple):
     absorb: Callable[[Result, Result], None]  # The second result into the first.
-    # What a pair must reach, given the call, how many pieces meet in a box, and its least value so far.
-    least_that_counts: Callable[[Call, int, Any], Any]
+    # What a pair must reach, given the call and the least of its outputs' values so far.
+    least_that_counts: Callable[[Call, Any], Any]
     counts_ties: Callable[[Objective], bool]
 
 
-MAXIMUM = Combination(Result.absorb, lambda _, __, worst: worst, lambda objective: objective.indices)
+MAXIMUM = Combination(Result.absorb, lambda _, worst: worst, lambda objective: objective.indices)
+
+SUM = Combination(
+    lambda total, part: add_logs(total.values, part.values),
+    lambda call, worst: worst - cutoff(min(call.a.size, call.b.size)),
+    lambda _: False,
+)
 
 
 class Blocks(NamedTuple):
@@ -121,7 +128,7 @@ def solve_box(
         del first
     for bound, piece in ranked:
         reached = total.view(relative_to(piece.out_box, out_box))
-        floor = combination.least_that_counts(call, len(pieces), reduce("min", reached.values).item())
+        floor = combination.least_that_counts(call, reduce("min", reached.values).item())
         if bound > floor or (bound == floor and combination.counts_ties(call.objective)):
             combination.absorb(reached, solve(piece, floor))
     return total

@@ -30,7 +30,8 @@ def refuse_unreadable(value: Any, name: str, masked_mend: str = FILL_WITH_NO_PAI
     refuse_masked(value, name, masked_mend)
     if is_dask(value):
         raise TypeError(
-            f"{name} is a Dask array, and only maxconvolve and ndimage can stay lazy; .compute() it first"
+            f"{name} is a Dask array, and only maxconvolve, logconvolve, distance_transform and ndimage "
+            "can stay lazy; .compute() it first"
         )
     if is_instance(value, "scipy.sparse", "sparray") or is_instance(value, "scipy.sparse", "spmatrix"):
         raise TypeError(f"{name} is a scipy.sparse array; pass {name}.toarray(), whose absent entries are 0")

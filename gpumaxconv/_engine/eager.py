@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from gpumaxconv._core.arrays import to_host
-from gpumaxconv._core.options import Method, check_tolerances, parse_method
+from gpumaxconv._core.options import Method, check_sum_method, check_tolerances, parse_method
 from gpumaxconv._core.problem import Call, Objective
 from gpumaxconv._core.semiring import Semiring, parse_semiring
 from gpumaxconv._core.types import Array
@@ -42,6 +42,11 @@ def _options(semiring: str, method: Method, rtol: float, atol: float, **wanted: 
 _remembered_options = lru_cache(maxsize=32)(_options)
 
 
+def parse_sum_options(method: str, atol: float) -> Options:
+    check_sum_method(method)
+    return parse_options("max-plus", method, 0.0, atol, sums=True)
+
+
 def make_call(a: Array, b: Array, mode: str, axes: Axes, options: Options) -> Call:
     call = describe(a, b, public_frame(a, b, mode, axes), *options)
     check_operands(a, b, call.frame, options.semiring)
@@ -57,7 +62,7 @@ def convolve(given_a: Any, given_b: Any, mode: str, axes: Axes, options: Options
     (a, b), destination = take_in({"a": given_a, "b": given_b}, streamed=("a", "b"))
     with destination.activate():
         call = make_call(a, b, mode, axes, options)
-        if options.semiring.plus and isinstance(options.method, str):
+        if options.semiring.plus and isinstance(options.method, str) and not options.objective.sums:
             check_integer_sums((given_a, given_b), (a, b))
         parts = [x if a.ndim or b.ndim else x.reshape(()) for x in run(call).arrays]
         if options.objective.bounds:

@@ -107,7 +107,8 @@ def fill_blocks(
             box = tuple(slice(x.start + r.start, x.stop + r.start) for x, r in zip(part, region, strict=True))
             arrays = evaluate(box)
             for result, values in zip(results, arrays, strict=True):
-                write_box(result, (*[slice(None)] * (values.ndim - len(part)), *part), values)
+                planes = whole(values.shape[: values.ndim - len(part)])
+                write_box(Stored(result) if hasattr(result, "chunks") else result, (*planes, *part), values)
             del arrays, values
             advance(math.prod(box_shape(part)))
 

@@ -47,7 +47,7 @@ def transfer_bytes(call: Call) -> int:
 def _family(call: Call) -> str:
     """Calls of one family compile the same kernels."""
     method = call.method if isinstance(call.method, str) else "pnorm"
-    operation = "plus" if call.objective.plus else "times"
+    operation = "sums" if call.objective.sums else "plus" if call.objective.plus else "times"
     wanted = "indices" if call.objective.indices else "values"
     return f"{method}-{call.encoding.dtype.char}-{operation}-{wanted}"
 

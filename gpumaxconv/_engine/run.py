@@ -13,7 +13,7 @@ from gpumaxconv._core.frame import Frame, Piece, whole
 from gpumaxconv._core.problem import Call, Result, internal_call, shift_indices
 from gpumaxconv._core.types import Array, Box
 from gpumaxconv._engine import memory
-from gpumaxconv._engine.blocks import MAXIMUM, Blocks, solve_box, without_hopeless_entries
+from gpumaxconv._engine.blocks import MAXIMUM, SUM, Blocks, solve_box, without_hopeless_entries
 from gpumaxconv._engine.executor import fill_blocks
 from gpumaxconv._engine.fitting import on_threads
 from gpumaxconv._engine.placement import run_on
@@ -69,7 +69,8 @@ def _run_blocks(call: Call, backend: Backend, plan: Plan, blocks: Blocks, out: A
         return shift_indices(solver.run(problem), objective, piece.index_offset)
 
     def evaluate(box: Box) -> list[Array]:
-        return _decode(call, solve_box(call, blocks, box, solve, MAXIMUM), box).arrays
+        combination = SUM if objective.sums else MAXIMUM
+        return _decode(call, solve_box(call, blocks, box, solve, combination), box).arrays
 
     fill_blocks(plan.solver.name, whole(frame.shape), blocks.outputs, evaluate, result.arrays)
     return result
@@ -97,7 +98,7 @@ def execute(call: Call, backend: Backend, out: Array | None = None) -> Result:
 def run(call: Call, out: Array | None = None) -> Result:
     """`execute` on the back end that suits the call."""
     most_pairs = TINY_PAIRS if call.constant is None else TINY_PAIRS // _CONSTANT_ADVANTAGE
-    is_tiny = call.a.size * call.b.size <= most_pairs
+    is_tiny = call.a.size * call.b.size <= most_pairs and not call.objective.sums
     is_unconstrained = call.budget.limit is None and call.xp is np and current().backend != "cupy"
     # Planning a tiny job would take longer than running it, and could only come to this.
     if is_tiny and is_unconstrained and call.method in ("auto", "direct") and out is None:

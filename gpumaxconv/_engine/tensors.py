@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-_SUPPORTED = "only an exact maxconvolve or argmaxconvolve, or the input and structure of a grey filter,"
+_SUPPORTED = "only an exact maxconvolve or argmaxconvolve, logconvolve, distance_transform or a grey filter"
 
 
 def needs_gradient(tensor: Any) -> bool:

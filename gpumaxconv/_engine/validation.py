@@ -31,6 +31,7 @@ class Mends(NamedTuple):
 
 
 _USUAL_MENDS = Mends()
+_NEGATIVE_WEIGHT = "sum-product needs weights >= 0, so clip them, or use semiring='log-sum-exp' on logarithms"
 
 
 def allowed(least: Any, greatest: Any, semiring: Semiring) -> Any:
@@ -57,7 +58,8 @@ def refuse_entry(
     """Names the first forbidden entry. `origin` is the array's position within the user's."""
     position, value = first_where(array, lambda block: ~allowed(block, block, semiring))
     position = [i + base for i, base in zip(position, origin or (0,) * array.ndim, strict=True)]
-    fault = f"{value}, which is negative; {mends.negative}"
+    negative = _NEGATIVE_WEIGHT if semiring.sums else mends.negative
+    fault = f"{value}, which is negative; {negative}"
     if math.isnan(value):
         fault = f"NaN; {mends.nan.format(semiring.no_pair)}"
     elif math.isinf(value):
@@ -149,7 +151,7 @@ def describe(
     origins: Sequence[Shape | None] | None = None,
 ) -> Call:
     """Check the entries of two arrays that were taken in. `origins` place blocks within larger arrays."""
-    exact = isinstance(method, str)
+    exact = isinstance(method, str) and not objective.sums
     dtype = result_dtype(a.dtype, b.dtype, exact)
     if allocates_result:
         require_room(result_bytes(frame, objective, dtype), common_namespace(a, b))

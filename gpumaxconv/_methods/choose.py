@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from gpumaxconv._backends.protocol import Backend, Pattern
 from gpumaxconv._backends.selection import backend_of
+from gpumaxconv._core.encoding import FLOAT64
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.machine import UNLIMITED
 from gpumaxconv._core.options import Approximation
-from gpumaxconv._core.problem import Call, Problem, Result
+from gpumaxconv._core.problem import Call, Problem, Result, internal_call
 from gpumaxconv._methods.pnorm import ladder
 from gpumaxconv._methods.pnorm.power_sums import least_length
 from gpumaxconv._methods.reductions import flat, phases, present_pairs, separable, sparse
 from gpumaxconv._methods.search import pruned
 from gpumaxconv._methods.search.pattern import sample_pattern
 from gpumaxconv._methods.solver import Context, Solver
+from gpumaxconv._methods.sums import direct as sums
+from gpumaxconv._methods.sums import guaranteed
 
 # Shifted passes come first: where they are quick, present pairs need not even be counted.
 REDUCTIONS = sparse, present_pairs, separable, flat, phases
@@ -47,6 +51,9 @@ def _approximation(call: Call, backend: Backend, method: Approximation) -> Solve
 
 
 def direct(call: Call, backend: Backend, reason: str, density: float = 1.0) -> Solver:
+    if call.objective.sums:
+        working_bytes, run = (partial(x, backend=backend) for x in (sums.working_bytes, sums.sum_directly))
+        return Solver("direct", reason, sums.seconds(call.frame, backend), working_bytes, run)
     kind = call.encoding.dtype, call.objective.indices
     seconds = backend.direct_seconds(call.frame, *kind, density)
     return Solver("direct", reason, seconds, lambda frame: backend.direct_bytes(frame, *kind), backend.direct)
@@ -112,12 +119,33 @@ def _reductions_to_try(call: Call, context: Context, may_sample: bool) -> Sequen
     return REDUCTIONS
 
 
+def _for_sums(call: Call, backend: Backend, room: float) -> Solver:
+    every_pair = direct(call, backend, "there are too few pairs per output for an FFT to pay")
+    seconds = guaranteed.fft_seconds(call.frame, backend)
+    if not seconds < guaranteed.RISKED_SHARE * every_pair.seconds:
+        return every_pair
+    working_bytes, budget = partial(guaranteed.working_bytes, backend=backend), call.budget
+    if room < math.inf and working_bytes(call.frame) > room:
+        return every_pair
+
+    def maximise(problem: Problem) -> Result:
+        floor_room = (
+            math.inf if budget.limit is None else pruned.working_bytes(problem.frame, FLOAT64, False, backend)
+        )
+        return choose(internal_call(problem, budget), backend, room=floor_room).run(problem)
+
+    run = partial(guaranteed.sum_within_tolerance, backend=backend, maximise=maximise)
+    return Solver("tilted FFTs", "they are within the tolerance", seconds, working_bytes, run, "pnorm")
+
+
 def choose(call: Call, backend: Backend, may_sample: bool = True, room: float = math.inf) -> Solver:
     """Unless it was asked for, a solver that needs more than `room` bytes gives place to `direct`."""
     if not isinstance(call.method, str):
         return _approximation(call, backend, call.method)
     if call.method == "direct":
         return direct(call, backend, "it was asked for")
+    if call.objective.sums:
+        return _for_sums(call, backend, room)
     if call.method == "pruned":
         search = _search(call, backend, "it was asked for")
         if search.seconds < math.inf:

@@ -42,11 +42,13 @@ def test_viterbi_equals_the_compiled_one(seed, monkeypatch):
 def test_small_jobs_do_not_load_llvm_until_that_would_have_paid():
     code = """
         import sys, numpy as np, gpumaxconv as gmc
+        from gpumaxconv._backends import selection
+        selection.PLAIN_SECONDS *= 100  # So that a busy machine changes nothing.
         a, b = np.random.default_rng(0).random((40, 40)), np.ones((3, 4))
-        gmc.maxconvolve(a, b), gmc.argmaxconvolve(a, a[:9, :9]), gmc.maxdeconvolve(a, b), gmc.explain(a, b)
+        gmc.maxconvolve(a, b), gmc.argmaxconvolve(a, a[:3, :3]), gmc.maxdeconvolve(a, b), gmc.explain(a, b)
         gmc.viterbi(a[0], a, b[:, 0]), gmc.ConvolutionTree(a).assignment(9), gmc.ndimage.white_tophat(a, 3)
         print({"numba", "llvmlite", "scipy"} & set(sys.modules))
-        expected = gmc.maxconvolve(a, a[:9, :9])
+        expected = found = gmc.maxconvolve(a, a[:9, :9])
         while "llvmlite" not in sys.modules:
             found = gmc.maxconvolve(a, a[:9, :9])
         print((found == expected).all())

@@ -55,7 +55,7 @@ def test_the_stand_in_offers_nothing_that_real_cupy_lacks(cupy):
     ):
         compare(*(functools.reduce(getattr, path.split(".") if path else [], root) for root in (fake, cupy)))
     compare(fake.cuda.Device(), cupy.cuda.Device)
-    compare(fake.cuda.get_current_stream(), cupy.cuda.Stream)
+    compare(fake.cuda.get_current_stream(), cupy.cuda.Stream.null)
     compare(fake.get_default_memory_pool(), cupy.cuda.MemoryPool)
     assert {name: getattr(cupy.cuda.cufft, name) for name in stand_in.CUFFT} == stand_in.CUFFT
 

@@ -62,6 +62,8 @@ CALLS = {
     "argmaxconvolve, sparse batches": _call(
         gmc.argmaxconvolve, (12, 150, 150), (12, 150, 150), view=_sparse, axes=(1, 2)
     ),
+    "logconvolve": _call(gmc.logconvolve, (900, 700), (9, 9), view=np.transpose),
+    "logconvolve, long": _call(gmc.logconvolve, 100_000, 60_000, view=lambda x: (x - 0.5).cumsum()),
     "maxconvolve_bounds": _call(gmc.maxconvolve_bounds, 300_000, 99),
     "explain": _call(lambda a, b: np.array(gmc.explain(a, b).pairs), 2_000_000, 9999),
     "maxdeconvolve": _call(gmc.maxdeconvolve, 4_000_000, 9),
@@ -120,7 +122,12 @@ def test_every_public_function_is_measured():
 def test_the_budget_holds_and_changes_no_result(name, rng):
     call = CALLS[name](rng.random)
     found = within(2 << 20 if name == "maximum_filter" else BUDGET, call)
-    if name != "maxconvolve_bounds":  # An approximation depends on its blocks.
+    if name.startswith(("logconvolve", "posterior")):
+        expected = call()
+        np.testing.assert_allclose(
+            found[0], expected[0] if isinstance(expected, tuple) else expected, 0, 2e-9
+        )
+    elif name != "maxconvolve_bounds":  # An approximation depends on its blocks.
         with gmc.config_context(backend="numpy"):
             expected = call()
         for part, whole in zip(found, expected if isinstance(expected, tuple) else [expected], strict=True):

@@ -16,7 +16,7 @@ from tests.emulation.machine import Device, machine
 
 FUNCTIONS = (
     "abs add arange ascontiguousarray broadcast_to clip concatenate copyto exp flip floor full full_like "
-    "isinf isnan log maximum minimum multiply negative nextafter ones sqrt stack subtract "
+    "isinf isnan log logaddexp maximum minimum multiply negative nextafter ones sqrt stack subtract "
     "take_along_axis trunc where zeros"
 )
 SYNCHRONISING = "flatnonzero unravel_index"

@@ -13,6 +13,7 @@ from gpumaxconv._backends.tables import pyramid
 from gpumaxconv._backends.tables.index_maps import MAP_AXIS, IndexMap
 from gpumaxconv._backends.tables.shifts import Entries
 from gpumaxconv._methods.search import listing
+from gpumaxconv._methods.sums import guaranteed, halving
 from gpumaxconv._morphology import iteration
 from tests import oracle
 from tests.virtual_gpu import arguments, launches
@@ -113,6 +114,10 @@ def tour():
         assert np.isclose(gmc.viterbi(*model).log_prob, scores.max())
         assert np.allclose(gmc.max_marginals(*model)[0].ravel(), scores.max(axis=(1, 2)))
         _others(rng)
+        guaranteed.RISKED_SHARE, halving.LEAF_ENTRIES = 1e9, 16
+        guaranteed.cover = lambda *_: None
+        logs = -(np.linspace(-30, 30, 300) ** 2) / np.linspace(1, 20, 300)
+        assert np.allclose(gmc.logconvolve(logs, logs), oracle.logconvolve(logs, logs), rtol=0, atol=1e-9)
     reached = {
         arguments.declaration(name).partition("(")[0].replace("unsigned int", "unsigned") for name in launches
     }

@@ -27,7 +27,7 @@ from gpumaxconv._engine.validation import check_mode
 Axes = Sequence[int] | None
 
 
-def _frame(a_shape: Sequence[Any], b_shape: Sequence[Any], mode: str, axes: Axes) -> Frame:
+def symbolic_frame(a_shape: Sequence[Any], b_shape: Sequence[Any], mode: str, axes: Axes) -> Frame:
     check_mode(mode)
     # Past the cache, because a compiler's symbolic lengths cannot be hashed.
     return make_frame.__wrapped__(tuple(a_shape), tuple(b_shape), mode, parse_axes(axes))
@@ -41,17 +41,17 @@ def _compute_with_indices(a: Tensor, b: Tensor, mode: str, semiring: str, axes: 
     return convolve(a, b, mode, axes, parse_options(semiring, method, indices=True))
 
 
-def _fake_values(a: Tensor, b: Tensor, mode: str, semiring: str, axes: Axes, *_: Any) -> Tensor:
+def fake_values(a: Tensor, b: Tensor, mode: str, semiring: str, axes: Axes, *_: Any) -> Tensor:
     kinds = [
         np.dtype(f"f{max(x.itemsize, 4)}" if x.is_floating_point() else f"i{x.itemsize}") for x in (a, b)
     ]
-    shape = _frame(a.shape, b.shape, mode, axes).shape if a.ndim or b.ndim else ()
+    shape = symbolic_frame(a.shape, b.shape, mode, axes).shape if a.ndim or b.ndim else ()
     device = b.device if a.device.type == "cpu" else a.device
     return torch.empty(shape, dtype=getattr(torch, result_dtype(*kinds).name), device=device)
 
 
 def _fake_with_indices(*arguments: Any) -> tuple[Tensor, Tensor]:
-    values = _fake_values(*arguments)
+    values = fake_values(*arguments)
     return values, torch.empty_like(values, dtype=torch.int64)
 
 
@@ -67,7 +67,7 @@ def _batched(
     *options: Any,
 ) -> Any:
     a, b = batch_first(a, dimensions[0]), batch_first(b, dimensions[1])
-    frame = _frame(a.shape[1:], b.shape[1:], mode, axes)
+    frame = symbolic_frame(a.shape[1:], b.shape[1:], mode, axes)
     shape = (info.batch_size, *frame.shape) if max(a.ndim, b.ndim) > 1 else (info.batch_size,)
     operands = a.reshape(a.shape[0], *frame.a_shape), b.reshape(b.shape[0], *frame.b_shape)
     arguments = *operands, mode, semiring, [axis + 1 for axis in frame.convolved_axes], *options
@@ -90,7 +90,7 @@ class _WithIndices(Derivative):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
         a, b, mode, semiring, axes, _ = inputs
         values, indices = output
-        frame = _frame(a.shape, b.shape, mode, axes)
+        frame = symbolic_frame(a.shape, b.shape, mode, axes)
         ctx.sides, ctx.shape, ctx.dtype = _sides(a, b, frame), frame.shape, values.dtype
         # A sum's derivative needs neither of its terms.
         saved = (indices, a, b) if semiring == "max-times" else (indices,)
@@ -151,7 +151,7 @@ with_indices = define(
 values_only = define(
     f"maxconvolve({_ARGUMENTS}, float rtol, float atol) -> Tensor",
     _compute_values,
-    _fake_values,
+    fake_values,
     partial(_batched, False),
     _differentiate_values,
 )
@@ -161,7 +161,7 @@ def convolve_tensors(
     a: Any, b: Any, mode: str, semiring: str, axes: Any, method: Any, rtol: float, atol: float, indices: bool
 ) -> tuple[Tensor, ...] | None:
     """None for a call that no operator serves."""
-    if not isinstance(method, str) or method not in EXACT_METHODS:
+    if not isinstance(method, str) or method not in EXACT_METHODS or (indices and (rtol or atol)):
         return None
     check_mode(mode)
     device = a.device if isinstance(a, Tensor) else b.device

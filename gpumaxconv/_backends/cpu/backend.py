@@ -1,32 +1,16 @@
 """The CPU's kernels, gathered behind the back-end protocol."""
 
 import math
-from collections.abc import Callable
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from gpumaxconv._backends import protocol
-from gpumaxconv._backends.cpu import (
-    contours,
-    costs,
-    direct,
-    distances,
-    flat,
-    index_maps,
-    points,
-    pool,
-    sparse,
-    spread,
-    taps,
-    trellis,
-)
-from gpumaxconv._backends.cpu.direct_kernel import convolve_boxes
+from gpumaxconv._backends.cpu import costs, direct, pool
 from gpumaxconv._backends.cpu.first_calls import Policy, account, may_defer, or_plain
-from gpumaxconv._backends.cpu.flat_kernel import filter_tiles
 from gpumaxconv._backends.cpu.kernel_cache import writable_folder
 from gpumaxconv._backends.cpu.primitives import REGISTER_BYTES
-from gpumaxconv._backends.cpu.search import cells, launch, listing, planes, survey
-from gpumaxconv._backends.cpu.search.kernel import search_groups
 from gpumaxconv._backends.cpu.signatures import variant_name
 from gpumaxconv._backends.cpu.target import CPU_NAME
 from gpumaxconv._backends.plain import direct as plain_direct
@@ -38,52 +22,78 @@ from gpumaxconv._core.types import Shape
 
 # The one that shows whether a family is compiled.
 _MAIN_KERNELS = {
-    "direct": convolve_boxes,
-    "search": search_groups,
-    "listing": listing.scatter_diagonals,
-    "filter": filter_tiles,
-    "sparse": sparse.fold_runs,
-    "pnorm": contours.project_parts,
+    "direct": "direct_kernel.convolve_boxes",
+    "search": "search.kernel.search_groups",
+    "listing": "search.listing.scatter_diagonals",
+    "filter": "flat_kernel.filter_tiles",
+    "sparse": "sparse.fold_runs",
+    "pnorm": "contours.project_parts",
 }
+_UNTYPED_FAMILIES = "listing", "pnorm"  # Their kernels begin with float64, whatever the call.
 
 
-def _deferred(compiled: Callable[..., Any], name: str, family: str = "small") -> Any:
-    plain, seconds = OPERATIONS[name]
-    return staticmethod(or_plain(compiled, plain, seconds, costs.COMPILE_SECONDS[family]))
+@cache
+def _imported(path: str) -> Any:
+    module, _, name = path.rpartition(".")
+    return getattr(import_module(f"{__package__}.{module}"), name)
+
+
+class _InModule:
+    """The function of the attribute's name, imported at its first use.
+
+    Given a family of kernels, NumPy stands in for it until compiling them pays.
+    """
+
+    def __init__(self, module: str, family: str | None = None) -> None:
+        self._module, self._family = module, family
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, backend: Any, _: type | None = None) -> Any:
+        function = _imported(f"{self._module}.{self._name}")
+        if self._family is not None:
+            function = or_plain(function, *OPERATIONS[self._name], costs.COMPILE_SECONDS[self._family])
+        setattr(backend, self._name, function)
+        return function
 
 
 class NumpyBackend(OnHost):
     concurrently = staticmethod(pool.concurrently)
     ahead = staticmethod(pool.ahead)
     direct_seconds = staticmethod(costs.direct_seconds)
-    direct_bytes = staticmethod(direct.scratch_bytes)
-    direct = _deferred(direct.direct, "direct", "direct")
-    filter_bytes = staticmethod(flat.filter_bytes)
-    filter_flat = _deferred(flat.filter_flat, "filter_flat", "filter")
-    filter_taps = _deferred(taps.filter_taps, "filter_taps")
-    spread = _deferred(spread.spread, "spread")
-    measure_distances = _deferred(distances.measure_distances, "measure_distances", "distances")
-    gather_along = _deferred(index_maps.gather_along, "gather_along")
-    scatter_along = _deferred(index_maps.scatter_along, "scatter_along")
-    fold_sparse = _deferred(sparse.fold_sparse, "fold_sparse", "sparse")
     search_seconds = staticmethod(costs.search_seconds)
     steps_per_pair = staticmethod(costs.steps_per_pair)
-    score_entries = staticmethod(survey.score_entries)
-    subtract_planes = staticmethod(survey.subtract_planes)
-    survey = staticmethod(survey.survey)
-    sort_cells = staticmethod(cells.sort_cells)
-    fit_thresholds = staticmethod(listing.fit_thresholds)
-    scatter_pairs = staticmethod(listing.scatter_pairs)
-    fit_pyramids = staticmethod(planes.fit_pyramids)
-    search_tiles = staticmethod(launch.search_tiles)
-    powers = staticmethod(contours.powers)
-    project = staticmethod(contours.project)
-    settle = staticmethod(contours.settle)
-    exact_at = staticmethod(points.exact_at)
-    logarithms = _deferred(trellis.logarithms, "logarithms")
-    prepare_moves = staticmethod(trellis.prepare_moves)
-    advance = _deferred(trellis.advance, "advance", "trellis")
-    backtrack = _deferred(trellis.backtrack, "backtrack")
+    direct_bytes = staticmethod(direct.scratch_bytes)
+    direct = _InModule("direct", "direct")
+    filter_bytes = _InModule("flat")
+    filter_flat = _InModule("flat", "filter")
+    filter_taps = _InModule("taps", "small")
+    spread = _InModule("spread", "small")
+    measure_distances = _InModule("distances", "distances")
+    gather_along = _InModule("index_maps", "small")
+    scatter_along = _InModule("index_maps", "small")
+    fold_sparse = _InModule("sparse", "sparse")
+    score_entries = _InModule("search.survey")
+    subtract_planes = _InModule("search.survey")
+    survey = _InModule("search.survey")
+    sort_cells = _InModule("search.cells")
+    fit_thresholds = _InModule("search.listing")
+    scatter_pairs = _InModule("search.listing")
+    fit_pyramids = _InModule("search.planes")
+    search_tiles = _InModule("search.launch")
+    powers = _InModule("contours")
+    project = _InModule("contours")
+    settle = _InModule("contours")
+    exact_at = _InModule("points")
+    sum_lines = _InModule("sums", "sums")
+    tilted_tops = _InModule("tilts")
+    tilted_blocks = _InModule("tilts")
+    add_tilted = _InModule("tilts")
+    logarithms = _InModule("trellis", "small")
+    prepare_moves = _InModule("trellis")
+    advance = _InModule("trellis", "trellis")
+    backtrack = _InModule("trellis", "small")
     costs = costs.COSTS
 
     def description(self) -> str:
@@ -96,11 +106,7 @@ class NumpyBackend(OnHost):
         return writable_folder()
 
     def compiling(self, family: str, dtype: Any, indices: bool) -> protocol.Compiling | None:
-        kernel = _MAIN_KERNELS[family]
-        is_typed = family not in (
-            "listing",
-            "pnorm",
-        )  # Those two kernels begin with float64 whatever the call.
+        kernel, is_typed = _imported(_MAIN_KERNELS[family]), family not in _UNTYPED_FAMILIES
         has_indices = indices or family not in ("direct", "search", "listing")
         variant = variant_name(dtype if is_typed else FLOAT64, has_indices)
         if kernel.is_cached(variant):

@@ -1,13 +1,24 @@
 """The elementwise stages of the p-norm methods. See ../tables/contours.py."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.jit import helper, kernel
+from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
 from gpumaxconv._backends.cpu.pool import run_ranges
-from gpumaxconv._backends.cpu.primitives import at, divide, parts
+from gpumaxconv._backends.cpu.primitives import (
+    LANES,
+    at,
+    divide,
+    exponential,
+    load_run,
+    maximum,
+    parts,
+    smaller,
+    store,
+)
 from gpumaxconv._backends.tables.contours import (
     DONE,
     FRESH,
@@ -20,27 +31,32 @@ from gpumaxconv._backends.tables.contours import (
     Exponents,
     blank_contour,
 )
+from gpumaxconv._backends.tables.sums import RUN
 from gpumaxconv._core.options import MAX_ORDER
 from gpumaxconv._core.types import Array
 
 _PART = 1 << 14
 _MOST_SUMS = 2 * MAX_ORDER
-_POWER_SECONDS, _OUTPUT_SECONDS = 3e-9, 1e-8  # Per entry. They only decide how threads share the work.
-_LOWEST = -1e308  # A tiny exponent would make the floor of the logarithms infinite.
+_POWER_SECONDS, _OUTPUT_SECONDS = 1e-9, 1e-8  # Per entry. They only decide how threads share the work.
+
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 64, 1e-14
 
 
+@kernel
+def _exponentiate(logs: Array, exponent: float, out: Array, first: int, stop: int) -> None:
+    """The last run overlaps the one before."""
+    for start in range(first * RUN, stop * RUN, RUN):
+        run = smaller(start, len(logs) - RUN)
+        store(out, run, LANES, exponential(maximum(load_run(logs, run, LANES) * exponent, LEAST_LOG_POWER)))
+
+
 def powers(logs: Array, exponent: float) -> tuple[Array, Array]:
-    result = np.empty_like(logs)
-    source, target = logs.reshape(-1), result.reshape(-1)
-
-    def task(first: int, stop: int) -> None:
-        for start in range(first, stop, 2 * _PART):
-            part = slice(start, min(start + 2 * _PART, stop))
-            block = np.maximum(source[part], max(LEAST_LOG_POWER / exponent, _LOWEST), out=target[part])
-            np.exp(np.multiply(block, exponent, out=block), out=block)
-
-    run_ranges(task, logs.size, logs.size * _POWER_SECONDS)
+    result = np.empty(logs.shape)
+    if logs.size < RUN:
+        np.exp(np.maximum(logs * exponent, LEAST_LOG_POWER), out=result)
+    else:
+        task = partial(_exponentiate, as_input(logs), float(exponent), result.reshape(-1))
+        run_ranges(task, -(-logs.size // RUN), logs.size * _POWER_SECONDS)
     return result, np.sqrt(np.einsum("ij,ij->i", result, result))
 
 

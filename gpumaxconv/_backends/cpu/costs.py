@@ -14,6 +14,7 @@ COSTS = Costs(
     pass_call=6e-6,
     pass_entry=1.4e-9,
     fft_entry=4e-8,
+    term=3e-11,
     shifted_byte=1.2e-11,
     wait=0.0,
     sample=6e-5,
@@ -36,6 +37,7 @@ COMPILE_SECONDS = {
     "distances": 1.5,
     "trellis": 2.0,
     "pnorm": 2.0,
+    "sums": 1.5,
     "small": 0.8,
 }
 

@@ -57,14 +57,15 @@ def or_plain(
             try:
                 return compiled(*arguments, **options)
             except NotCompiled as missing:
-                kernel, kinds, classes = missing.kernel, missing.kinds, missing.classes
-                missing.__traceback__ = None  # A thread's future would keep the arrays alive through it.
-            lack = account(kernel, variant_of(kinds))
-            if may_defer() and lack.forgone + seconds(*arguments, **options) < compile_seconds:
-                start = time.perf_counter()
-                result = plain(*arguments, **options)
-                lack.add(time.perf_counter() - start)
-                return result
-            kernel.prepare(kinds, classes, may_compile=True)
+                # A thread's future would keep the arrays alive through the traceback.
+                missing.__traceback__ = None
+                lack = account(missing.kernel, variant_of(missing.kinds))
+                if may_defer() and lack.forgone + seconds(*arguments, **options) < compile_seconds:
+                    break
+                missing.kernel.prepare(missing.kinds, missing.arguments, may_compile=True)
+        start = time.perf_counter()
+        result = plain(*arguments, **options)
+        lack.add(time.perf_counter() - start)
+        return result
 
     return call

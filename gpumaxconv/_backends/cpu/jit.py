@@ -22,8 +22,8 @@ _QUIET_SECONDS = 5.0  # Kernels that are compiled closer together share one noti
 class NotCompiled(Exception):
     """A deferred kernel has no code for these arguments yet, and has done nothing."""
 
-    def __init__(self, kernel: "Kernel", arguments: tuple[Any, ...]) -> None:
-        self.kernel, self.kinds, self.classes = kernel, kind_of(arguments), tuple(classes_of(arguments))
+    def __init__(self, kernel: "Kernel", kinds: TupleKind, arguments: tuple[Any, ...]) -> None:
+        self.kernel, self.kinds, self.arguments = kernel, kinds, arguments
 
 
 class _Notice:
@@ -47,6 +47,7 @@ class Kernel:
         self._entries: dict[TupleKind, Callable[[Any, Any], int]] = {}
         self._overloads: list[tuple[Callable[[Any, Any], int], tuple[type, ...]]] = []
         self._variants: set[str] = set()
+        self._missing: set[TupleKind] = set()  # The disk is not asked again until it is time to compile.
 
     def __call__(self, *arguments: Any) -> bool:
         for entry, classes in self._overloads:
@@ -54,8 +55,9 @@ class Kernel:
                 return answer > 0
             if answer != MISMATCH:
                 raise RuntimeError(f"the kernel {self._function.__name__} has failed")
-        if not self.prepare(kind_of(arguments), tuple(classes_of(arguments)), not self._is_deferred):
-            raise NotCompiled(self, arguments)
+        kinds = kind_of(arguments)
+        if kinds in self._missing or not self.prepare(kinds, arguments, not self._is_deferred):
+            raise NotCompiled(self, kinds, arguments)
         return self(*arguments)
 
     def _compile(self, kinds: TupleKind) -> bytes:
@@ -67,16 +69,18 @@ class Kernel:
         _Notice.last_compile = time.monotonic()
         return code
 
-    def prepare(self, kinds: TupleKind, classes: tuple[type, ...], may_compile: bool) -> bool:
+    def prepare(self, kinds: TupleKind, arguments: tuple[Any, ...], may_compile: bool) -> bool:
         """Returns whether it can now take such arguments."""
         with COMPILING:
             if kinds not in self._entries:
                 code = self.files.read(kinds)
                 if code is None and not may_compile:
+                    self._missing.add(kinds)
                     return False
                 self._entries[kinds] = load_entry(code or self._compile(kinds), self.files.symbol(kinds))
                 self._variants.add(variant_of(kinds))
-            overload = self._entries[kinds], classes
+            self._missing.discard(kinds)
+            overload = self._entries[kinds], tuple(classes_of(arguments))
             if overload not in self._overloads:
                 self._overloads = [overload, *self._overloads]
         return True

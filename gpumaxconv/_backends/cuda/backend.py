@@ -17,6 +17,7 @@ from gpumaxconv._backends.cuda import (
     listing,
     search,
     sparse,
+    sums,
     survey,
     trellis,
 )
@@ -77,6 +78,10 @@ class CupyBackend(InTurn):
         self.project: Any = partial(contours.project, launch)
         self.settle: Any = partial(contours.settle, launch)
         self.exact_at: Any = partial(direct.exact_at, launch)
+        self.sum_lines: Any = partial(sums.sum_lines, launch)
+        self.tilted_tops: Any = partial(sums.tilted_tops, launch)
+        self.tilted_blocks: Any = partial(sums.tilted_blocks, launch)
+        self.add_tilted: Any = partial(sums.add_tilted, launch)
         self.prepare_moves: Any = partial(trellis.prepare_moves, launch)
         self.advance: Any = partial(trellis.advance, launch)
         self.backtrack: Any = partial(trellis.backtrack, launch)

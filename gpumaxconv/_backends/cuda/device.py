@@ -43,6 +43,7 @@ class Device(NamedTuple):
             pass_call=LAUNCH_SECONDS,
             pass_entry=24 * self.byte_seconds,
             fft_entry=600 * self.byte_seconds + 300 * self.float64_slowdown * self.instruction_seconds,
+            term=(16 + 20 * self.float64_slowdown) * self.instruction_seconds,
             shifted_byte=2 * self.instruction_seconds,
             wait=WAIT_SECONDS,
             sample=10 * WAIT_SECONDS,

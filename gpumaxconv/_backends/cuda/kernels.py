@@ -61,6 +61,7 @@ KERNELS = {
     "sparse": _instances("fold_sparse", _TYPES, _FLAG),
     "extremes": ["extremes"],
     "contours": ["powers", "project", "settle"],
+    "sums": ["sum_lines", "tilted_tops", "tilted_blocks", "add_tilted"],
     "trellis": ["advance", "advance_step", "backtrack"],
 }
 _FILE_OF = {kernel: name for name, kernels in KERNELS.items() for kernel in kernels}

@@ -14,7 +14,7 @@ from gpumaxconv._core.problem import Problem, Result, blank_result, shift_indice
 from gpumaxconv._core.progress import progress
 from gpumaxconv._core.types import Box, Shape
 
-MOST_PAIRS = 1 << 16  # At once. Tests lower it.
+MOST_PAIRS = 1 << 18  # At once. Tests lower it.
 _MOST_OUTPUTS = 1 << 12
 _CALL_SECONDS, _PAIR_SECONDS = 2e-5, 2e-9
 LONG_SIGNAL = 1 << 11  # With this many entries, a pass for each weight repays its start. Tests lower it.

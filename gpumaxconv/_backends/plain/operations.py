@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpumaxconv._backends.plain import direct, distances, index_maps, shifts, trellis
+from gpumaxconv._backends.plain import direct, distances, index_maps, shifts, sums, trellis
 from gpumaxconv._backends.protocol import Costs
 from gpumaxconv._backends.tables.shifts import Entries, FlatFilter
+from gpumaxconv._backends.tables.sums import LineLayout
 from gpumaxconv._backends.tables.trellis import Chunk, Prepared
 from gpumaxconv._core.types import Array
 
@@ -14,6 +15,7 @@ COSTS = Costs(
     pass_call=6e-6,
     pass_entry=1.4e-9,
     fft_entry=math.inf,
+    term=1e-8,
     shifted_byte=1.5e-10,
     wait=0.0,
     sample=1e-4,
@@ -37,6 +39,10 @@ def _filter_seconds(job: FlatFilter, image: Array, *_: Any) -> float:
 def _fold_seconds(source: Array, states: Array, entries: Entries, *_: Any, **__: Any) -> float:
     count = int(entries.starts[-1] - entries.starts[0])
     return count * (COSTS.pass_call + states[0].size * COSTS.pass_entry)
+
+
+def _sum_seconds(signal: Array, weights: Array, layout: LineLayout) -> float:
+    return max(len(signal), len(weights)) * len(layout.is_output) * len(layout.offsets) * COSTS.term
 
 
 def _advance_seconds(prepared: Prepared, chunk: Chunk, *_: Any) -> float:
@@ -67,6 +73,7 @@ OPERATIONS = {
     "scatter_along": Operation(
         index_maps.scatter_along, lambda _, winners, *__: winners.size * COSTS.index_map
     ),
+    "sum_lines": Operation(sums.sum_lines, _sum_seconds),
     "logarithms": Operation(trellis.logarithms, lambda values, _: values.size * COSTS.move),
     "advance": Operation(trellis.advance, _advance_seconds),
     "backtrack": Operation(

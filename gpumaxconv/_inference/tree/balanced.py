@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -10,30 +11,27 @@ from gpumaxconv._core.budget import Budget
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.frame import Frame, contiguous_strides, whole
 from gpumaxconv._core.machine import UNLIMITED
-from gpumaxconv._core.options import Method
-from gpumaxconv._core.problem import Objective, Problem, internal_call
+from gpumaxconv._core.problem import Problem, internal_call
 from gpumaxconv._core.progress import progress, shares_of_time
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.executor import Resources
 from gpumaxconv._engine.memory import require_room
 from gpumaxconv._engine.run import execute
+from gpumaxconv._inference.tree import copies
+from gpumaxconv._inference.tree.accuracy import Accuracy
 from gpumaxconv._inference.tree.domain import Domain
 from gpumaxconv._inference.tree.factors import Factors
 from gpumaxconv._inference.tree.rounds import Operand, Part, Rounds
+from gpumaxconv._methods.sums.items import stacked_frame
 
 _ENTRY_BYTES = 256  # Of the budget, for each entry of the nodes that are convolved together.
-
-
-def batch_frame(count: int, a: Shape, b: Shape, start: Shape, shape: Shape) -> Frame:
-    batch = (True,) + (False,) * len(shape)
-    return Frame((count, *a), (count, *b), (0, *start), (count, *shape), batch, (0,) * len(batch))
 
 
 def round_frames(rounds: Rounds) -> Iterator[Frame]:
     for (left, right), (count, *shape) in zip(
         rounds.operands, rounds.shapes[len(rounds.leaves) :], strict=True
     ):
-        yield batch_frame(count, left.shape, right.shape, (0,) * len(shape), tuple(shape))
+        yield stacked_frame((count, *left.shape), (count, *right.shape), (0,) * len(shape), tuple(shape))
 
 
 class Balanced:
@@ -47,11 +45,12 @@ class Balanced:
         factors: Factors,
         rounds: Rounds,
         domain: Domain,
-        method: Method,
+        accuracy: Accuracy,
         allowed: int,
         resources: Resources,
     ) -> None:
-        self._factors, self._rounds, self._domain, self._method = factors, rounds, domain, method
+        self._factors, self._rounds, self._domain, self._accuracy = factors, rounds, domain, accuracy
+        self._copies = copies.find_copies(factors, rounds)
         self._stacks: dict[int, Array] = {}
         sizes = [math.prod(shape) * domain.dtype.itemsize for shape in rounds.shapes]
         last = len(sizes) - 1
@@ -90,21 +89,50 @@ class Balanced:
         places = self._factors.positions[entries] @ np.array(contiguous_strides(shape))
         return entries, places + np.repeat(np.arange(len(members)) * math.prod(shape), counts)
 
-    def _convolve(self, a: Array, b: Array, start: Shape, shape: Shape, resources: Resources) -> Array:
-        frame = batch_frame(len(a), a.shape[1:], b.shape[1:], start, shape)
-        call = internal_call(
-            Problem(a, b, frame, Objective(self._domain.plus)), resources.budget, self._method
-        )
+    def _convolve(
+        self, stack: int, resources: Resources, a: Array, b: Array, shape: Shape, start: Shape | None = None
+    ) -> Array:
+        frame = stacked_frame(a.shape, b.shape, start or (0,) * len(shape), shape)
+        tolerance = self._accuracy.of_node(len(self._rounds.operands), self._rounds.shapes[stack][0])
+        problem = Problem(a, b, frame, self._domain.objective(tolerance))
+        call = internal_call(problem, resources.budget, self._accuracy.method)
         return resources.backend.take(execute(call, resources.backend).values)
+
+    def _round(self, stack: int, first: int, stop: int, resources: Resources) -> Array:
+        """Equal nodes are convolved once."""
+        xp, shape = resources.backend.xp, self._rounds.shapes[stack][1:]
+        a, b = self._operands(stack, first, stop, resources)
+        convolve = partial(self._convolve, stack, resources)
+        if self._copies is None:
+            return convolve(a, b, shape)
+        operands = self._rounds.operands[stack - len(self._rounds.leaves)]
+        left, right = (copies.copies_of(operand, self._copies).part(first, stop) for operand in operands)
+        is_new = ~(left.repeats & right.repeats)
+        is_banded = (left.kinds == right.kinds) & (
+            np.minimum(left.counts, right.counts) >= copies.LEAST_COPIES
+        )
+        is_banded &= len(shape) == 1 and self._accuracy.is_exact and not self._domain.sums
+        if is_new.all() and not is_banded.any():
+            return convolve(a, b, shape)
+        batched, banded = np.flatnonzero(is_new & ~is_banded), np.flatnonzero(is_new & is_banded)
+        found = (
+            [convolve(*(x.take(xp.asarray(batched), axis=0) for x in (a, b)), shape)] if len(batched) else []
+        )
+        for node in banded.tolist():
+            counts, width = (int(left.counts[node]), int(right.counts[node])), int(left.widths[node])
+            band = copies.best_in_band(
+                a[node], b[node], counts, width, shape[0], self._domain.nothing, convolve
+            )
+            found.append(band[None])
+        rows = np.argsort(np.concatenate([batched, banded]))[np.cumsum(is_new) - 1]
+        return xp.concatenate(found).take(xp.asarray(rows), axis=0)
 
     def _nodes(self, stack: int, first: int, stop: int, resources: Resources) -> Array:
         if stack in self._stacks:
             return self._stacks[stack][first:stop]
         shape = self._rounds.shapes[stack][1:]
         if stack >= len(self._rounds.leaves):
-            return self._convolve(
-                *self._operands(stack, first, stop, resources), (0,) * len(shape), shape, resources
-            )
+            return self._round(stack, first, stop, resources)
         entries, places = self._leaf_places(self._rounds.leaves[stack][first:stop], shape)
         leaves = np.full((stop - first, *shape), self._domain.nothing)
         leaves.reshape(-1)[places] = self._domain.encode(self._factors.values[entries])
@@ -133,7 +161,7 @@ class Balanced:
     def _descend(
         self,
         at_root: Array,
-        split: Callable[[Array, Array, Array], tuple[Array, Array]],
+        split: Callable[[int, Array, Array, Array], tuple[Array, Array]],
         blank: Callable[[Shape], Array],
         resources: Resources,
     ) -> dict[int, Array]:
@@ -155,7 +183,7 @@ class Balanced:
                 left, right = rounds.operands[stack - len(rounds.leaves)]
                 for first, stop in self._batches(stack, resources.budget):
                     to_left, to_right = split(
-                        parents[first:stop], *self._operands(stack, first, stop, resources)
+                        stack, parents[first:stop], *self._operands(stack, first, stop, resources)
                     )
                     hand_to(left.between(first, stop), to_left)
                     hand_to(right.between(first, stop), to_right)
@@ -166,7 +194,7 @@ class Balanced:
         """Write each of this tree's factors' position in the best way to make a feasible total."""
         xp = resources.backend.xp
 
-        def split(totals: Array, left: Array, right: Array) -> tuple[Array, Array]:
+        def split(_: int, totals: Array, left: Array, right: Array) -> tuple[Array, Array]:
             left_positions = xp.asarray(np.indices(left.shape[1:]).reshape(left.ndim - 1, -1))
             places = xp.arange(len(left))[:, None]  # Of each left position's partner, in all of `right`.
             has_partner = True
@@ -187,17 +215,16 @@ class Balanced:
         positions[np.concatenate(self._rounds.leaves)] = to_host(by_leaf)
 
     def find_messages(self, evidence: Array, messages: Array, resources: Resources) -> None:
-        """Given scores on the root, write the best that the other factors add to each entry."""
+        """Given scores on the root, write what the other factors add to each entry."""
         xp, domain = resources.backend.xp, self._domain
 
-        def message(parents: Array, children: Array, siblings: Array) -> Array:
+        def message(stack: int, parents: Array, children: Array, siblings: Array) -> Array:
             flipped = siblings[(slice(None), *[slice(None, None, -1)] * (siblings.ndim - 1))]
-            return self._convolve(
-                parents, flipped, tuple(n - 1 for n in siblings.shape[1:]), children.shape[1:], resources
-            )
+            start = tuple(length - 1 for length in siblings.shape[1:])
+            return self._convolve(stack, resources, parents, flipped, children.shape[1:], start)
 
-        def split(parents: Array, left: Array, right: Array) -> tuple[Array, Array]:
-            return message(parents, left, right), message(parents, right, left)
+        def split(stack: int, parents: Array, left: Array, right: Array) -> tuple[Array, Array]:
+            return message(stack, parents, left, right), message(stack, parents, right, left)
 
         known = self._descend(
             evidence[None], split, lambda shape: xp.full(shape, domain.nothing, domain.dtype), resources

@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.tables.shifts import Entries
-from gpumaxconv._core.arrays import to_host
+from gpumaxconv._backends.tables.shifts import Entries, overlap
+from gpumaxconv._core.arrays import namespace, to_host
 from gpumaxconv._core.encoding import pair
 from gpumaxconv._core.frame import whole
+from gpumaxconv._core.logarithms import add_logs, log_sum
 from gpumaxconv._core.progress import progress
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._inference.tree.domain import Domain
@@ -54,6 +55,27 @@ def _sums_are_exact(scores: Array, domain: Domain, evidence: Array | None = None
         scores = np.append(scores, abs(evidence).max(where=evidence > -np.inf, initial=0))
     exact_up_to = 2.0 ** (np.finfo(domain.dtype).nmant + 1)
     return bool((scores == np.floor(scores)).all() and abs(scores).sum(dtype="float64") < exact_up_to)
+
+
+def _fold_sums(source: Array, states: Array, entries: Entries, partners: Array | None = None) -> Array | None:
+    """As a back end's `fold_sparse`, but it adds up, in logarithms."""
+    xp, sums = namespace(source), []
+    for factor, (first, stop) in enumerate(itertools.pairwise(entries.starts.tolist())):
+        target = states[factor % len(states)]
+        target.fill(-math.inf)
+        for entry in range(first, stop):
+            meeting = overlap(source.shape, target.shape, entries.shifts[entry].tolist())
+            if meeting is not None:
+                add_logs(target[meeting[1]], source[meeting[0]] + entries.weights[entry])
+            if partners is not None:
+                pairs = (
+                    source[meeting[0]] + partners[-1 - factor][meeting[1]]
+                    if meeting
+                    else xp.full(1, -math.inf)
+                )
+                sums.append(log_sum(pairs.reshape(1, -1), 1))
+        source = target
+    return to_host(xp.concatenate(sums)) if sums else None
 
 
 def _two_at_a_time(entries: Entries) -> Entries:
@@ -114,7 +136,7 @@ class Chain:
         self._chunk_bytes = min(CHUNK_BYTES, allowed // 4)
         self._marginal_bytes = min(MARGINAL_BYTES, allowed // _MARGINAL_PARTS)
         self._all_scores = domain.encode(factors.values)
-        self._may_regroup = _sums_are_exact(self._all_scores, domain)
+        self._may_regroup = not domain.sums and _sums_are_exact(self._all_scores, domain)
         self._stops = _chunk_stops(len(members), total_bytes)
         # Half of the bytes are for stored totals, and half for those that the way back recomputes.
         affordable_totals = allowed // (2 * total_bytes)
@@ -137,6 +159,13 @@ class Chain:
         entries = self._entries.of(first, stop)
         return _two_at_a_time(entries) if self._may_regroup else entries
 
+    def _fold_into(
+        self, source: Array, states: Array, entries: Entries, backend: Backend, partners: Array | None = None
+    ) -> Array:
+        if self._domain.sums:
+            return _fold_sums(source, states, entries, partners)
+        return backend.fold_sparse(source, states, entries, self._domain.plus, partners)
+
     def _fold(
         self, total: Array, first: int, stop: int, shape: Shape, backend: Backend, scratch: Array = None
     ) -> Array:
@@ -147,7 +176,7 @@ class Chain:
             states = backend.xp.empty((min(2, count), *shape), total.dtype)
         else:
             states = scratch[: 2 * math.prod(shape)].reshape(2, *shape)
-        backend.fold_sparse(total, states, entries, self._domain.plus)
+        self._fold_into(total, states, entries, backend)
         return states[0] if count == 1 else states[(count - 1) % 2].copy()
 
     def _totals_before(
@@ -158,7 +187,7 @@ class Chain:
             return None
         states = backend.xp.empty((stop - first - 1, *shape), total.dtype)
         if len(states):
-            backend.fold_sparse(total, states, self._entries.of(first, stop - 1), self._domain.plus)
+            self._fold_into(total, states, self._entries.of(first, stop - 1), backend)
         return states
 
     def _best_entry(self, total: Array, entries: list[_Entry], position: Shape, score: Any) -> _Entry:
@@ -283,7 +312,6 @@ class Chain:
         self, total: Array, first: int, stop: int, message: Array, sink: _Sink, backend: Backend
     ) -> Array:
         """The message before these factors, from the one after."""
-        plus = self._domain.plus
         entries = self._grouped(first, stop) if sink.may_regroup else self._entries.of(first, stop)
         count = len(entries.starts) - 1  # Of factors, or of their groups.
         room = len(sink.totals) // message.size  # For the total before each.
@@ -304,9 +332,9 @@ class Chain:
             totals[0] = self._domain.nothing
         totals[0][whole(total.shape)] = total
         if count > 1:
-            backend.fold_sparse(total, totals[1:], entries.of(0, count - 1), plus)
+            self._fold_into(total, totals[1:], entries.of(0, count - 1), backend)
         states = sink.states[: 2 * message.size].reshape(2, *message.shape)
-        last_first: Array = backend.fold_sparse(message, states, entries.transposed(), plus, totals)
+        last_first = self._fold_into(message, states, entries.transposed(), backend, totals)
         found = last_first[::-1]  # Transposing reversed the entries.
         numbers = self._numbers[self._entries.starts[first] : self._entries.starts[stop]]
         sink.messages[numbers] = found if count == stop - first else self._ungrouped(found, first, stop)

@@ -16,6 +16,7 @@ from gpumaxconv._core.encoding import (
     nothing,
     result_dtype,
 )
+from gpumaxconv._core.problem import Objective
 from gpumaxconv._core.semiring import Semiring
 from gpumaxconv._core.types import Array
 from gpumaxconv._inference.tree.factors import Factors
@@ -76,8 +77,15 @@ class Domain(NamedTuple):
     dtype: np.dtype[Any]
     plus: bool
     negated: bool
-    logs: bool = False  # Max-times, run as max-plus on logarithms.
+    logs: bool = False  # Products, run as sums of logarithms.
     scale: float = 1.0  # A power of two by which sums are kept finite.
+    sums: bool = False  # Alternatives are added up, in logarithms.
+
+    def objective(self, tolerance: float) -> Objective:
+        """The tolerance is on the scores under a plus semiring, and else on their logarithms."""
+        if self.plus:
+            return Objective(True, atol=tolerance * self.scale, sums=self.sums)
+        return Objective(False, rtol=-math.expm1(-tolerance))
 
     @property
     def nothing(self) -> Any:
@@ -121,8 +129,13 @@ def _summing_domain(summary: Summary, dtype: np.dtype[Any], negated: bool) -> Do
 
 def choose_domain(summary: Summary, semiring: Semiring, exact: bool) -> tuple[Domain, np.dtype[Any]]:
     """The domain, and the dtype of the results."""
+    exact = exact and not semiring.sums
     all_integers = all(dtype.kind != "f" for dtype in summary.dtypes)
     dtype = result_dtype(*[INT64 if all_integers else reduce(np.promote_types, summary.dtypes)] * 2, exact)
+    if semiring.sums:
+        if semiring.plus and _summing_domain(summary, FLOAT64, False).scale != 1:
+            raise OverflowError("these logarithms could add up beyond float64; subtract a constant from them")
+        return Domain(FLOAT64, True, False, logs=not semiring.plus, sums=True), dtype
     if dtype == INT64 and summary.magnitude > INT_MAX:
         raise OverflowError(
             f"the {'sum' if semiring.plus else 'product'} of the factors' extremes exceeds int64; "

@@ -10,13 +10,13 @@ from gpumaxconv._backends.protocol import Backend, Pattern
 from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.budget import users_budget
 from gpumaxconv._core.encoding import FLOAT32, pair
-from gpumaxconv._core.options import Method
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.destination import beside
 from gpumaxconv._engine.executor import Resources
 from gpumaxconv._engine.memory import usable
 from gpumaxconv._engine.placement import Placement, is_sent_to_flush, place, run_on
 from gpumaxconv._engine.subnormals import FLUSHING, may_be_subnormal
+from gpumaxconv._inference.tree.accuracy import Accuracy
 from gpumaxconv._inference.tree.balanced import Balanced, round_frames
 from gpumaxconv._inference.tree.chain import Chain, chain_reads
 from gpumaxconv._inference.tree.domain import Domain
@@ -25,6 +25,7 @@ from gpumaxconv._inference.tree.rounds import Rounds, balanced_seconds, plan_rou
 
 # Fixed, so that the order, and with it a float's last bits, are the same on every back end.
 _READ_SECONDS, _FACTOR_SECONDS = 1.5e-10, 4e-6
+_SUMMED_READ_SECONDS = 2e-9  # On the scale of the rounds' times, which are also longer for sums.
 _SPARSE_SHARE = 0.5
 _NODE_TRANSFORMS = 20  # Of an approximation.
 _CONVOLUTION_SHARE = 1 / 3
@@ -38,7 +39,7 @@ class Order(NamedTuple):
     room: Shape  # Positions count from the least possible sum, so this limits every node.
 
 
-def chained_factors(counts: Array, extents: Array, room: Shape) -> Array:
+def chained_factors(counts: Array, extents: Array, room: Shape, read_seconds: float) -> Array:
     """A mask."""
     sparse = counts <= _SPARSE_SHARE * extents.prod(axis=1)
     if not sparse.any():
@@ -46,18 +47,17 @@ def chained_factors(counts: Array, extents: Array, room: Shape) -> Array:
     # Each of them meets the total of all the others.
     sparse_extents = extents[sparse]
     sparse_extents[0] += (extents[~sparse] - 1).sum(axis=0)
-    seconds = _READ_SECONDS * chain_reads(counts[sparse], sparse_extents, room) + _FACTOR_SECONDS * len(
-        sparse_extents
-    )
+    reads = chain_reads(counts[sparse], sparse_extents, room)
+    seconds = read_seconds * reads + _FACTOR_SECONDS * len(sparse_extents)
     saved = balanced_seconds(extents, room) - (
         0.0 if sparse.all() else balanced_seconds(extents[~sparse], room)
     )
     return sparse & (seconds < saved)
 
 
-def choose_order(factors: Factors, room: Shape, exact: bool) -> Order:
+def choose_order(factors: Factors, room: Shape, exact: bool, sums: bool) -> Order:
     counts, extents = np.diff(factors.starts), factors.per_factor(np.maximum, factors.positions) + 1
-    in_chain = chained_factors(counts, extents, room) & exact
+    in_chain = chained_factors(counts, extents, room, _SUMMED_READ_SECONDS if sums else _READ_SECONDS) & exact
     chained, others = np.flatnonzero(in_chain), np.flatnonzero(~in_chain)
     rounds = plan_rounds(extents[others], room) if len(others) else None
     if rounds is not None:
@@ -78,12 +78,12 @@ class Nodes:
         factors: Factors,
         order: Order,
         domain: Domain,
-        method: Method,
+        accuracy: Accuracy,
         xp: Any,
         evidence: Array | None = None,
     ) -> None:
         """`evidence` is what `marginals` will be given, if that is known."""
-        self._factors, self._order, self._domain, self._method = factors, order, domain, method
+        self._factors, self._order, self._domain, self._accuracy = factors, order, domain, accuracy
         placement = place("tree", xp, self._seconds, 2 * factors.values.nbytes)
         self._was_sent = is_sent_to_flush(placement, xp)
         if self.would_flush(factors.values) or (evidence is not None and self.would_flush(evidence)):
@@ -102,7 +102,7 @@ class Nodes:
         for frame in round_frames(order.rounds) if order.rounds else ():
             searching = backend.search_seconds(frame, False, Pattern.CLUSTERED)
             seconds += min(backend.direct_seconds(frame, dtype, False), searching)
-        if not isinstance(self._method, str):
+        if not self._accuracy.is_exact or self._domain.sums:
             seconds += _NODE_TRANSFORMS * len(self._factors.values) * costs.fft_entry
         return seconds
 
@@ -114,7 +114,7 @@ class Nodes:
         self._balanced = self._chain = None
         if rounds is not None:
             self._balanced = Balanced(
-                factors, rounds, domain, self._method, allowed // 2, _resources(backend)
+                factors, rounds, domain, self._accuracy, allowed // 2, _resources(backend)
             )
         unit = np.full((1,) * len(room), 0 if domain.plus else 1, domain.dtype)
         start = backend.take(unit) if self._balanced is None else self._balanced.root
@@ -137,7 +137,7 @@ class Nodes:
         return positions
 
     def marginals(self, evidence: Array) -> Array:
-        """Per entry, the best score of an assignment that holds it, given encoded scores on the root."""
+        """Per entry, the score of the assignments that hold it, given encoded scores on the root."""
         messages = np.empty(len(self._factors.values), self._domain.dtype)
         with self._place.activate():
             backend = self._backend()

@@ -13,14 +13,15 @@ from gpumaxconv._core.encoding import FLOAT32, FLOAT64, INT64, pair
 from gpumaxconv._core.frame import whole
 from gpumaxconv._core.isolation import isolated
 from gpumaxconv._core.machine import format_bytes
-from gpumaxconv._core.options import Method, check_flag, parse_method
-from gpumaxconv._core.semiring import Extremes, parse_semiring
+from gpumaxconv._core.options import Method, check_flag
+from gpumaxconv._core.semiring import TREE_SEMIRINGS, Extremes, parse_semiring
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.conversion import EXACT_INTEGERS
 from gpumaxconv._engine.intake import rounded_sums_error
 from gpumaxconv._engine.memory import require_room
 from gpumaxconv._engine.validation import extremes_of, warn_of_rounded_integers
 from gpumaxconv._inference.errors import InfeasibleError
+from gpumaxconv._inference.tree.accuracy import parse_accuracy
 from gpumaxconv._inference.tree.domain import Domain, Summary, choose_domain, summarise
 from gpumaxconv._inference.tree.factors import (
     Factors,
@@ -78,8 +79,8 @@ class ConvolutionTree:
     factors : sequence of array_like or mapping
         ``factors[i][x]`` scores X_i = x. They may differ in shape, but not in rank. A mapping, such as
         ``{0: 0, weight: profit}``, lists only the possible values: integers, or tuples of them.
-    semiring : {"max-times", "max-plus", "min-plus"}
-        How scores combine, and which is best.
+    semiring : {"max-times", "max-plus", "min-plus", "sum-product", "log-sum-exp"}
+        How scores combine, and which is best. The last two add up weights, or their logarithms.
     limit : int or sequence of int, optional
         The largest sum of interest, per axis. Nothing beyond it is computed.
     method : str or PNorm or Piecewise or Projection
@@ -88,6 +89,9 @@ class ConvolutionTree:
         For each factor, an integer (or one per axis) that is added to its positions or keys.
     signs : sequence of {1, -1}, optional
         For each factor, whether its variable is added to the sum or subtracted.
+    rtol, atol : float, optional
+        Bounds the error of `total`: `rtol` where scores multiply, and `atol` where they add. Marginals may
+        have twice that. The default is 0 for maxima, and 1e-9 for sums.
 
     Notes
     -----
@@ -104,6 +108,8 @@ class ConvolutionTree:
     >>> items = [{0: 0, 3: 40}, {0: 0, 5: 70}, {0: 0, 10**9: 999}]
     >>> ConvolutionTree(items, semiring="max-plus", limit=8).assignment(8)
     array([3, 5, 0])
+    >>> ConvolutionTree([[0.5, 0.5], [0.2, 0.8]], semiring="sum-product").marginals(1)
+    [array([0.8, 0.2]), array([0.2, 0.8])]
     """
 
     @isolated
@@ -117,8 +123,11 @@ class ConvolutionTree:
         method: Method = "auto",
         starts: Any = None,
         signs: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
     ) -> None:
-        self._semiring, self._method = parse_semiring(semiring), parse_method(method)
+        self._semiring = parse_semiring(semiring, TREE_SEMIRINGS)
+        self._accuracy = parse_accuracy(self._semiring, method, rtol, atol)
         intake = take_factors(factors, self._semiring, starts, signs)
         entries, self._terms, self._mappings, self._destination, given = intake
         start = self._terms.least.sum(axis=0)
@@ -154,7 +163,7 @@ class ConvolutionTree:
     def _choose_domain(
         self, summary: Summary, are_integers: Callable[[], bool]
     ) -> tuple[Domain, np.dtype[Any]]:
-        exact = isinstance(self._method, str)
+        exact = self._accuracy.is_exact and not self._semiring.sums
         domain, dtype = choose_domain(summary, self._semiring, exact)
         rounds = (
             exact and dtype != INT64 and self._semiring.plus and EXACT_INTEGERS < summary.magnitude < math.inf
@@ -181,11 +190,11 @@ class ConvolutionTree:
             self._factors = self._factors.keeping(kept)
         if not np.diff(self._factors.starts).all():
             return False
-        self._order = choose_order(self._factors, room, isinstance(self._method, str))
+        self._order = choose_order(self._factors, room, self._accuracy.is_exact, self._semiring.sums)
         return True
 
     def _build(self, domain: Domain, evidence: Array | None = None) -> Nodes:
-        return Nodes(self._factors, self._order, domain, self._method, self._destination.xp, evidence)
+        return Nodes(self._factors, self._order, domain, self._accuracy, self._destination.xp, evidence)
 
     def _reachable(self, scores: Array, nodes: Nodes) -> Array:
         """The view of an array like `total` that the root covers."""
@@ -198,11 +207,14 @@ class ConvolutionTree:
 
     @property
     def total(self) -> Any:
-        """The best score of each sum, from `start` up to the largest possible sum or `limit`."""
+        """The best score or the weight of each sum, from `start` up to the largest one or `limit`."""
         if self._total_is_out_of_range:
+            more = (
+                ".marginals() for posteriors" if self._semiring.sums else ".assignment() for the best values"
+            )
             warn(
                 f"some possible sums are beyond the range of {self._dtype}, and read as 0 or inf; "
-                "use .log_total, or .assignment() for the best values",
+                f"use .log_total, or {more}",
                 RuntimeWarning,
             )
         return self._total
@@ -216,6 +228,15 @@ class ConvolutionTree:
         root = np.empty(0) if self._nodes is None else self._nodes.root.astype(np.float64)
         with self._destination.activate():
             return self._like_total(root if self._domain.logs else np.log(root), -np.inf)
+
+    def _require_kind(self, name: str, sums: bool) -> None:
+        if sums != self._semiring.sums:
+            choices = "'sum-product' or 'log-sum-exp'" if sums else "'max-times', 'max-plus' or 'min-plus'"
+            instead = "max_marginals" if sums else "marginals"
+            raise ValueError(
+                f"{name} has no meaning under {self._semiring.name}; "
+                f"build the tree with the semiring {choices}, or use .{instead}"
+            )
 
     def _position_of(self, total: Any) -> Shape:
         """In the root."""
@@ -259,6 +280,7 @@ class ConvolutionTree:
 
         The shape is (n,), or (n, rank) for tensors. Raises `InfeasibleError` if there are none.
         """
+        self._require_kind("assignment", sums=False)
         if total is not None and evidence is not None:
             raise ValueError("both total and evidence are given; pass one of them")
         position = self._best_position(evidence) if total is None else self._position_of(total)
@@ -318,6 +340,7 @@ class ConvolutionTree:
         within `limit` can include scores "no pair"; integer scores under a plus semiring then become float64.
         With `normalize`, each is relative to its own best value (1, or 0 under a plus semiring), in floats.
         """
+        self._require_kind("max_marginals", sums=False)
         check_flag("normalize", normalize)
         evidence, domain, dtype = self._take_evidence(evidence)
         needs_infinities = domain.plus and (self._is_cut_by_limit or not evidence.is_possible.all())
@@ -328,18 +351,39 @@ class ConvolutionTree:
                     "hold these scores exactly; crop the factors to the limit, or convert them to float64"
                 )
             dtype = FLOAT64
-        factors = self._factors
-        halvings = math.log2(len(factors.shapes))
-        _warn_if_beyond_budget("max_marginals", _MARGINAL_TOTALS + halvings, self._sums.shape)
-        absent = 0 if dtype == INT64 else self._semiring.no_pair
-        flat = np.full(factors.shapes.prod(axis=1).sum(), absent, dtype)
+        flat = self._blank_marginals("max_marginals", dtype)
         with self._destination.activate():
             if self._candidates(evidence).any():
                 scores = self._scores_by_entry(evidence, domain)
-                flat[factors.places] = self._decode_marginals(scores, domain, dtype, normalize)
+                flat[self._factors.places] = self._decode_marginals(scores, domain, dtype, normalize)
             else:
                 warn(f"every max-marginal is 'no pair', since {_IMPOSSIBLE}", RuntimeWarning)
             return self._by_factor(flat)
+
+    @isolated
+    def marginals(self, evidence: Any = None) -> list[Any]:
+        """Each variable's posterior, given evidence about the sum, and that the sum is within `limit`.
+
+        Returns one array per variable, shaped like its factor, or a dict for a mapping: probabilities that
+        add up to 1, or under log-sum-exp their logarithms. Impossible evidence raises `InfeasibleError`.
+        """
+        self._require_kind("marginals", sums=True)
+        evidence, domain, dtype = self._take_evidence(evidence)
+        if not self._candidates(evidence).any():
+            raise InfeasibleError(_IMPOSSIBLE)
+        flat, factors = self._blank_marginals("marginals", dtype), self._factors
+        with self._destination.activate():
+            logs = _relative(self._scores_by_entry(evidence, domain), factors, domain)
+            logs -= np.log(factors.per_factor(np.add, np.exp(logs)))[factors.owners]
+            if np.isnan(logs).any():
+                raise OverflowError("these logarithms add up beyond float64; add a constant to them")
+            flat[factors.places] = domain.decode(logs, dtype)
+            return self._by_factor(flat)
+
+    def _blank_marginals(self, job: str, dtype: np.dtype[Any]) -> Array:
+        shapes = self._factors.shapes
+        _warn_if_beyond_budget(job, _MARGINAL_TOTALS + math.log2(len(shapes)), self._sums.shape)
+        return np.full(shapes.prod(axis=1).sum(), 0 if dtype == INT64 else self._semiring.no_pair, dtype)
 
     def _by_factor(self, flat: Array) -> list[Any]:
         destination, shapes = self._destination, self._factors.shapes

@@ -8,7 +8,7 @@ from llvmlite import binding
 from numba import njit
 from numba.core.compiler import Compiler
 
-from gpumaxconv._backends.cpu.llvm import edges, inner_loop, scalars, tiles
+from gpumaxconv._backends.cpu.llvm import edges, functions, inner_loop, scalars, tiles
 from gpumaxconv._backends.cpu.llvm.entry import entry_module, numba_type
 from gpumaxconv._backends.cpu.primitives import Primitive
 from gpumaxconv._backends.cpu.signatures import TupleKind
@@ -51,7 +51,9 @@ _OPTIONS = {
 def _resolved(value: Any) -> Any:
     if isinstance(value, Primitive):
         return next(
-            getattr(x, value.name) for x in (scalars, tiles, edges, inner_loop) if hasattr(x, value.name)
+            getattr(x, value.name)
+            for x in (scalars, tiles, edges, functions, inner_loop)
+            if hasattr(x, value.name)
         )
     return _dispatcher(value.helper_function) if hasattr(value, "helper_function") else value
 

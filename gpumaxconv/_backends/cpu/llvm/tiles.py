@@ -5,7 +5,6 @@ Tiles take the arithmetic and comparison operators, with each other or with scal
 """
 
 import functools
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -17,13 +16,10 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from gpumaxconv._backends.cpu.llvm.scalars import I32, I64, choice, comparison, data_of, is_float
 from gpumaxconv._backends.cpu.primitives import LANES, PART_ROWS, REGISTER_BYTES, ROWS
+from gpumaxconv._backends.tables import sums
 from gpumaxconv._backends.tables.pyramid import RUN
 
 _PACKED_LANES = 32
-_MANTISSA_BITS = 52
-_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # sqrt(1/2), as a float64.
-_NEARLY_SUBNORMAL = 1e-300  # Below it, a number is scaled up before its exponent is read.
-_LOG_TERMS = 10  # Of the series for atanh, which then has converged in float64.
 
 
 class Tile(types.Type):
@@ -116,7 +112,7 @@ for _name, _symbol in ("gt", ">"), ("ge", ">="), ("lt", "<"), ("eq", "=="):
     _define(getattr(operator, _name), comparison(_symbol), gives_mask=True)
 
 
-def _map_rows(tile: Tile, result: Any, operation: Callable[..., Any]) -> Any:
+def map_rows(tile: Tile, result: Any, operation: Callable[..., Any]) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         rows = rows_of(context, builder, args[0], tile, tile)
         return cgutils.pack_array(builder, [operation(builder, row) for row in rows])
@@ -172,6 +168,12 @@ def load(_: Any, array: Any, offset: Any, rows: Any) -> Any:
 def load_part(_: Any, array: Any, offset: Any, rows: Any) -> Any:
     """Like `load`, but of PART values."""
     return _loader(Tile(array.dtype, LANES, PART_ROWS), array, rows)
+
+
+@intrinsic
+def load_run(_: Any, array: Any, offset: Any, rows: Any) -> Any:
+    """Like `load`, but of a run of the sums' outputs."""
+    return _loader(Tile(array.dtype, LANES, sums.RUN // LANES), array, rows)
 
 
 @intrinsic
@@ -360,7 +362,7 @@ def absolute(_: Any, tile: Any) -> Any:
         signature = ir.FunctionType(row.type, [row.type])
         return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [row])
 
-    return _map_rows(tile, tile, operation)
+    return map_rows(tile, tile, operation)
 
 
 @intrinsic
@@ -369,7 +371,7 @@ def to_float64(_: Any, tile: Any) -> Any:
         convert = builder.fpext if is_float(row) else builder.sitofp
         return convert(row, ir.VectorType(ir.DoubleType(), tile.lanes))
 
-    return _map_rows(tile, tile.of(types.float64), operation)
+    return map_rows(tile, tile.of(types.float64), operation)
 
 
 @intrinsic
@@ -383,41 +385,4 @@ def to_int64(_: Any, tile: Any) -> Any:
             builder.fptosi(row, ir.VectorType(I32, tile.lanes)), ir.VectorType(I64, tile.lanes)
         )
 
-    return _map_rows(tile, tile.of(types.int64), operation)
-
-
-@intrinsic
-def logarithm(_: Any, tile: Any) -> Any:
-    """The natural logarithm of finite float64 lanes, to a few ulps. It is -inf for those at or below 0."""
-
-    def operation(builder: Any, x: Any) -> Any:
-        integers = ir.VectorType(I64, LANES)
-
-        def constant(value: float) -> Any:
-            return x.type([value] * LANES)
-
-        def multiply_add(*operands: Any) -> Any:
-            signature, name = ir.FunctionType(x.type, [x.type] * 3), f"llvm.fmuladd.v{LANES}f64"
-            return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
-
-        tiny = builder.fcmp_ordered("<", x, constant(_NEARLY_SUBNORMAL))
-        bits = builder.bitcast(builder.select(tiny, builder.fmul(x, constant(2.0**64)), x), integers)
-        # Split off a power of two that leaves a mantissa between sqrt(1/2) and sqrt(2).
-        shift = integers([_MANTISSA_BITS] * LANES)
-        power = builder.ashr(builder.sub(bits, integers([_ROOT_HALF_BITS] * LANES)), shift)
-        mantissa = builder.bitcast(builder.sub(bits, builder.shl(power, shift)), x.type)
-        power = builder.sitofp(builder.trunc(power, ir.VectorType(I32, LANES)), x.type)
-        power = builder.fsub(power, builder.select(tiny, constant(64.0), constant(0.0)))
-        z = builder.fdiv(builder.fsub(mantissa, constant(1.0)), builder.fadd(mantissa, constant(1.0)))
-        # Estrin's scheme, because one long chain of products would leave the vector units waiting.
-        terms, base = [constant(2 / odd) for odd in range(1, 2 * _LOG_TERMS, 2)], z
-        while len(terms) > 1:
-            base = builder.fmul(base, base)
-            pairs = zip(terms[::2], terms[1::2], strict=False)
-            paired = [multiply_add(high, base, low) for low, high in pairs]
-            terms = paired + terms[2 * len(paired) :]
-        (series,) = terms
-        result = multiply_add(series, z, builder.fmul(power, constant(math.log(2))))
-        return builder.select(builder.fcmp_ordered(">", x, constant(0.0)), result, constant(-math.inf))
-
-    return _map_rows(tile, tile, operation)
+    return map_rows(tile, tile.of(types.int64), operation)

@@ -1,0 +1,1 @@
+"""Convolution in logarithms, right at every output."""
