@@ -98,20 +98,20 @@ def direct_launches(length):
 
 def viterbi_blocks(sequences, steps, states):
     """Of each forward launch, which is recorded and not run. No array holds more than one chunk."""
-    from gpumaxconv._inference.hmm.arguments import make_model
-    from gpumaxconv._inference.hmm.decoder import _Decoder
+    from gpumaxconv._inference.hmm.arguments import Options, make_model
+    from gpumaxconv._inference.hmm.decoder import Decoder
 
     with emulated_card() as cupy:
         machine.skipped_kernels = ("advance",)
         symbols, ones = np.zeros((sequences, steps), "uint8"), np.ones(states)
-        decoder = _Decoder(
-            make_model(ones, ones[None], ones[:21], symbols, False, False, None),
+        decoder = Decoder(
+            make_model(ones, ones[None], ones[:21], Options(symbols)),
             "auto",
             selection.require_gpu(),
         )
         for group in decoder.chunks.groups:
-            carry, own = cupy.zeros((group.stop - group.start, states)), decoder.chunks.steps[0]
-            decoder.advance(group, own, carry)
+            carry, first_steps = cupy.zeros((group.stop - group.start, states)), decoder.chunks.steps[0]
+            decoder.advance(group, first_steps, carry)
         return [grid[0] for name, grid, _ in machine.launches if name.startswith("advance")]
 
 

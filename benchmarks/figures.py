@@ -77,6 +77,6 @@ def _reductions(path):
 def draw_all(folder):
     _search(folder / "search.png")
     _reductions(folder / "reductions.png")
-    for name in "rolling_ball", "label_coins", "pitch_tracking", "learn_structure":
+    for name in "rolling_ball", "label_coins", "pitch_tracking", "learn_structure", "noisy_total", "drifter":
         command = [sys.executable, EXAMPLES / f"{name}.py", "--output", folder / f"{name}.png"]
         subprocess.run(command, env={**os.environ, "MPLBACKEND": "agg"}, check=True, capture_output=True)

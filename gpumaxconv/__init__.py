@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from gpumaxconv._api.deconvolve import maxdeconvolve
     from gpumaxconv._api.report import show_config
     from gpumaxconv._inference.errors import InfeasibleError
-    from gpumaxconv._inference.hmm.viterbi import max_marginals, viterbi
+    from gpumaxconv._inference.hmm.online import OnlineViterbi
+    from gpumaxconv._inference.hmm.viterbi import max_marginals, posterior, viterbi
     from gpumaxconv._inference.tree.tree import ConvolutionTree
 
 # Each is imported when one of its names is first used, since a short script would notice the others.
@@ -23,13 +24,15 @@ _MODULES = {
     "_api.deconvolve": ("maxdeconvolve",),
     "_api.report": ("show_config",),
     "_inference.errors": ("InfeasibleError",),
-    "_inference.hmm.viterbi": ("max_marginals", "viterbi"),
+    "_inference.hmm.online": ("OnlineViterbi",),
+    "_inference.hmm.viterbi": ("max_marginals", "posterior", "viterbi"),
     "_inference.tree.tree": ("ConvolutionTree",),
 }
 
 __all__ = [
     "ConvolutionTree",
     "InfeasibleError",
+    "OnlineViterbi",
     "PNorm",
     "Piecewise",
     "Projection",
@@ -44,6 +47,7 @@ __all__ = [
     "maxconvolve_bounds",
     "maxdeconvolve",
     "ndimage",
+    "posterior",
     "set_config",
     "show_config",
     "viterbi",

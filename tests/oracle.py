@@ -92,6 +92,30 @@ def dense_transition(transition, grid, normalize=False):
     return matrix / np.where(totals > 0, totals, 1) if normalize else matrix
 
 
+def log_matrix(log_transition, grid, wraps, normalize):
+    """[from, to], over flat states."""
+    states = np.array(list(np.ndindex(grid)))
+    matrix = np.full((len(states), len(states)), -np.inf)
+    for place in np.ndindex(log_transition.shape):
+        targets = states + place - np.array(log_transition.shape) // 2
+        targets = np.where(wraps, targets % grid, targets)
+        stays = ((targets >= 0) & (targets < grid)).all(axis=1)
+        pairs = np.flatnonzero(stays), np.ravel_multi_index(targets[stays].T, grid)
+        matrix[pairs] = np.logaddexp(matrix[pairs], log_transition[place])
+    totals = np.logaddexp.reduce(matrix, axis=1, keepdims=True)
+    return matrix - np.where(totals > -np.inf, totals, 0) if normalize else matrix
+
+
+def forward_backward(log_prior, logs, matrices, add):
+    """The forward scores, and those of all the paths through each state. `add` is a ufunc."""
+    forward, backward = [log_prior + logs[0]], [np.zeros(len(log_prior))]
+    for seen, matrix in zip(logs[1:], matrices, strict=True):
+        forward.append(add.reduce(forward[-1][:, None] + matrix, axis=0) + seen)
+    for seen, matrix in zip(logs[:0:-1], matrices[::-1], strict=True):
+        backward.append(add.reduce(matrix + (seen + backward[-1]), axis=1))
+    return np.array(forward), np.add(forward, backward[::-1])
+
+
 def path_scores(prior, likelihood, transition, normalize=False):
     """The log score of every path, with an axis per step."""
     with np.errstate(divide="ignore"):

@@ -13,6 +13,7 @@ from gpumaxconv._backends.tables.probes import Probes
 from gpumaxconv._backends.tables.pyramid import Groups, Search, Store, Tables
 from gpumaxconv._backends.tables.shifts import Entries, FlatFilter, Front
 from gpumaxconv._backends.tables.sums import LineLayout, Tilted
+from gpumaxconv._backends.tables.survivors import Arrivals, Steps
 from gpumaxconv._backends.tables.taps import Taps
 from gpumaxconv._backends.tables.trellis import Chunk, Moves
 from gpumaxconv._core.frame import Frame
@@ -259,12 +260,12 @@ class SumKernels(Arrays, Protocol):
 
 
 class TrellisKernels(Arrays, Protocol):
-    """Viterbi. See tables/trellis.py."""
+    """Hidden Markov models. See tables/trellis.py."""
 
     def logarithms(self, values: Array, out: Array) -> None:
         """Of valid probabilities, into float64 `out`, whose items are each contiguous."""
 
-    def prepare_moves(self, moves: Moves, prune: bool) -> Any:
+    def prepare_moves(self, moves: Moves, prune: bool, sums: bool) -> Any:
         """Host tables as `advance` and `backtrack` take them. With `prune`, hopeless moves may be skipped."""
 
     def advance(self, moves: Any, chunk: Chunk, carry: Array, keep_messages: bool) -> None:
@@ -299,3 +300,6 @@ class HostBackend(Backend, Protocol):
 
     def filter_taps(self, taps: Taps, image: Array, out: Array) -> bool:
         """From float64 into flat float64. Returns whether it met NaN, and gave up. See tables/taps.py."""
+
+    def trace_survivors(self, moves: Moves, steps: Steps, arrivals: Arrivals) -> int:
+        """Returns the first row that is still undecided, or -1 at a bad step. See tables/survivors.py."""

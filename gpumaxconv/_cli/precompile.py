@@ -10,7 +10,8 @@ from gpumaxconv._api.convolve import argmaxconvolve, logconvolve, maxconvolve, m
 from gpumaxconv._backends import selection
 from gpumaxconv._core.config import config_context
 from gpumaxconv._core.progress import progress
-from gpumaxconv._inference.hmm.viterbi import max_marginals, viterbi
+from gpumaxconv._inference.hmm.online import OnlineViterbi
+from gpumaxconv._inference.hmm.viterbi import max_marginals, posterior, viterbi
 from gpumaxconv._ndimage.binary import binary_dilation
 from gpumaxconv._ndimage.distances import distance_transform_edt
 from gpumaxconv._ndimage.grey import grey_dilation
@@ -41,8 +42,9 @@ def _jobs() -> Iterator[Callable[[], object]]:
     yield partial(binary_dilation, image == image.max(), iterations=0)
     yield partial(distance_transform_edt, image < 0.9)
     yield partial(distance_transform_edt, image.round())
-    for decode in viterbi, max_marginals:
+    for decode in viterbi, max_marginals, posterior:
         yield partial(decode, image[0], image, image[0, :9])
+    yield partial(OnlineViterbi(image[0], image[0, :9]).push, image)
     yield partial(maxconvolve, *np.tile(noise, 4), method="projection")
     yield partial(maxconvolve_bounds, *noise)
     bowl = -(np.linspace(-20, 20, 1 << 17) ** 2)

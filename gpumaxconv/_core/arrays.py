@@ -15,6 +15,7 @@ from gpumaxconv._core.types import Array
 _HOST_TYPES = np.ndarray, np.generic, Stored
 # CuPy gives each output of a reduction one block at most, so longer runs are reduced in stages.
 _LONGEST_RUN = 1 << 12
+_WHOLE_DEVICE_REDUCTIONS = "max", "min", "sum"  # Of a whole contiguous array, which CUB spreads by itself.
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
@@ -73,6 +74,8 @@ def reduce(operation: str, array: Array, axes: Any = None) -> Array:
     kept = [axis for axis in range(array.ndim) if axis not in axes]
     shape = [array.shape[axis] for axis in kept]
     rows = array.transpose(kept + axes).reshape(math.prod(shape), -1)
+    if len(rows) == 1 and rows.flags.c_contiguous and operation in _WHOLE_DEVICE_REDUCTIONS:
+        return getattr(rows, operation)().reshape(shape)
     while rows.shape[1] > _LONGEST_RUN:
         even = rows.shape[1] // _LONGEST_RUN * _LONGEST_RUN
         parts = [getattr(rows[:, :even].reshape(len(rows), -1, _LONGEST_RUN), operation)(axis=2)]

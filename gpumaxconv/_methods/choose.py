@@ -52,7 +52,8 @@ def _approximation(call: Call, backend: Backend, method: Approximation) -> Solve
 
 def direct(call: Call, backend: Backend, reason: str, density: float = 1.0) -> Solver:
     if call.objective.sums:
-        working_bytes, run = (partial(x, backend=backend) for x in (sums.working_bytes, sums.sum_directly))
+        working_bytes = partial(sums.working_bytes, backend=backend)
+        run = partial(sums.sum_directly, backend=backend)
         return Solver("direct", reason, sums.seconds(call.frame, backend), working_bytes, run)
     kind = call.encoding.dtype, call.objective.indices
     seconds = backend.direct_seconds(call.frame, *kind, density)

@@ -77,6 +77,16 @@ def test_tracking(tmp_path):
     assert decoded > brightest + 30
 
 
+def test_drifter(tmp_path):
+    fitted, truth, error = map(float, re.findall(r"\d+\.\d+", run_example("drifter", cwd=tmp_path).stdout))
+    assert (abs(fitted - truth) <= 0.5, error < 4) == (True, True)
+
+
+def test_noisy_total(tmp_path):
+    ours, plain = map(float, re.findall(r"\S+e-\d+", run_example("noisy_total", cwd=tmp_path).stdout))
+    assert 0 < ours < 1e-20 < abs(plain)
+
+
 def test_unemployment(data, tmp_path, monkeypatch):
     done = run_example("unemployment", data / "economy", cwd=tmp_path)
     assert done.stdout.startswith("2504 weeks"), done.stderr

@@ -29,6 +29,8 @@ CALLS = {
     "ball": lambda x: ndimage.rolling_ball(x, radius=2),
     "viterbi": lambda x: gmc.viterbi(x[0], x, x[0, :3]).path,
     "marginals": lambda x: gmc.max_marginals(x[0], x, x[0, :3]),
+    "posterior": lambda x: gmc.posterior(x[0], x, x[0, :3]).log_marginals,
+    "online": lambda x: gmc.OnlineViterbi(x[0], x[0, :3], lag=1).push(x),
     "tree": lambda x: gmc.ConvolutionTree(x).assignment(),
     "posteriors": lambda x: gmc.ConvolutionTree(x, semiring="sum-product").marginals(9)[0],
     "sums": lambda x: gmc.logconvolve(x, x),

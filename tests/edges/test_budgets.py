@@ -79,6 +79,10 @@ CALLS = {
     "max_marginals": _call(
         gmc.max_marginals, (15, 20), (20, 15, 900, 2, 3), (3, 3), view=lambda x: x.T if x.ndim > 2 else x
     ),
+    "posterior": _call(gmc.posterior, (15, 20), (3, 900, 15, 20), (3, 3), normalize=True, wrap=True),
+    "posterior, changing moves": _call(
+        gmc.posterior, 4, (400_000, 4), (2, 3), normalize=True, transition_index=np.arange(399_999) % 2
+    ),
     "ConvolutionTree": _tree,
     "ConvolutionTree, marginals": _marginals,
     "rolling_ball": _call(ndimage.rolling_ball, (900, 800), view=_bytes, radius=5),

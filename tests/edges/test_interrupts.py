@@ -48,6 +48,11 @@ def approximate_decoding(rng):
     return lambda: gmc.max_marginals(*model, method=gmc.PNorm(4))
 
 
+def smoothing(rng):
+    model = rng.random(30), rng.random((3, 30)), rng.random((2, 9))
+    return lambda: gmc.posterior(*model, transition_index=[1, 0], wrap=True).log_marginals
+
+
 def searching(rng):
     a, b = rng.random((2, 4200))
     return lambda: gmc.argmaxconvolve(a, b, method="pruned").indices
@@ -70,7 +75,7 @@ def packing(rng):
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # An interrupt in a finalizer.
 @pytest.mark.parametrize(
-    "make_call", [decoding, approximate_decoding, searching, filtering_in_blocks, packing]
+    "make_call", [decoding, approximate_decoding, smoothing, searching, filtering_in_blocks, packing]
 )
 def test_the_next_call_is_right(make_call, rng):
     interrupted, *others = (make_call(rng) for _ in range(3))

@@ -96,8 +96,10 @@ def _others(rng):
         oracle.maxconvolve(ramp, ramp, semiring="max-plus"),
     )
     model = rng.random(70), rng.random((2, 4, 70)), rng.random(139)
+    posterior = gmc.posterior(*model, wrap=True).log_marginals
     expected, trellis.SHARED_BYTES = gmc.max_marginals(*model, lengths=[4, 2]), 0
     assert np.array_equal(gmc.max_marginals(*model, lengths=[4, 2]), expected)
+    assert np.allclose(gmc.posterior(*model, wrap=True).log_marginals, posterior)
 
 
 def tour():

@@ -82,7 +82,7 @@ class NumpyBackend(OnHost):
     scatter_pairs = _InModule("search.listing")
     fit_pyramids = _InModule("search.planes")
     search_tiles = _InModule("search.launch")
-    powers = _InModule("contours")
+    powers = _InModule("contours", "small")
     project = _InModule("contours")
     settle = _InModule("contours")
     exact_at = _InModule("points")
@@ -94,6 +94,7 @@ class NumpyBackend(OnHost):
     prepare_moves = _InModule("trellis")
     advance = _InModule("trellis", "trellis")
     backtrack = _InModule("trellis", "small")
+    trace_survivors = _InModule("survivors", "trellis")
     costs = costs.COSTS
 
     def description(self) -> str:

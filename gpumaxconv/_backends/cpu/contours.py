@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cpu.jit import as_input, helper, kernel
+from gpumaxconv._backends.cpu.jit import as_input, deferred_kernel, helper, kernel
 from gpumaxconv._backends.cpu.pool import run_ranges
 from gpumaxconv._backends.cpu.primitives import (
     LANES,
@@ -19,6 +19,7 @@ from gpumaxconv._backends.cpu.primitives import (
     smaller,
     store,
 )
+from gpumaxconv._backends.plain import sums as plain
 from gpumaxconv._backends.tables.contours import (
     DONE,
     FRESH,
@@ -42,7 +43,7 @@ _POWER_SECONDS, _OUTPUT_SECONDS = 1e-9, 1e-8  # Per entry. They only decide how 
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 64, 1e-14
 
 
-@kernel
+@deferred_kernel
 def _exponentiate(logs: Array, exponent: float, out: Array, first: int, stop: int) -> None:
     """The last run overlaps the one before."""
     for start in range(first * RUN, stop * RUN, RUN):
@@ -51,12 +52,11 @@ def _exponentiate(logs: Array, exponent: float, out: Array, first: int, stop: in
 
 
 def powers(logs: Array, exponent: float) -> tuple[Array, Array]:
-    result = np.empty(logs.shape)
     if logs.size < RUN:
-        np.exp(np.maximum(logs * exponent, LEAST_LOG_POWER), out=result)
-    else:
-        task = partial(_exponentiate, as_input(logs), float(exponent), result.reshape(-1))
-        run_ranges(task, -(-logs.size // RUN), logs.size * _POWER_SECONDS)
+        return plain.powers(logs, exponent)
+    result = np.empty(logs.shape)
+    task = partial(_exponentiate, as_input(logs), float(exponent), result.reshape(-1))
+    run_ranges(task, -(-logs.size // RUN), logs.size * _POWER_SECONDS)
     return result, np.sqrt(np.einsum("ij,ij->i", result, result))
 
 

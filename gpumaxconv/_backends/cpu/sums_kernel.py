@@ -25,6 +25,7 @@ from gpumaxconv._backends.cpu.primitives import (
     maximum,
     minimum,
     multiply_add,
+    smaller,
     store,
     to_bits,
     where,
@@ -61,16 +62,33 @@ def _mantissas(differences: Any) -> Any:
 
 
 @helper
+def _power_of_two(power: float) -> float:
+    """0 for one that is too deep to count, or NaN."""
+    return float_of((_EXPONENT_BIAS + int(power)) << _MANTISSA_BITS) if power > _DEEPEST else 0.0
+
+
+@helper
+def _lowered(mantissas: Any, power: float) -> Any:
+    lowered = mantissas * _power_of_two(power)
+    return where(lowered > _RAISE * 2.0**_DEEPEST, lowered, 0.0)
+
+
+@helper
 def scale_windows(signal: Scaled, count: int) -> None:
-    for window in range(count):
-        first, second = (
-            load_run(signal.logs, window * RUN, LANES),
-            load_run(signal.logs, (window + 1) * RUN, LANES),
-        )
-        top = signal.tops[window] = _power_above(greatest(maximum(first, second)))
-        if top > -np.inf:
-            store(signal.mantissas, window * WINDOW, LANES, _mantissas(first - top * _LOG_TWO))
-            store(signal.mantissas, window * WINDOW + RUN, LANES, _mantissas(second - top * _LOG_TWO))
+    """Each run is exponentiated once, and then lowered for each of its two windows."""
+    before, before_top = load_run(signal.logs, 0, LANES), -np.inf
+    for run in range(count + 1):
+        mantissas = load_run(signal.logs, run * RUN, LANES)
+        run_top = _power_above(greatest(mantissas))
+        if run_top > -np.inf:
+            mantissas = _mantissas(mantissas - run_top * _LOG_TWO)
+        top = larger(before_top, run_top)
+        if run:
+            signal.tops[run - 1] = top
+        if run and top > -np.inf:
+            store(signal.mantissas, (run - 1) * WINDOW, LANES, _lowered(before, before_top - top))
+            store(signal.mantissas, (run - 1) * WINDOW + RUN, LANES, _lowered(mantissas, run_top - top))
+        before, before_top = mantissas, run_top
 
 
 @helper
@@ -95,16 +113,37 @@ def _bound(signal: Scaled, weights: Scaled, pieces: Pieces, piece: int) -> float
 
 
 @helper
+def _piece_sums(weights: Any, count: int, window: Any, sums: Any) -> Any:
+    """Weights that lie a row apart go together, which shares the loads that would otherwise set the pace."""
+    for i in range(smaller(count, LANES)):
+        first, sources = at(weights, i), at(window, i)
+        if i + 2 * LANES < count:
+            sums = multiply_add(first[0], load_run(sources, 0, LANES), sums)
+            sums = multiply_add(first[LANES], load_run(sources, LANES, LANES), sums)
+            sums = multiply_add(first[2 * LANES], load_run(sources, 2 * LANES, LANES), sums)
+        elif i + LANES < count:
+            sums = multiply_add(first[LANES], load_run(sources, LANES, LANES), sums)
+            sums = multiply_add(first[0], load_run(sources, 0, LANES), sums)
+        else:
+            sums = multiply_add(first[0], load_run(sources, 0, LANES), sums)
+    for i in range(3 * LANES, count):
+        sums = multiply_add(weights[i], load_run(window, i, LANES), sums)
+    return sums
+
+
+@helper
 def _scaled_sums(signal: Scaled, weights: Scaled, pieces: Pieces, top: float, zeros: Any) -> Any:
     starts, offsets, sums = at(pieces.starts, 0), at(pieces.offsets, 0), zeros
     for piece in range(len(pieces.offsets)):
         depth = _bound(signal, weights, pieces, piece) - top
         if depth > _DEEPEST:
             window = at(signal.mantissas, offsets[piece] + (offsets[piece] & -RUN))
-            mantissas, part = at(weights.mantissas, starts[piece]), zeros
-            for i in range(starts[piece + 1] - starts[piece]):
-                part = multiply_add(mantissas[i], load_run(window, i, LANES), part)
-            sums = multiply_add(float_of((_EXPONENT_BIAS + int(depth)) << _MANTISSA_BITS), part, sums)
+            mantissas, count = at(weights.mantissas, starts[piece]), starts[piece + 1] - starts[piece]
+            factor = _power_of_two(depth)
+            if count == 1:  # As in a column of weights.
+                sums = multiply_add(factor * mantissas[0], load_run(window, 0, LANES), sums)
+            else:
+                sums = multiply_add(factor, _piece_sums(mantissas, count, window, zeros), sums)
     return sums * (1 / _RAISE**2)
 
 

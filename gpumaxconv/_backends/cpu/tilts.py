@@ -41,8 +41,8 @@ def _rows(shape: Shape, strides: Shape) -> tuple[Array, Array, Array]:
 
 
 def _for_kernels(blocks: Tilted) -> tuple[_Blocks, int]:
-    tables = map(np.ascontiguousarray, (blocks.corners, blocks.slopes))
-    return _Blocks(blocks.array, *tables, *_rows(blocks.shape, blocks.strides)), blocks.shape[-1]
+    corners, slopes = np.ascontiguousarray(blocks.corners), np.ascontiguousarray(blocks.slopes)
+    return _Blocks(blocks.array, corners, slopes, *_rows(blocks.shape, blocks.strides)), blocks.shape[-1]
 
 
 class _Row(NamedTuple):

@@ -62,7 +62,7 @@ KERNELS = {
     "extremes": ["extremes"],
     "contours": ["powers", "project", "settle"],
     "sums": ["sum_lines", "tilted_tops", "tilted_blocks", "add_tilted"],
-    "trellis": ["advance", "advance_step", "backtrack"],
+    "trellis": ["advance", "advance_step", "step_tops", "backtrack"],
 }
 _FILE_OF = {kernel: name for name, kernels in KERNELS.items() for kernel in kernels}
 

@@ -1,74 +1,120 @@
-"""The Viterbi recursion on the GPU. See ../tables/trellis.py."""
+"""A hidden Markov model's recursion on the GPU. See ../tables/trellis.py."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gpumaxconv._backends.cuda.device import LAUNCH_SECONDS
 from gpumaxconv._backends.cuda.kernels import WARP, Launcher, struct
-from gpumaxconv._backends.tables.trellis import Chunk, Moves
+from gpumaxconv._backends.cuda.sums import lanes_for, term_pairs
+from gpumaxconv._backends.tables.trellis import Chunk, Moves, Prepared
+from gpumaxconv._core.logarithms import cutoff
 from gpumaxconv._core.types import Array
 
 THREADS = 256
-SHARED_BYTES = 48 * 1024  # Tests lower it.
+SHARED_BYTES = 47 * 1024  # The rest is for reductions. Tests lower it.
 _MOST_IDLE_LAUNCHES = 20  # One block keeps a sequence unless its step would take as long as so many launches.
 _PAIR_COST = 4  # Of a move in float64, in the direct kernel's pairs.
 # A block's step of the way back waits for memory as long as so many pairs take.
 _BACKTRACK_STEP_PAIRS = 1 << 22
 
 
-def _step_by_step(launch: Launcher, trellis: Array, moves: Moves, scores: Array, carry: Array) -> None:
-    items, steps, states = scores.shape
-    lines = launch.xp.full((2, items, moves.length), -math.inf, "float64")
-    lanes = WARP if len(moves.weights) >= 2 * WARP else 1
-    grid = (-(-items * states * lanes // THREADS),)
-    for first, stop in launch.stages(steps + 1, _PAIR_COST * scores.size * len(moves.weights), "viterbi"):
-        for step in range(first, stop):
-            both = lines[step % 2], lines[1 - step % 2]
-            launch(
-                "advance_step", grid, (THREADS,), trellis, scores, carry, *both, items, step, np.int32(lanes)
-            )
+class _Tables(NamedTuple):
+    """On the device. Positions count from the first source, since the line has no margins here."""
+
+    offsets: Array
+    weights: Array
+    floors: Array
+    positions: Array
+    state_at: Array
+    reach: Array
+    ghosts: Array
+    ghost_starts: Array  # [state + 1], or empty.
 
 
-def prepare_moves(launch: Launcher, moves: Moves, prune: bool) -> Moves:
+def prepare_moves(launch: Launcher, moves: Moves, prune: bool, sums: bool) -> Prepared:
     """Ignores `prune`: a thread that skipped moves would only wait for the others."""
-    return moves.on(launch.xp)
-
-
-def advance(launch: Launcher, moves: Moves, chunk: Chunk, carry: Array, keep_messages: bool) -> None:
-    scores = chunk.scores
-    (items, steps, states), count, device = scores.shape, len(moves.weights), launch.device
-    positions = moves.positions - moves.positions[:1]
-    trellis = struct(
+    states = np.arange(len(moves.positions) + 1 if len(moves.ghosts) else 0)
+    tables = launch.upload(
         moves.offsets,
-        moves.weights,
-        positions,
+        moves.weights.view(np.int64),
+        moves.floors.view(np.int64),
+        moves.positions - moves.begin,
+        moves.states[moves.begin : moves.begin + moves.length],
         moves.reach,
-        chunk.spans,
-        count,
-        states,
-        steps,
-        moves.length,
-        keep_messages,
+        moves.ghosts - moves.begin,
+        np.searchsorted(moves.states[moves.ghosts], states),
     )
-    shared_bytes = 8 * moves.length
+    return Prepared(moves, _Tables(*tables))
+
+
+def _trellis(
+    launch: Launcher, prepared: Prepared, chunk: Chunk, keep_messages: bool
+) -> tuple[Array, list[Array]]:
+    """The struct, and the arrays that it points to."""
+    moves, (_, steps, states) = prepared.moves, chunk.scores.shape
+    uploaded = launch.upload(chunk.spans, np.empty(0) if chunk.kinds is None else chunk.kinds)
+    log_sums = 0 if chunk.log_sums is None else chunk.log_sums
+    sizes = len(moves.offsets), states, steps, moves.length
+    return struct(*prepared.tables, *uploaded, log_sums, *sizes, keep_messages, cutoff(sizes[0])), uploaded
+
+
+def _step_by_step(
+    launch: Launcher, trellis: Array, moves: Moves, chunk: Chunk, carry: Array, move_pairs: float
+) -> None:
+    scores, (items, steps, states) = chunk.scores, chunk.scores.shape
+    lines = launch.xp.full((2, items, moves.length), -math.inf, "float64")
+    needs_tops = chunk.log_sums is not None or len(moves.floors)
+    tops = launch.xp.empty(items, "float64") if needs_tops else None
+    lanes = lanes_for(launch, items * states, len(moves.offsets))
+    grid = (-(-items * states * lanes // THREADS),)
+    for first, stop in launch.stages(steps + 1, move_pairs * scores.size * len(moves.offsets), "viterbi"):
+        for step in range(first, stop):
+            line, next_line = lines[step % 2], lines[1 - step % 2]
+            arguments = scores, carry, line, next_line, tops, items, step, np.int32(lanes)
+            launch("advance_step", grid, (THREADS,), trellis, *arguments)
+            if needs_tops:
+                launch("step_tops", (items,), (THREADS,), trellis, scores, next_line, tops, step)
+
+
+def advance(launch: Launcher, prepared: Prepared, chunk: Chunk, carry: Array, keep_messages: bool) -> None:
+    moves, scores, device = prepared.moves, chunk.scores, launch.device
+    (items, steps, states), count = scores.shape, len(moves.offsets)
+    trellis, _kept = _trellis(launch, prepared, chunk, keep_messages)
+    is_sum, shared_bytes = chunk.log_sums is not None, 8 * moves.length
+    move_pairs, move_seconds = (
+        (term_pairs(launch), device.costs.term) if is_sum else (_PAIR_COST, device.costs.move)
+    )
     # A block per item leaves other multiprocessors idle. A launch per step fills them, at a cost.
-    idle_seconds = states * count * device.costs.move * max(0, device.processors - items)
-    if shared_bytes > SHARED_BYTES or idle_seconds > _MOST_IDLE_LAUNCHES * LAUNCH_SECONDS:
-        _step_by_step(launch, trellis, moves, scores, carry)
+    idle_seconds = states * count * move_seconds * max(0, device.processors - items)
+    most_idle = _MOST_IDLE_LAUNCHES * LAUNCH_SECONDS * move_seconds / device.costs.move
+    if shared_bytes > SHARED_BYTES or idle_seconds > most_idle:
+        _step_by_step(launch, trellis, moves, chunk, carry, move_pairs)
         return
     block = (min(THREADS, -(-states // WARP) * WARP),)
-    for first, stop in launch.stages(
-        steps, _PAIR_COST * max(items, device.processors) * steps * states * count, "viterbi"
-    ):
+    pairs = move_pairs * max(items, device.processors) * steps * states * count
+    for first, stop in launch.stages(steps, pairs, "viterbi"):
         launch("advance", (items,), block, trellis, scores, carry, first, stop, shared_bytes=shared_bytes)
 
 
-def backtrack(launch: Launcher, moves: Moves, chunk: Chunk, path: Array, following: Array) -> None:
-    arguments = moves.offsets, moves.weights, moves.positions, len(moves.weights), moves.states
-    items, steps, states = chunk.scores.shape
-    waves = -(-items // launch.device.processors)
-    step_pairs = _BACKTRACK_STEP_PAIRS + _PAIR_COST * len(moves.weights) * launch.device.processors
+def backtrack(launch: Launcher, prepared: Prepared, chunk: Chunk, path: Array, following: Array) -> None:
+    trellis, _kept = _trellis(launch, prepared, chunk, False)
+    moves, (items, steps, states) = prepared.moves, chunk.scores.shape
+    waves, reads = (
+        -(-items // launch.device.processors),
+        len(moves.offsets) + (states if len(moves.floors) else 0),
+    )
+    step_pairs = _BACKTRACK_STEP_PAIRS + _PAIR_COST * reads * launch.device.processors
     for first, stop in launch.stages(steps, steps * waves * step_pairs, "viterbi"):
-        span = steps - stop, steps - first
-        launch("backtrack", (items,), (THREADS,), *arguments, *chunk, path, following, steps, states, *span)
+        launch(
+            "backtrack",
+            (items,),
+            (THREADS,),
+            trellis,
+            chunk.scores,
+            path,
+            following,
+            steps - stop,
+            steps - first,
+        )

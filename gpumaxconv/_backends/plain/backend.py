@@ -66,7 +66,7 @@ class PlainBackend(OnHost, InTurn):
     steps_per_pair = score_entries = survey = subtract_planes = staticmethod(_needs_numba)
     sort_cells = fit_thresholds = scatter_pairs = fit_pyramids = search_tiles = staticmethod(_needs_numba)
     tilted_tops = tilted_blocks = add_tilted = staticmethod(_needs_numba)
-    transform = powers = project = settle = exact_at = staticmethod(_needs_numba)
+    transform = project = settle = exact_at = staticmethod(_needs_numba)
 
     def __init__(self) -> None:
         self.seconds_spent = 0.0

@@ -8,7 +8,8 @@ from gpumaxconv._backends.plain import direct, distances, index_maps, shifts, su
 from gpumaxconv._backends.protocol import Costs
 from gpumaxconv._backends.tables.shifts import Entries, FlatFilter
 from gpumaxconv._backends.tables.sums import LineLayout
-from gpumaxconv._backends.tables.trellis import Chunk, Prepared
+from gpumaxconv._backends.tables.survivors import Arrivals, Steps
+from gpumaxconv._backends.tables.trellis import Chunk, Moves, Prepared
 from gpumaxconv._core.types import Array
 
 COSTS = Costs(
@@ -29,7 +30,7 @@ COSTS = Costs(
     trellis_pairs=1 << 15,
 )
 _MOST_STEP_PAIRS = 1 << 20  # A step of the trellis holds all its pairs at once.
-_STEP_PASSES = 2  # Its overhead.
+_STEP_PASSES, _SUMMING_PASSES = 2, 10  # Its overhead, for maxima and for sums.
 
 
 def _filter_seconds(job: FlatFilter, image: Array, *_: Any) -> float:
@@ -47,10 +48,17 @@ def _sum_seconds(signal: Array, weights: Array, layout: LineLayout) -> float:
 
 def _advance_seconds(prepared: Prepared, chunk: Chunk, *_: Any) -> float:
     items, steps, states = chunk.scores.shape
-    pairs = states * len(prepared.moves.weights)
+    pairs = states * len(prepared.moves.offsets)
     if pairs > _MOST_STEP_PAIRS:
         return math.inf
+    if chunk.log_sums is not None:
+        return items * steps * (_SUMMING_PASSES * COSTS.pass_call + pairs * COSTS.term)
     return items * steps * (_STEP_PASSES * COSTS.pass_call + pairs * COSTS.move)
+
+
+def _trace_seconds(moves: Moves, _: Steps, arrivals: Arrivals) -> float:
+    pairs = len(moves.positions) * len(moves.offsets)
+    return len(arrivals.messages) * _SUMMING_PASSES * COSTS.pass_call + pairs * COSTS.term
 
 
 class Operation(NamedTuple):
@@ -73,6 +81,8 @@ OPERATIONS = {
     "scatter_along": Operation(
         index_maps.scatter_along, lambda _, winners, *__: winners.size * COSTS.index_map
     ),
+    "powers": Operation(sums.powers, lambda logs, _: logs.size * COSTS.term),
+    "trace_survivors": Operation(trellis.trace_survivors, _trace_seconds),
     "sum_lines": Operation(sums.sum_lines, _sum_seconds),
     "logarithms": Operation(trellis.logarithms, lambda values, _: values.size * COSTS.move),
     "advance": Operation(trellis.advance, _advance_seconds),

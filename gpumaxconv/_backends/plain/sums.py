@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpumaxconv._backends.tables.contours import LEAST_LOG_POWER
 from gpumaxconv._backends.tables.sums import LineLayout
 from gpumaxconv._core.frame import boxes, shrink_to_size
 from gpumaxconv._core.logarithms import log_sum
@@ -19,3 +20,8 @@ def sum_lines(signal: Array, weights: Array, layout: LineLayout) -> Array:
         terms += weights[rows, None]
         out[rows, positions[part]] = log_sum(terms, 2)
     return out
+
+
+def powers(logs: Array, exponent: float) -> tuple[Array, Array]:
+    result = np.exp(np.maximum(logs * exponent, LEAST_LOG_POWER))
+    return result, np.sqrt(np.einsum("ij,ij->i", result, result))

@@ -1,17 +1,18 @@
-"""The forward and backward passes over a model, a chunk of steps at a time."""
+"""The forward pass over a model, a chunk of steps at a time, and the way back along the best path."""
 
 import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.tables.trellis import Chunk
+from gpumaxconv._backends.tables.trellis import Band, Chunk
 from gpumaxconv._core.arrays import reduce, to_host
+from gpumaxconv._core.frame import make_frame
 from gpumaxconv._core.options import Method
 from gpumaxconv._core.progress import progress
 from gpumaxconv._core.types import Array
@@ -19,7 +20,9 @@ from gpumaxconv._engine.memory import untouched_bytes
 from gpumaxconv._engine.placement import place, run_on
 from gpumaxconv._inference.errors import InfeasibleError
 from gpumaxconv._inference.hmm.model import Model
-from gpumaxconv._inference.hmm.recursion import Chunks, Recursion, plan_chunks, step_frame
+from gpumaxconv._inference.hmm.recursion import Chunks, Recursion, plan_chunks
+
+T = TypeVar("T")
 
 _MOST_RUNS, _LEAST_RUN = 32, 1 << 17  # Of a chunk's scores, for threads to share.
 _SCORE_SECONDS = 3e-9  # Of taking one logarithm.
@@ -35,12 +38,22 @@ def _runs(steps: int, scores: int) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
 
-class _Decoder:
-    def __init__(self, model: Model, method: Method, backend: Backend, reserved: int = 0) -> None:
+def no_path(step: int, which: str = "") -> InfeasibleError:
+    return InfeasibleError(
+        f"no path is possible{which}: every state has probability 0 at step {step}; "
+        "widen the transition, or give the likelihood or the prior a small floor"
+    )
+
+
+class Decoder:
+    def __init__(
+        self, model: Model, method: Method, backend: Backend, reserved: int = 0, sums: bool = False
+    ) -> None:
         model = model.on(backend)
-        self.model, self.method, self.backend = model, method, backend
-        self.forward = Recursion(model.log_transition, model.grid, method, backend)
-        self.chunks: Chunks = plan_chunks(model, backend, reserved)
+        self.model, self.backend, self.sums = model, backend, sums
+        self.band = model.transitions.band(sums, takes_floor=isinstance(method, str))
+        self.forward = Recursion(self.band, method, backend, sums)
+        self.chunks: Chunks = plan_chunks(model, backend, reserved, sums)
 
     def progress(self) -> AbstractContextManager[Callable[[float], object]]:
         """Counts chunks. A single one shows its own progress."""
@@ -68,40 +81,55 @@ class _Decoder:
         self.backend.concurrently(tasks, scores.size * _SCORE_SECONDS)
         return scores
 
+    def chunk(self, scores: Array, group: slice, steps: slice) -> Chunk:
+        log_sums = self.backend.xp.zeros(scores.shape[:2], "float64") if self.sums else None
+        return Chunk(scores, self.spans(group, steps), self.model.kinds_of(group, steps), log_sums)
+
+    def advance_chunk(self, group: slice, steps: slice, carry: Array) -> Chunk:
+        chunk = self.chunk(self.seen_scores(group, steps), group, steps)
+        self.forward.run(chunk, carry, is_last=steps.stop == self.model.steps)
+        return chunk
+
     def advance(self, group: slice, steps: slice, carry: Array) -> Array:
         if not (self.forward.in_kernel and len(carry) == 1):
-            scores = self.seen_scores(group, steps)
-            self.forward.run(scores, self.spans(group, steps), carry, is_last=steps.stop == self.model.steps)
-            return scores
+            return self.advance_chunk(group, steps, carry).scores
         # One sequence's recursion leaves the other cores idle, so they take the logarithms ahead of it.
         scores, runs, tasks = self._unwritten_scores(group, steps)
         for number in self.backend.ahead(tasks):
             run = runs[number]
-            self.forward.run(
-                scores[:, run],
-                self.spans(group, slice(steps.start + run.start, steps.start + run.stop)),
-                carry,
-            )
+            run_steps = slice(steps.start + run.start, steps.start + run.stop)
+            self.forward.run(self.chunk(scores[:, run], group, run_steps), carry)
         return scores
 
-    def _forward_pass(self, group: slice) -> Iterator[tuple[slice, Array, Array]]:
+    def first_messages(self, group: slice) -> Array:
         carry = self.backend.xp.empty((group.stop - group.start, self.model.states), "float64")
         carry[...] = self.backend.take(self.model.log_prior)
+        return carry
+
+    def _forward_pass(self, group: slice) -> Iterator[tuple[slice, Array, Array]]:
+        carry = self.first_messages(group)
         for steps in self.chunks.steps:
             yield steps, carry.copy(), self.advance(group, steps, carry)
 
+    def worst_ending(self, group: slice, steps: slice, scores: Array, so_far: Any) -> Any:
+        """The least best score of the items that end in this chunk or before."""
+        xp, lengths = self.backend.xp, self.model.lengths[group]
+        ending = np.flatnonzero((steps.start < lengths) & (lengths <= steps.stop))
+        if not len(ending):
+            return so_far
+        last = scores[xp.asarray(ending), xp.asarray(lengths[ending] - 1 - steps.start)]
+        return xp.minimum(so_far, reduce("min", reduce("max", last, 1)))
+
     def forward_pass(self, group: slice) -> Iterator[tuple[slice, Array, Array]]:
         """Each chunk with its first message and its forward scores."""
-        xp, lengths, least = self.backend.xp, self.model.lengths[group], math.inf
+        worst = math.inf
         for steps, message, scores in self._forward_pass(group):
-            if len(ending := np.flatnonzero((steps.start < lengths) & (lengths <= steps.stop))):
-                last = scores[xp.asarray(ending), xp.asarray(lengths[ending] - 1 - steps.start)]
-                least = xp.minimum(least, reduce("min", reduce("max", last, 1)))
-            if steps.stop == self.model.steps and least == -math.inf:
-                raise self._dead_end(group)
+            worst = self.worst_ending(group, steps, scores, worst)
+            if steps.stop == self.model.steps and worst == -math.inf:
+                raise self.dead_end(group)
             yield steps, message, scores
 
-    def _dead_end(self, group: slice) -> InfeasibleError:
+    def dead_end(self, group: slice) -> InfeasibleError:
         lengths = self.model.lengths[group]
         first_dead = np.full(len(lengths), self.model.steps)
         for steps, _, scores in self._forward_pass(group):
@@ -114,13 +142,10 @@ class _Decoder:
         step = first_dead[item]
         index = [int(i) for i in np.unravel_index(group.start + item, self.model.batch or (1,))]
         which = f" for batch item {index}" if self.model.batch else ""
-        return InfeasibleError(
-            f"no path is possible{which}: every state has probability 0 at step {step}; "
-            "widen the transition, or give the likelihood or the prior a small floor"
-        )
+        return no_path(int(step), which)
 
 
-def _new_result(model: Model, backend: Backend, columns: int, dtype: str) -> tuple[Array, Any]:
+def new_result(model: Model, backend: Backend, columns: int, dtype: str) -> tuple[Array, Any]:
     """[item, step, column] where the user wants it, and the function that brings a chunk there."""
     shape = model.items, model.steps, columns
     if backend.xp is model.destination.xp:
@@ -130,8 +155,8 @@ def _new_result(model: Model, backend: Backend, columns: int, dtype: str) -> tup
 
 def best_paths(model: Model, method: Method, backend: Backend) -> Array:
     """[item, step, axis], with the flat states in the first column."""
-    path, move = _new_result(model, backend, len(model.grid), "int64")
-    xp, decoder = backend.xp, _Decoder(model, method, backend, untouched_bytes(path, backend))
+    path, move = new_result(model, backend, len(model.grid), "int64")
+    xp, decoder = backend.xp, Decoder(model, method, backend, untouched_bytes(path, backend))
     with decoder.progress() as advance:
         for group in decoder.chunks.groups:
             saved = []
@@ -142,44 +167,31 @@ def best_paths(model: Model, method: Method, backend: Backend) -> Array:
             while saved:
                 steps, message, scores = saved.pop()
                 scores = decoder.advance(group, steps, message) if scores is None else scores
-                part, spans = xp.full(scores.shape[:2], -1, "int64"), xp.asarray(decoder.spans(group, steps))
-                backend.backtrack(decoder.forward.moves, Chunk(scores, spans), part, following)
+                part = xp.full(scores.shape[:2], -1, "int64")
+                backend.backtrack(decoder.forward.moves, decoder.chunk(scores, group, steps), part, following)
                 path[group, steps, 0] = move(part)
                 following = part[:, 0].copy()
                 advance(1)
     return path
 
 
-def marginals(model: Model, method: Method, backend: Backend) -> Array:
-    result, move = _new_result(model, backend, model.states, "float64")
-    xp, decoder = backend.xp, _Decoder(model, method, backend, untouched_bytes(result, backend))
-    backward = Recursion(np.flip(model.log_transition), model.grid, method, backend)
-    with decoder.progress() as advance:
-        for group in decoder.chunks.groups:
-            for steps, _, scores in decoder.forward_pass(group):
-                result[group, steps] = move(scores)
-                advance(1)
-            carry = xp.zeros((group.stop - group.start, model.states), "float64")
-            for steps in reversed(decoder.chunks.steps):
-                scores = xp.ascontiguousarray(decoder.seen_scores(group, steps)[:, ::-1])
-                spans = scores.shape[1] - decoder.spans(group, steps)[:, ::-1]
-                backward.run(scores, spans, carry, keep_messages=True, is_last=steps.start == 0)
-                result[group, steps] += move(scores[:, ::-1])
-                advance(1)
-    for item in np.flatnonzero(model.lengths < model.steps).tolist():
-        result[item, model.lengths[item] :] = -math.inf
-    return result
+def step_seconds(model: Model, band: Band, method: Method, backend: Backend, sums: bool) -> float:
+    costs, axes = backend.costs, tuple(range(1, len(model.grid) + 1))
+    step = make_frame((model.items, *model.grid), (1, *band.weights.shape[1:]), "same", axes)
+    if isinstance(method, str):
+        # However few the pairs, each step follows the last.
+        return max(step.pairs * (costs.term if sums else costs.move), costs.pass_call / 2)
+    return _STEP_TRANSFORMS * (_TRANSFORM_PASSES * costs.pass_call + step.size * costs.fft_entry)
 
 
-def decode(model: Model, method: Method, task: Callable[[Model, Method, Backend], Array]) -> Array:
+def decode(
+    model: Model, method: Method, task: Callable[[Model, Method, Backend], T], sums: bool = False
+) -> T:
+    band = model.transitions.band(False, takes_floor=isinstance(method, str))
+
     def seconds(backend: Backend) -> float:
-        costs, step = backend.costs, step_frame(model.items, model.grid, model.log_transition.shape)
-        if isinstance(method, str):
-            # However few the pairs, each step follows the last.
-            return model.steps * max(step.pairs * costs.move, costs.pass_call / 2)
-        transform = _TRANSFORM_PASSES * costs.pass_call + step.size * costs.fft_entry
-        return model.steps * _STEP_TRANSFORMS * transform
+        return model.steps * step_seconds(model, band, method, backend, sums)
 
     transfer = 8 * model.items * model.steps * model.states
-    placement = place("viterbi", model.destination.xp, seconds, transfer)
-    return model.destination.place(run_on(placement, lambda backend: task(model, method, backend)))
+    placement = place("posterior" if sums else "viterbi", model.destination.xp, seconds, transfer)
+    return run_on(placement, lambda backend: task(model, method, backend))

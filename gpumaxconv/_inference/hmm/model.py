@@ -16,6 +16,7 @@ from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.destination import Destination
 from gpumaxconv._engine.validation import Mends, allowed, checked_extremes, extremes_of
 from gpumaxconv._inference.hmm.sequences import Sequences, masked, within
+from gpumaxconv._inference.hmm.transition import Totals, Transitions, shortest_way
 
 _SUMMED_STEPS = 1 << 10  # A path's score is summed in runs of this many steps, whatever the budget.
 _TERM_ARRAYS = 3  # Scoring a path takes this many times a slab's usual memory.
@@ -53,6 +54,8 @@ def _are_probabilities(floats: Array) -> bool:
 
 def logarithm(array: Array, is_log: bool) -> Array:
     """In a new C-contiguous float64 array."""
+    if type(array) is np.ndarray and not is_log:
+        return np.log(array, dtype=np.float64, order="C")
     floats = array.astype("float64", order="C")
     return floats if is_log else namespace(array).log(floats, out=floats)
 
@@ -66,8 +69,9 @@ class Model(NamedTuple):
     is_log: bool  # Whether the likelihoods or the table hold logarithms.
     is_checked: bool  # Or else the likelihoods are checked as they are read.
     log_prior: Array  # [state]
-    log_transition: Array  # On the host.
-    log_totals: Array | None  # [state]: what leaving a state is divided by.
+    transitions: Transitions
+    kinds: Sequences | None  # On the host: of each move, if there is a table of transitions.
+    totals: Totals | None  # What leaving a state is divided by.
     scale: float  # A power of two that keeps every path's score finite.
     destination: Destination
 
@@ -93,11 +97,11 @@ class Model(NamedTuple):
 
     def on(self, backend: Backend) -> "Model":
         """With what every chunk reads on that back end. A table goes there only if it is a slab's size."""
-        log_totals = None if self.log_totals is None else backend.take(self.log_totals)
+        totals = None if self.totals is None else Totals._make(map(backend.take, self.totals))
         if self.table is None or self.table.size > slab_entries(backend.xp):
-            return self._replace(log_totals=log_totals)
+            return self._replace(totals=totals)
         table = logarithm(backend.take(self.table, "float64"), self.is_log)
-        return self._replace(log_totals=log_totals, table=table, is_log=True)
+        return self._replace(totals=totals, table=table, is_log=True)
 
     def _write_likelihoods(self, items: slice, steps: slice, out: Array, backend: Backend) -> None:
         source = self.sequences.read(items, steps)
@@ -121,15 +125,33 @@ class Model(NamedTuple):
         self._write_likelihoods(items, steps, out, backend)
         if self.scale != 1:
             out *= self.scale
-        if self.log_totals is None:
+        self.divide_by_totals(items, steps, out, backend)
+
+    def kinds_of(self, items: slice, steps: slice) -> Array | None:
+        """[item, step]: of the move from each step, and 0 where there is none. Steps may start at -1."""
+        if self.kinds is None:
+            return None
+        kinds = np.zeros((items.stop - items.start, steps.stop - steps.start), np.int64)
+        moves = slice(max(steps.start, 0), min(steps.stop, self.steps - 1))
+        if moves.start < moves.stop:
+            kinds[:, moves.start - steps.start : moves.stop - steps.start] = self.kinds.read(items, moves)
+        return kinds
+
+    def divide_by_totals(
+        self, items: slice, steps: slice, out: Array, backend: Backend, undo: bool = False
+    ) -> None:
+        """At each step that a move follows."""
+        if self.totals is None:
             return
-        moves = self.lengths[items] - 1
+        kinds, moves = self.kinds_of(items, steps), self.lengths[items] - 1
+        totals = self.totals.at(None if kinds is None else backend.take(kinds))
+        totals = backend.xp.broadcast_to(-totals if undo else totals, out.shape)
         all_move_until = min(max(int(moves.min()), steps.start), steps.stop)
         common = all_move_until - steps.start
-        out[:, :common] -= self.log_totals
+        out[:, :common] -= totals[:, :common]
         if all_move_until < min(moves.max(), steps.stop):
             is_moving = within(moves, slice(all_move_until, steps.stop), backend.xp)
-            out[:, common:] -= is_moving[..., None] * self.log_totals
+            out[:, common:] -= is_moving[..., None] * totals[:, common:]
 
     def _seen(self, positions: list[Array], items: slice, steps: slice) -> Array:
         """[item, step]: the log likelihoods at these positions on the grid."""
@@ -155,11 +177,20 @@ class Model(NamedTuple):
         seen_at = [position[:, steps.start - first_source :] for position in positions]
         terms = self._seen(seen_at, items, steps) * self.scale
         if states.shape[1] > 1:
-            axes = zip(positions, self.log_transition.shape, strict=True)
-            moves = [xp.clip(x[:, 1:] - x[:, :-1] + width // 2, 0, width - 1) for x, width in axes]
-            moved = place(self.log_transition)[tuple(moves)]
-            if self.log_totals is not None:
-                moved -= place(self.log_totals)[xp.maximum(states[:, :-1], 0)]
+            logs, _, wraps = self.transitions
+            kinds = self.kinds_of(items, slice(first_source, steps.stop - 1))
+            kind, moves = 0 if kinds is None else place(kinds), []
+            for position, length, width, is_circle in zip(
+                positions, self.grid, logs.shape[1:], wraps, strict=True
+            ):
+                move = position[:, 1:] - position[:, :-1]
+                moves.append(
+                    xp.clip((shortest_way(move, length) if is_circle else move) + width // 2, 0, width - 1)
+                )
+            moved = place(logs)[(kind, *moves)]
+            if self.totals is not None:
+                classes = place(self.totals.classes)[xp.maximum(states[:, :-1], 0)]
+                moved -= place(self.totals.table)[kind, classes]
             terms[:, -moved.shape[1] :] += moved
         return masked(terms, lengths, steps, 0)
 

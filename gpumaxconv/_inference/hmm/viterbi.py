@@ -1,22 +1,30 @@
-"""The best path, and the max-marginals, of a hidden Markov model whose transitions are additive."""
+"""The best path, the max-marginals and the posterior of a hidden Markov model on a grid."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from gpumaxconv._core.arrays import namespace
 from gpumaxconv._core.isolation import isolated
-from gpumaxconv._core.options import Method, parse_method
+from gpumaxconv._core.options import Method, check_flag, parse_method
 from gpumaxconv._core.slabs import slabs
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine.memory import require_room
-from gpumaxconv._inference.hmm.arguments import make_model
-from gpumaxconv._inference.hmm.decoder import best_paths, decode, marginals
+from gpumaxconv._engine.validation import extremes_of
+from gpumaxconv._inference.hmm.arguments import Options, make_model
+from gpumaxconv._inference.hmm.decoder import best_paths, decode
+from gpumaxconv._inference.hmm.marginals import marginals
 from gpumaxconv._inference.hmm.model import unravel
 
 
 class ViterbiResult(NamedTuple):
     path: Any
     log_prob: Any
+
+
+class PosteriorResult(NamedTuple):
+    log_marginals: Any
+    log_evidence: Any
 
 
 def _unravel_in_place(path: Array, grid: Shape) -> None:
@@ -40,6 +48,8 @@ def viterbi(
     normalize: bool = False,
     method: Method = "auto",
     lengths: Any = None,
+    transition_index: Any = None,
+    wrap: Any = False,
 ) -> ViterbiResult:
     """Find the most probable path over a grid of states, where a move's weight depends only on its offset.
 
@@ -61,6 +71,11 @@ def viterbi(
         As in `maxconvolve`.
     lengths : array_like of int, optional
         Shaped like the batch: each sequence's true number of steps. What lies beyond is ignored.
+    transition_index : array_like of int, optional
+        Broadcasts to (..., T - 1). `transition` is then a table of shape (kinds, *K), and entry t picks the
+        moves from step t to the next.
+    wrap : bool or sequence of bool
+        For all axes of the grid or for each: whether a move that leaves it re-enters at the other end.
 
     Returns
     -------
@@ -84,11 +99,12 @@ def viterbi(
     array([0, 1])
     """
     method = parse_method(method)
-    model = make_model(prior, likelihood, transition, observations, log, normalize, lengths)
+    options = Options(observations, log, normalize, lengths, transition_index, wrap)
+    model = make_model(prior, likelihood, transition, options)
     destination, shape, rank = model.destination, (*model.batch, model.steps), len(model.grid)
     with destination.activate():
         require_room(8 * math.prod(shape) * rank, destination.xp)
-        path = decode(model, method, best_paths)
+        path = destination.place(decode(model, method, best_paths))
         log_prob = model.score(path[..., 0]).reshape(model.batch)
         if rank > 1:
             _unravel_in_place(path, model.grid)
@@ -108,6 +124,8 @@ def max_marginals(
     normalize: bool = False,
     method: Method = "auto",
     lengths: Any = None,
+    transition_index: Any = None,
+    wrap: Any = False,
 ) -> Any:
     """The log score of the best path through each state at each step. The arguments are those of `viterbi`.
 
@@ -128,8 +146,66 @@ def max_marginals(
            [-3., -1.]])
     """
     method = parse_method(method)
-    model = make_model(prior, likelihood, transition, observations, log, normalize, lengths)
+    options = Options(observations, log, normalize, lengths, transition_index, wrap)
+    model = make_model(prior, likelihood, transition, options)
     with model.destination.activate():
         require_room(8 * model.items * model.steps * model.states, model.destination.xp)
-        scores = model.unscaled(decode(model, method, marginals))
+        scores = model.unscaled(model.destination.place(decode(model, method, marginals)[0]))
         return model.destination.give(scores.reshape(*model.batch, model.steps, *model.grid))
+
+
+@isolated
+def posterior(
+    prior: Any,
+    likelihood: Any,
+    transition: Any,
+    /,
+    *,
+    observations: Any = None,
+    log: bool = False,
+    normalize: bool = False,
+    lengths: Any = None,
+    transition_index: Any = None,
+    wrap: Any = False,
+    smooth: bool = True,
+) -> PosteriorResult:
+    """Each state's probability at each step, and the evidence. The other arguments are those of `viterbi`.
+
+    Each step adds at most 1e-9 to the error of any logarithm, so an unlikely state never becomes impossible.
+
+    Parameters
+    ----------
+    smooth : bool
+        Whether a step's probabilities are given all the steps, or only the steps so far.
+
+    Returns
+    -------
+    log_marginals : array of float64
+        Shape (..., T, *S), with -inf beyond a sequence's length.
+    log_evidence : float64 scalar or array
+        The logarithm of the sum over all paths.
+
+    Raises
+    ------
+    InfeasibleError
+        If no path is possible.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> log_marginals, log_evidence = posterior([0.5, 0.5], [[1, 1], [0, 1]], [0.25, 0.75, 0.25])
+    >>> np.exp(log_marginals), np.exp(log_evidence).round(3).item()
+    (array([[0.25, 0.75],
+           [0.  , 1.  ]]), 0.5)
+    """
+    check_flag("smooth", smooth)
+    options = Options(observations, log, normalize, lengths, transition_index, wrap)
+    model = make_model(prior, likelihood, transition, options, sums=True)
+    destination = model.destination
+    with destination.activate():
+        require_room(8 * model.items * model.steps * model.states, destination.xp)
+        logs, log_evidence = decode(model, "auto", partial(marginals, sums=True, smooth=smooth), sums=True)
+        if not all(map(math.isfinite, extremes_of([log_evidence])[0])):
+            raise OverflowError("the log evidence is beyond float64; add a constant to the logarithms")
+        log_marginals = destination.give(logs.reshape(*model.batch, model.steps, *model.grid))
+        return PosteriorResult(log_marginals, destination.give(log_evidence.reshape(model.batch))[()])

@@ -115,9 +115,10 @@ class Balanced:
         if is_new.all() and not is_banded.any():
             return convolve(a, b, shape)
         batched, banded = np.flatnonzero(is_new & ~is_banded), np.flatnonzero(is_new & is_banded)
-        found = (
-            [convolve(*(x.take(xp.asarray(batched), axis=0) for x in (a, b)), shape)] if len(batched) else []
-        )
+        found = []
+        if len(batched):
+            nodes = xp.asarray(batched)
+            found.append(convolve(a.take(nodes, axis=0), b.take(nodes, axis=0), shape))
         for node in banded.tolist():
             counts, width = (int(left.counts[node]), int(right.counts[node])), int(left.widths[node])
             band = copies.best_in_band(

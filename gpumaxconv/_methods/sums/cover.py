@@ -12,6 +12,7 @@ from gpumaxconv._methods.sums import direct
 _WASTED_SHARE = 0.5  # Of a box's time. With less than this to gain, it stays whole.
 _WASTED_PASSES = 60  # Likewise, in the overhead of the further boxes.
 _SHORTEST_SIDE = 16
+_CUT_SECONDS, _CUTTING_SHARE = 1.5e-4, 0.1  # On the host: each cut's time, and the most for all of them.
 
 
 class Cover(NamedTuple):
@@ -46,6 +47,7 @@ def _halves(box: Box, items: int) -> list[Box]:
 def cover(pending: Array, frame: Frame, backend: Backend, most_seconds: float) -> Cover | None:
     """Of a host mask, whose first axis is the batch's. None if it would take longer than the most."""
     pieces, total, waiting = [], 0.0, [whole(frame.shape)]
+    cuts_left = _CUTTING_SHARE * most_seconds / _CUT_SECONDS
     while waiting:
         if (tight := _tightened(pending, waiting.pop())) is None:
             continue
@@ -55,8 +57,9 @@ def cover(pending: Array, frame: Frame, backend: Backend, most_seconds: float) -
         seconds = direct.seconds(piece.frame, backend)
         wasted = seconds * (1 - np.count_nonzero(pending[box]) / piece.frame.size)
         is_wasteful = wasted > max(_WASTED_SHARE * seconds, _WASTED_PASSES * backend.costs.pass_call)
-        if is_wasteful and (halves := _halves(box, items)):
+        if is_wasteful and cuts_left > -1 and (halves := _halves(box, items)):
             waiting += halves
+            cuts_left -= 1
             continue
         pieces.append(piece)
         total += seconds

@@ -18,13 +18,13 @@ from gpumaxconv._methods.sums import direct
 from gpumaxconv._methods.sums.cover import cover
 from gpumaxconv._methods.sums.halving import NOISE_SHARE, Halving, padded_shapes
 from gpumaxconv._methods.sums.items import Items, axis_order, by_items
-from gpumaxconv._methods.sums.tilts import are_harmless, heights, sample_moments
+from gpumaxconv._methods.sums.tilts import Samples, are_harmless, heights, sample_blocks
 
 # Of the time of `direct`, the most that an FFT, a floor, and pairs of blocks may each risk. Tests raise it.
 RISKED_SHARE = 0.2
 _LOOSEST = 0.1  # Up to this, a relative error is about that of the logarithm.
 _FLOOR_TOLERANCE = 0.25  # It spares the search its ties.
-_SLIGHT_TILT = 1.0  # It would not repay its passes.
+_SLIGHT_TILT, _SLIGHT_SHIFT = 1.0, 20.0  # They would not repay their passes.
 _FFT_CALLS, _FFT_SHARE = 60, 0.4  # An FFT's overhead, and its share of the planner's price of one.
 _FFT_ARRAYS, _OUTPUT_ARRAYS, _CHUNK_ARRAYS = 7, 5, 12
 
@@ -60,42 +60,38 @@ def _add_planes(rows: Array, slopes: Array, start: Shape, heights: Array, backen
     return total
 
 
-def _common_slopes(items: Items, tolerance: float, backend: Backend) -> Array:
-    """[item, axis], on the host."""
-    a, b = (
-        sample_moments(
-            rows.reshape(-1),
-            contiguous_strides(rows.shape[1:]),
-            rows.shape[1:],
-            np.arange(len(rows)) * math.prod(rows.shape[1:]),
-            backend,
-        )
-        for rows in (items.a, items.b)
-    )
+def _sample(rows: Array, backend: Backend) -> Samples:
+    shape = rows.shape[1:]
+    corners = np.arange(len(rows)) * math.prod(shape)
+    return sample_blocks(rows.reshape(-1), contiguous_strides(shape), shape, corners, backend)
+
+
+def _common_slopes(items: Items, tolerance: float, backend: Backend) -> Array | None:
+    """[item, axis], on the host. None if even with them, one FFT would resolve few outputs."""
+    a, b = _sample(items.a, backend), _sample(items.b, backend)
     span = tuple(np.add(items.item.a_shape, items.item.b_shape).tolist())
-    slopes = a.joined(b).slopes(span)
+    slopes = a.moments().joined(b.moments()).slopes(span)
     is_taken = are_harmless(slopes, span, tolerance) & (heights(slopes, span) > _SLIGHT_TILT * len(span))
-    return slopes * is_taken[:, None]
+    slopes *= is_taken[:, None]
+    depth = np.median(a.usual_depths(slopes) + b.usual_depths(slopes))
+    return slopes if NOISE_MARGIN * EPS * np.exp(depth / 2) < tolerance else None
 
 
-def _one_transform(items: Items, tolerance: float, backend: Backend) -> tuple[Array, Array]:
+def _one_transform(items: Items, slopes: Array, tolerance: float, backend: Backend) -> tuple[Array, Array]:
     """The values, and which of them are not yet within the tolerance."""
     xp, item, logs, total_top = backend.xp, items.item, [], np.zeros(1)
-    slopes = _common_slopes(items, tolerance, backend)
     for rows in items.a, items.b:
         if slopes.any():
             rows = _add_planes(rows, -slopes, (0,) * len(item.shape), xp.zeros(1), backend)
         rows = rows.reshape(len(rows), -1)
-        tops = np.nan_to_num(to_host(reduce("max", rows, None if len(rows) == 1 else 1)), neginf=0.0).reshape(
-            -1
-        )
-        logs.append(rows - backend.take(tops[:, None]))
-        total_top = total_top + tops
+        tops = to_host(reduce("max", rows, 1))
+        total_top = total_top + np.where(abs(tops) < _SLIGHT_SHIFT, 0.0, tops)
+        shifts = np.where((abs(tops) < _SLIGHT_SHIFT) | np.isinf(tops), 0.0, tops)
+        logs.append(rows - backend.take(shifts[:, None]) if shifts.any() else rows)
     sums = xp.empty((items.frame.items, item.size), "float64")
     noise = PowerSums(logs, item, backend, may_wait=False).compute(1.0, sums)
     # An operand with no entries has only the floor of its powers, which must not pass for a sum.
-    least = np.maximum(to_host(noise), NOISE_MARGIN * EPS) * (1 + 1 / (NOISE_SHARE * tolerance))
-    least = np.where(np.isfinite(total_top), least, np.inf)
+    least = np.where(np.isfinite(total_top), to_host(noise) * (1 + 1 / (NOISE_SHARE * tolerance)), np.inf)
     is_pending = (sums < backend.take(least[:, None])).reshape(-1, *item.shape)
     backend.logarithms(sums, sums_logs := xp.empty(sums.shape, "float64"))
     values = _add_planes(
@@ -108,8 +104,8 @@ class _Summation:
     def __init__(self, items: Items, tolerance: float, backend: Backend) -> None:
         self._items, self._frame, self._tolerance, self._backend = items, items.frame, tolerance, backend
         self._direct_seconds = direct.seconds(self._frame, backend)
-        if tolerance > NOISE_MARGIN * EPS:
-            self.values, self._is_pending = _one_transform(items, tolerance, backend)
+        if (slopes := _common_slopes(items, tolerance, backend)) is not None:
+            self.values, self._is_pending = _one_transform(items, slopes, tolerance, backend)
         else:
             self.values = backend.xp.empty(self._frame.shape, "float64")
             self._is_pending = backend.xp.ones(self._frame.shape, bool)

@@ -18,7 +18,7 @@ from gpumaxconv._core.frame import Frame, contiguous_strides, make_frame, whole
 from gpumaxconv._core.types import Array, Box, Shape
 from gpumaxconv._methods.sums import direct
 from gpumaxconv._methods.sums.items import Items, stacked_frame
-from gpumaxconv._methods.sums.tilts import are_harmless, sample_moments
+from gpumaxconv._methods.sums.tilts import are_harmless, sample_blocks
 
 LEAF_ENTRIES = 192  # The most in a block for the direct kernel. Tests lower it.
 NOISE_SHARE, _DROPPED_SHARE = 0.5, 0.2  # Of the tolerance. The rest is for the tilts' rounding.
@@ -138,7 +138,7 @@ class Halving:
         """With the most by which each pair's terms exceed the floor."""
         backend, (a, b, floor), span = self._backend, self._sides, _span(block)
         cells, cell_of = np.unique(pairs[:, 2], return_inverse=True)
-        falls = sample_moments(floor.array, floor.strides, span, cells, backend).slopes(span)
+        falls = sample_blocks(floor.array, floor.strides, span, cells, backend).moments().slopes(span)
         outputs = floor.blocks(span, cells, falls)
         depths = to_host(backend.tilted_tops(outputs))[cell_of]
         slopes = -falls[cell_of]

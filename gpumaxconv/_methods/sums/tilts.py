@@ -41,18 +41,33 @@ class Moments(NamedTuple):
         return np.where((heights(slopes, span) < _HIGHEST)[:, None], slopes, 0.0)
 
 
-def sample_moments(array: Array, strides: Shape, shape: Shape, corners: Array, backend: Backend) -> Moments:
-    """On the host, for blocks of a flat array."""
+class Samples(NamedTuple):
+    """On the host."""
+
+    logs: Array  # [block, sample]
+    positions: Array  # [sample, axis], from a block's centre.
+
+    def moments(self) -> Moments:
+        is_present, positions = (self.logs > -np.inf).astype(np.float64), self.positions
+        logs = np.where(is_present, self.logs - self.logs.max(axis=1, keepdims=True), 0.0)
+        # einsum spares a matrix product, whose threads would go on spinning beside ours.
+        sums = np.einsum("bs,sk->bk", is_present, positions)
+        means = sums / np.maximum(is_present.sum(axis=1, keepdims=True), 1)
+        squares = np.einsum("bs,skl->bkl", is_present, positions[:, :, None] * positions[:, None])
+        trend = np.einsum("bs,sk->bk", logs, positions) - means * logs.sum(axis=1, keepdims=True)
+        return Moments(squares - sums[:, :, None] * means[:, None], trend)
+
+    def usual_depths(self, slopes: Array) -> Array:
+        """How far each block's median lies below its top, once it is tilted. Holes count as level."""
+        tilted = self.logs - np.einsum("bk,sk->bs", slopes, self.positions)
+        return np.median(np.where(tilted > -np.inf, tilted.max(axis=1, keepdims=True) - tilted, 0.0), axis=1)
+
+
+def sample_blocks(array: Array, strides: Shape, shape: Shape, corners: Array, backend: Backend) -> Samples:
+    """Of a flat array."""
     positions = _sample(shape)
     logs = to_host(array.take(backend.take(corners[:, None] + positions @ np.array(strides))))
-    is_present, centred = (logs > -np.inf).astype(np.float64), positions - np.array(shape) / 2
-    logs = np.where(is_present, logs - logs.max(axis=1, keepdims=True), 0.0)
-    # einsum spares a matrix product, whose threads would go on spinning beside ours.
-    sums = np.einsum("bs,sk->bk", is_present, centred)
-    means = sums / np.maximum(is_present.sum(axis=1, keepdims=True), 1)
-    squares = np.einsum("bs,skl->bkl", is_present, centred[:, :, None] * centred[:, None])
-    trend = np.einsum("bs,sk->bk", logs, centred) - means * logs.sum(axis=1, keepdims=True)
-    return Moments(squares - sums[:, :, None] * means[:, None], trend)
+    return Samples(logs, positions - np.array(shape) / 2)
 
 
 def heights(slopes: Array, span: Shape) -> Array:
