@@ -17,7 +17,7 @@ HERE = Path(__file__).parent
 RESULTS, DOCS = HERE / "results", HERE.parent / "docs"
 FULL_RUN = RESULTS / "last-full-run.json"
 PEERS = [
-    *("diplib", "scikit-image", "opencv-python-headless", "edt", "kornia", "torch"),
+    *("diplib", "scikit-image", "opencv-python-headless", "edt", "fill-voids", "kornia", "torch"),
     *("hmmlearn", "librosa", "ortools", "dask"),
 ]
 

@@ -92,3 +92,42 @@ def bussieck(a, b):
         if j == 0 and i + 1 < a.size:
             heapq.heappush(cover, (-a[a_order[i + 1]] * b[b_order[0]], i + 1, 0))
     return out
+
+
+@njit
+def _textbook_lines(lines, weight, is_cone):
+    length = lines.shape[1]
+    vertices, bounds, costs = np.empty(length, np.int64), np.empty(length + 1), np.empty(length)
+    for line in lines:
+        if is_cone:
+            for x in range(1, length):
+                line[x] = min(line[x], line[x - 1] + weight)
+            for x in range(length - 2, -1, -1):
+                line[x] = min(line[x], line[x + 1] + weight)
+            continue
+        top, vertices[0], bounds[0], bounds[1] = 0, 0, -np.inf, np.inf
+        costs[0] = line[0]
+        for x in range(1, length):
+            costs[x] = line[x]
+            while True:
+                y = vertices[top]
+                crossing = ((costs[x] - costs[y]) / weight + x * x - y * y) / (2 * (x - y))
+                if crossing > bounds[top]:
+                    break
+                top -= 1
+            top += 1
+            vertices[top], bounds[top], bounds[top + 1] = x, crossing, np.inf
+        top = 0
+        for x in range(length):
+            while bounds[top + 1] < x:
+                top += 1
+            line[x] = costs[vertices[top]] + weight * (x - vertices[top]) ** 2
+
+
+def textbook_distances(costs, weight, metric, axes):
+    """The passes of Felzenszwalb and Huttenlocher (2012), on one thread, for finite costs."""
+    for axis in axes:
+        lines = np.moveaxis(costs, axis, -1).copy()
+        _textbook_lines(lines.reshape(-1, lines.shape[-1]), weight, metric == "cityblock")
+        costs = np.moveaxis(lines, -1, axis)
+    return costs

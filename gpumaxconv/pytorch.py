@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-for _name in "convolution", "morphology", "sums":
+for _name in "convolution", "distances", "morphology", "sums":
     import_module(f"gpumaxconv._adapters.pytorch.{_name}")
 
 __all__: list[str] = []

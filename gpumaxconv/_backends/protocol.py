@@ -169,6 +169,9 @@ class DistanceKernels(Arrays, Protocol):
     def measure_distances(self, image: Array, passes: Sequence[Lines], room: int) -> None:
         """With so many bytes of scratch. The C-order image holds bytes, or is the squares themselves."""
 
+    def envelope_lines(self, lines: Lines, room: int) -> None:
+        """One pass, on the values that the lines hold."""
+
 
 class IndexMapKernels(Arrays, Protocol):
     """On flat arrays. See tables/index_maps.py."""

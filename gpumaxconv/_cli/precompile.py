@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from gpumaxconv._api.convolve import argmaxconvolve, logconvolve, maxconvolve, maxconvolve_bounds
+from gpumaxconv._api.distances import distance_transform
 from gpumaxconv._backends import selection
 from gpumaxconv._core.config import config_context
 from gpumaxconv._core.progress import progress
@@ -42,6 +43,7 @@ def _jobs() -> Iterator[Callable[[], object]]:
     yield partial(binary_dilation, image == image.max(), iterations=0)
     yield partial(distance_transform_edt, image < 0.9)
     yield partial(distance_transform_edt, image.round())
+    yield partial(distance_transform, image)
     for decode in viterbi, max_marginals, posterior:
         yield partial(decode, image[0], image, image[0, :9])
     yield partial(OnlineViterbi(image[0], image[0, :9]).push, image)

@@ -116,7 +116,7 @@ def _reductions_to_try(call: Call, context: Context, may_sample: bool) -> Sequen
         return () if call.constant is None else (flat,)
     is_brief = context.rival.seconds < _BRIEF * context.backend.costs.sample
     if is_brief and context.is_plain():
-        return (phases,)
+        return (separable, phases) if call.objective.rtol or call.objective.atol else (phases,)
     return REDUCTIONS
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._core.frame import relative_to
+from gpumaxconv._core.frame import box_shape, relative_to
 from gpumaxconv._core.types import Array, Box, Shape
 from gpumaxconv._morphology import iteration
 from gpumaxconv._morphology.arguments import (
@@ -50,7 +50,7 @@ class Iterated(Operation):
 
     @property
     def extra_bytes(self) -> int:
-        return iteration.ENTRY_BYTES if self.repeats > iteration.BURST else 2
+        return iteration.entry_bytes(self.elements[0]) if self.repeats > iteration.BURST else 2
 
     def evaluate(self, image: Image, box: Box) -> Array:
         """The region is treated as a whole image. What its false edges spoil does not reach the box."""
@@ -59,6 +59,19 @@ class Iterated(Operation):
         for element in self.elements:
             state = iteration.iterate(state, element, is_free, self.iterations, image.backend)
         return state if region == box else state[relative_to(box, region)]
+
+
+class FilledHoles(Iterated):
+    """All that the border cannot reach through the background."""
+
+    def evaluate(self, image: Image, box: Box) -> Array:
+        region = tuple(self._region(axis, part) for axis, part in enumerate(box))
+        is_background = ~image.read(region)
+        unreached = image.backend.xp.zeros(is_background.shape, bool)
+        outside = iteration.iterate(
+            unreached, self.elements[0], is_background, self.iterations, image.backend
+        )
+        return ~outside[relative_to(box, region)]
 
 
 class HitOrMiss(Iterated):
@@ -103,6 +116,21 @@ def _take_structure(structure: Any, rank: int, name: str) -> Array:
     return footprint
 
 
+def _within_reach(element: Element) -> Element:
+    """Without the taps that never meet the image, where the border changes nothing."""
+    sides = zip(element.first, element.span, element.shape, strict=True)
+    kept = tuple(
+        slice(max(0, 1 - length - first), min(span, length - first)) for first, span, length in sides
+    )
+    if box_shape(kept) == element.span:
+        return element
+    footprint = None if element.footprint is None else element.footprint[kept]
+    if footprint is not None and not footprint.any():
+        return element
+    first = tuple(start + part.start for start, part in zip(element.first, kept, strict=True))
+    return replace(element, first=first, span=box_shape(kept), footprint=footprint)
+
+
 def _make_element(
     footprint: Array, origin: Any, axes: Shape, shape: Shape, border: bool, greatest: bool, reflected: bool
 ) -> Element:
@@ -116,7 +144,7 @@ def _make_element(
     element = Element(greatest, shape, first, span, ("constant",) * len(shape), int(border))
     if not footprint.all():
         element = replace(element, footprint=footprint.reshape(span))
-    return element if element.is_empty else folded(element)
+    return element if element.is_empty else folded(element if border == greatest else _within_reach(element))
 
 
 def _parse_iterations(iterations: Any) -> int:
@@ -138,6 +166,11 @@ def make_operation(dilates: tuple[bool, ...], given: Arguments, shape: Shape, is
     if iterations == 1 and not is_masked and footprint.any():
         return Operation(elements, BOOL, BOOL)
     return Iterated(elements, BOOL, BOOL, iterations=iterations)
+
+
+def make_hole_filling(given: Arguments, shape: Shape) -> Operation:
+    dilation = make_operation((True,), given, shape, is_masked=True)
+    return FilledHoles(dilation.elements, BOOL, BOOL, iterations=iteration.UNTIL_STABLE)
 
 
 def make_hit_or_miss(

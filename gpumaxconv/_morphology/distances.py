@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -77,28 +78,39 @@ def _in_given_order(indices: Array, axes: Shape) -> None:
                 indices[other][box] = kept
 
 
-class Distances(Job):
+class LinePasses(Job):
+    """A job that makes a pass along each of some axes. Those in `enveloped` need scratch for each line."""
+
     family = "distances"
     inner_share = 0.2  # For the envelopes' scratch.
-    writes_in_place = True
-    mend = "pass C-order memory maps, from numpy.lib.format.open_memmap, as distances= and indices="
 
-    def __init__(self, request: Request, image: Array) -> None:
-        super().__init__([image], image.shape, request.outputs)
-        self._request = request
-        self.thread_bytes = _LINE_BYTES * max(
-            (image.shape[axis] for axis in sorted(request.axes)[1:]), default=0
-        )
+    def __init__(self, image: Array, axes: Shape, enveloped: Sequence[int], outputs: list[Output]) -> None:
+        super().__init__([image], image.shape, outputs)
+        self._axes = axes
+        self.thread_bytes = _LINE_BYTES * max((image.shape[axis] for axis in enveloped), default=0)
 
     def halo(self, axis: int) -> tuple[int, int]:
-        reach = self.shape[axis] if axis in self._request.axes else 0
+        reach = self.shape[axis] if axis in self._axes else 0
         return reach, reach
 
     def seconds(self, backend: Backend) -> float:
         """A line is one thread's work, so few long lines leave a GPU idle."""
         size, costs = math.prod(self.shape), backend.costs
-        lines = (min(size // self.shape[axis], costs.envelope_lines) for axis in self._request.axes)
+        lines = (min(size // self.shape[axis], costs.envelope_lines) for axis in self._axes)
         return sum(costs.pass_call + size * costs.envelope_entry / count for count in lines)
+
+    def scratch_room(self, resources: Resources) -> int:
+        scratch = min(_LINE_BYTES * math.prod(self.shape), _AMPLE_SCRATCH)
+        return max(self.thread_bytes, min(scratch, usable(resources.budget, resources.backend, scratch)))
+
+
+class Distances(LinePasses):
+    writes_in_place = True
+    mend = "pass C-order memory maps, from numpy.lib.format.open_memmap, as distances= and indices="
+
+    def __init__(self, request: Request, image: Array) -> None:
+        super().__init__(image, request.axes, sorted(request.axes)[1:], request.outputs)
+        self._request = request
 
     def working_bytes(self, block: Shape, backend: Backend) -> int:
         unwanted_squares = 0 if self._request.wants_distances else 8
@@ -107,7 +119,7 @@ class Distances(Job):
         return (unwanted_squares + image) * math.prod(block) + self.thread_bytes
 
     def evaluate(self, box: Box, resources: Resources) -> list[Array]:
-        request, (backend, budget, targets) = self._request, resources
+        request, (backend, _, targets) = self._request, resources
         shape, xp = box_shape(box), backend.xp
         image = self.inputs[0] if shape == self.shape else self.inputs[0][box]
         results = [
@@ -116,8 +128,7 @@ class Distances(Job):
         ]
         squares = results[0] if request.wants_distances else xp.empty(shape, "float64")
         indices = results[-1] if request.wants_indices else xp.empty((0, *shape), "int32")
-        scratch = min(_LINE_BYTES * image.size, _AMPLE_SCRATCH)
-        room = max(self.thread_bytes, min(scratch, usable(budget, backend, scratch)))
+        room = self.scratch_room(resources)
         pattern = _zero_pattern(image, squares, backend)
         _passes(request, pattern, squares, indices.reshape(len(indices), image.size), room, backend)
         if request.wants_indices:

@@ -90,6 +90,19 @@ class Element:
         growth = math.prod(table_shape(self.shape, self.span)) / math.prod(self.shape)
         return bool(_TAP_COPIES * np.count_nonzero(self.footprint) < growth)
 
+    def transposed(self, order: Shape) -> "Element":
+        """The same filter on the transposed image."""
+
+        def turned(values: tuple[Any, ...]) -> tuple[Any, ...]:
+            return tuple(values[axis] for axis in order)
+
+        footprint, weights = (
+            None if x is None else x.transpose(order) for x in (self.footprint, self.weights)
+        )
+        unrounded = self.unrounded and self.unrounded._replace(position=turned(self.unrounded.position))
+        shape, first, span, modes = map(turned, (self.shape, self.first, self.span, self.modes))
+        return Element(self.greatest, shape, first, span, modes, self.cval, footprint, weights, unrounded)
+
     def as_mask_filter(self, footprint: Array | None) -> "Element":
         """On a mask, it finds whether a window holds a true entry."""
         return replace(self, greatest=True, footprint=footprint, weights=None, unrounded=None)

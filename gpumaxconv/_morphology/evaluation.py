@@ -23,6 +23,7 @@ from gpumaxconv._morphology.arithmetic import UNBOUNDED, working_dtype
 from gpumaxconv._morphology.binary import Iterated
 from gpumaxconv._morphology.boundary import Reader
 from gpumaxconv._morphology.element import Element
+from gpumaxconv._morphology.layout import copied, in_c_order
 from gpumaxconv._morphology.operations import Operation
 from gpumaxconv._morphology.windows import FoundNaN, Image
 
@@ -45,11 +46,17 @@ class NaNAdvice(NamedTuple):
         return ValueError(f"cval is NaN, or infinities cancel; {self.mend}")
 
 
-def _reader(source: Array, dtype: np.dtype[Any], backend: Backend) -> Reader:
+def _reader(source: Array, dtype: np.dtype[Any], backend: Backend, order: Shape) -> Reader:
+    """Of the source with its axes in this order."""
+    back = np.argsort(order).tolist()
+
     def read(box: Box) -> Array:
+        part = source[tuple(box[axis] for axis in back)]
         if dtype == UNBOUNDED:
-            return to_host(source[box]).astype(dtype)
-        return backend.take(source[box], dtype).astype(dtype, copy=False)
+            return to_host(part).transpose(order).astype(dtype)
+        part = backend.take(part, dtype).transpose(order)
+        has_rows = part.flags.c_contiguous or part.strides[-1] == part.itemsize
+        return part.astype(dtype, copy=False) if has_rows else copied(part, backend, dtype)
 
     return read
 
@@ -112,8 +119,10 @@ class Filtering(Job):
         operation, source, itemsize = self._operation, self.inputs[0], self._dtype.itemsize
         is_ready = isinstance(source, backend.xp.ndarray) and source.dtype == self._dtype
         is_flat = all(each.weights is None and not each.has_few_taps for each in operation.elements)
-        if not (is_ready and is_flat and source.flags.c_contiguous and shape == self.shape):
+        if not (is_ready and is_flat and shape == self.shape):
             return math.inf
+        turned = operation.with_long_rows
+        operation = turned[1] if turned else operation
         scratch = max(
             chords.passes_bytes(each.whole_passes(backend.filter_side), itemsize, backend)
             for each in operation.elements
@@ -121,6 +130,8 @@ class Filtering(Job):
         copies = 2 * (len(operation.elements) - 1) + 2 * (len(self.inputs) - 1)
         if operation.dtype != self._dtype:
             copies += 2
+        if turned or not source.flags.c_contiguous:
+            copies += 2 * len(self.inputs)
         if operation.omits_nan:
             copies += 3
         return scratch + source.size * (copies * itemsize + operation.extra_bytes)
@@ -168,14 +179,17 @@ class Filtering(Job):
 
     def evaluate(self, box: Box, resources: Resources) -> list[Array]:
         operation, (backend, budget, _) = self._operation, resources
-        read, *read_mask = (_reader(source, self._dtype, backend) for source in self.inputs)
+        order, operation = operation.with_long_rows or (tuple(range(len(box))), operation)
+        read, *read_mask = (_reader(source, self._dtype, backend, order) for source in self.inputs)
         image = Image(
             read, self._dtype, operation.accumulator, backend, budget, operation.omits_nan, *read_mask
         )
         try:
-            values = operation.evaluate(image, box)
+            values = operation.evaluate(image, tuple(box[axis] for axis in order))
         except FoundNaN:
             raise self._advice.error(self.inputs[0]) from None
         if operation.subtracts:
             self._check_differences(values)
-        return [values]
+        if operation is self._operation:
+            return [values]
+        return [in_c_order(values.transpose(np.argsort(order).tolist()), backend)]

@@ -12,8 +12,8 @@ import numpy as np
 from gpumaxconv._backends.protocol import ShiftKernels
 from gpumaxconv._backends.tables.shifts import CLOSED, REACHED, Front
 from gpumaxconv._core.arrays import count_true, to_host
-from gpumaxconv._core.frame import contiguous_strides
-from gpumaxconv._core.types import Array
+from gpumaxconv._core.frame import contiguous_strides, whole
+from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._methods import chords
 from gpumaxconv._morphology.boundary import Patch
 from gpumaxconv._morphology.element import Element
@@ -21,7 +21,8 @@ from gpumaxconv._morphology.windows import flat
 
 UNTIL_STABLE = 0  # As a count of iterations.
 _MORE_THAN_ANY_FRONT = 1 << 62  # Steps.
-ENTRY_BYTES = 16  # Of the states, the padded cells and the queue.
+_ENTRY_BYTES = 13  # Of the states and the queue.
+_LARGEST_RIM = 32  # Times the image. Only a high rank of tiny axes has more.
 BURST = 8  # Steps between two counts of the changes, each of which costs about a step.
 _FRONT_STEPS = 12  # Setting up a front costs about so many steps.
 _VISITS_AT_ONCE = 1 << 24  # Ctrl-C is seen in between.
@@ -44,7 +45,18 @@ def _offsets(element: Element) -> Array:
     """[tap, axis]: from a pixel to the others whose windows hold it."""
     footprint = np.ones(element.span, bool) if element.footprint is None else element.footprint
     offsets = -(np.argwhere(footprint) + element.first)
-    return offsets[offsets.any(axis=1)]
+    return offsets[offsets.any(axis=1) & (abs(offsets) < element.shape).all(axis=1)]
+
+
+def _rimmed(element: Element) -> Shape:
+    """One closed rim after each axis serves both its ends, since the cells lie on one line."""
+    return tuple((element.shape + abs(_offsets(element)).max(axis=0, initial=0)).tolist())
+
+
+def entry_bytes(element: Element) -> int:
+    """Of the states, the queue and the rimmed cells."""
+    rim = math.prod(_rimmed(element)) / math.prod(element.shape)
+    return _ENTRY_BYTES + (math.ceil(2 * rim) if rim <= _LARGEST_RIM else 0)
 
 
 def _spread(
@@ -52,15 +64,12 @@ def _spread(
 ) -> Array:
     """An erosion spreads the zeros. A closed rim spares the kernel any check of bounds."""
     xp, offsets = backend.xp, _offsets(element)
-    before, after = (
-        np.maximum(-offsets, 0).max(axis=0, initial=0),
-        np.maximum(offsets, 0).max(axis=0, initial=0),
-    )
-    shape = tuple((before + state.shape + after).tolist())
-    inner = tuple(slice(low, low + length) for low, length in zip(before.tolist(), state.shape, strict=True))
-    size, strides = math.prod(shape), contiguous_strides(shape)
+    shape, inner = _rimmed(element), whole(state.shape)
+    strides = contiguous_strides(shape)
+    lead = int(abs(offsets @ strides).max(initial=0))
+    size = 2 * lead + math.prod(shape)
     cells = xp.zeros(size + -size % 4, "uint8")
-    grid = cells[:size].reshape(shape)
+    grid = cells[lead : size - lead].reshape(shape)
     grid[inner] = changed
     sources = xp.flatnonzero(cells.view(bool))
     is_closed = state if element.greatest else ~state
@@ -74,7 +83,7 @@ def _spread(
     front = Front(cells, queue, xp.asarray(np.array([0, len(sources), 0])), xp.asarray(offsets @ strides))
     first, stop, done = 0, len(sources), 0
     while first < stop and done < steps:
-        backend.spread(front, steps, max(1, _VISITS_AT_ONCE // len(offsets)))
+        backend.spread(front, steps, max(1, _VISITS_AT_ONCE // max(len(offsets), 1)))
         first, stop, done = to_host(front.state).tolist()
     return state ^ (grid[inner] == REACHED)
 
@@ -82,8 +91,7 @@ def _spread(
 def _repays_front(changes: int, steps: int, element: Element, backend: ShiftKernels) -> bool:
     taps = math.prod(element.span) if element.footprint is None else np.count_nonzero(element.footprint)
     filtering = chords.seconds(math.prod(element.shape), element.steps, backend.costs)
-    rim = math.prod(length + width - 1 for length, width in zip(element.shape, element.span, strict=True))
-    fits = rim <= 4 * math.prod(element.shape)
+    fits = math.prod(_rimmed(element)) <= _LARGEST_RIM * math.prod(element.shape)
     return fits and steps > _FRONT_STEPS and changes * taps * backend.costs.visit < filtering
 
 

@@ -1,17 +1,19 @@
 """Each operation maps a box of outputs to their values, so that any of them runs in blocks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gpumaxconv._core.arrays import namespace
+from gpumaxconv._core.forks import cached_property
 from gpumaxconv._core.slabs import slabs
-from gpumaxconv._core.types import Array, Box
+from gpumaxconv._core.types import Array, Box, Shape
 from gpumaxconv._morphology.arithmetic import converted, float_sum, whole_sum
 from gpumaxconv._morphology.element import Element
+from gpumaxconv._morphology.layout import long_rows_order
 from gpumaxconv._morphology.windows import Image, filtered
 
 
@@ -42,6 +44,16 @@ class Operation:
             )
             positions = np.union1d(positions, reached[reached >= 0])
         return positions
+
+    @cached_property
+    def with_long_rows(self) -> tuple[Shape, "Operation"] | None:
+        """An order of the axes that suits the kernels better, and this operation in it."""
+        order = long_rows_order(self.elements[0].shape)
+        # Under SciPy's rules, a boolean result depends on which tap comes first.
+        is_ordered = self.accumulator.kind == "b" and any(x.weights is not None for x in self.elements)
+        if order is None or is_ordered:
+            return None
+        return order, replace(self, elements=tuple(element.transposed(order) for element in self.elements))
 
     @property
     def extra_bytes(self) -> int:

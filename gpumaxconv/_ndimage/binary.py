@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from gpumaxconv._core.arrays import is_dask
+import numpy as np
+
+from gpumaxconv._adapters.scipy_names import PassedThrough
+from gpumaxconv._core.arrays import is_dask, is_instance
 from gpumaxconv._core.isolation import isolated, untraced
 from gpumaxconv._core.types import Array
 from gpumaxconv._engine.destination import Destination
 from gpumaxconv._morphology.arguments import is_array, parse_output
-from gpumaxconv._morphology.binary import Arguments, make_hit_or_miss, make_operation
+from gpumaxconv._morphology.binary import Arguments, make_hit_or_miss, make_hole_filling, make_operation
 from gpumaxconv._morphology.grey import NAN_ADVICE
+from gpumaxconv._morphology.iteration import UNTIL_STABLE
 from gpumaxconv._morphology.operations import Operation
 from gpumaxconv._morphology.remembered import remembered
 from gpumaxconv._morphology.run import take_image, take_images
@@ -184,3 +188,67 @@ def binary_hit_or_miss(
     if output is None and is_small(input) and (result := filter_small(operation, image)) is not None:
         return result
     return _finish(operation, [image], destination, output)
+
+
+def _is_ours(value: Any, mask: Any = None) -> bool:
+    """Other kinds of array go to SciPy, as released. A host mask joins an image on a device."""
+    if is_instance(value, "cupy", "ndarray"):
+        return bool(value.dtype.kind in "biuf")
+    is_plain = type(value) is np.ndarray and value.dtype.kind in "biuf" and value.itemsize <= 8
+    return is_plain and (mask is None or _is_ours(mask))
+
+
+def binary_propagation(
+    input: Any,
+    structure: Any = None,
+    mask: Any = None,
+    output: Any = None,
+    border_value: Any = 0,
+    origin: Any = 0,
+    *,
+    axes: Any = None,
+) -> Any:
+    """Dilate within the mask until nothing changes.
+
+    The arguments mean what they do in `scipy.ndimage.binary_propagation`, which takes any input that is not
+    a NumPy or CuPy array.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> binary_propagation(np.array([0, 1, 0, 0, 0]), mask=np.array([1, 1, 1, 0, 1])).astype(int)
+    array([1, 1, 1, 0, 0])
+    """
+    if not _is_ours(input, mask):
+        more = {} if axes is None else {"axes": axes}
+        return PassedThrough("binary_propagation")(
+            input, structure, mask, output, border_value, origin, **more
+        )
+    given = Arguments(structure, UNTIL_STABLE, border_value, origin, axes)
+    return _run((_DILATION,), input, given, mask, output)
+
+
+@isolated
+def binary_fill_holes(
+    input: Any, structure: Any = None, output: Any = None, origin: Any = 0, *, axes: Any = None
+) -> Any:
+    """True wherever the border cannot be reached through false entries.
+
+    The arguments mean what they do in `scipy.ndimage.binary_fill_holes`, which takes any input that is not
+    a NumPy or CuPy array.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> binary_fill_holes(np.array([0, 1, 0, 0, 1, 0])).astype(int)
+    array([0, 1, 1, 1, 1, 0])
+    """
+    if not _is_ours(input):
+        more = {} if axes is None else {"axes": axes}
+        return PassedThrough("binary_fill_holes")(input, structure, output, origin, **more)
+    image, destination = take_image(input, "input", ".filled(0)")
+    operation = remembered(
+        make_hole_filling, Arguments(structure, UNTIL_STABLE, 1, origin, axes), image.shape
+    )
+    filled = _finish(operation, [image], destination, output)
+    return None if is_array(output) else filled

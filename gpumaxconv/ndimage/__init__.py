@@ -14,8 +14,10 @@ from gpumaxconv._ndimage.binary import (
     binary_closing,
     binary_dilation,
     binary_erosion,
+    binary_fill_holes,
     binary_hit_or_miss,
     binary_opening,
+    binary_propagation,
 )
 from gpumaxconv._ndimage.distances import distance_transform_edt
 from gpumaxconv._ndimage.grey import (
@@ -116,8 +118,6 @@ __all__ = [
 if TYPE_CHECKING:
     from scipy.ndimage import (
         affine_transform,
-        binary_fill_holes,
-        binary_propagation,
         center_of_mass,
         convolve,
         convolve1d,

@@ -140,7 +140,8 @@ def test_scalars(backend, method):
 
 def test_only_the_contracts_names_are_public():
     functions = "maxconvolve argmaxconvolve maxconvolve_bounds maxdeconvolve explain viterbi max_marginals"
-    rest = "PNorm Piecewise Projection ConvolutionTree InfeasibleError"
+    functions += " logconvolve distance_transform posterior"
+    rest = "PNorm Piecewise Projection ConvolutionTree OnlineViterbi InfeasibleError"
     rest += " config_context set_config get_config show_config ndimage"
     public = {name for name in dir(gmc) if not name.startswith("_")}
     assert public == {*functions.split(), *rest.split()} == set(gmc.__all__) - {"__version__"}

@@ -23,6 +23,8 @@ def _configured(x):
 
 CALLS = {
     "distances": lambda x: ndimage.distance_transform_edt(x > 0.2),
+    "costs": lambda x: gmc.distance_transform(x, 0.1),
+    "holes": lambda x: ndimage.binary_fill_holes(x > 0.3),
     "binary": lambda x: ndimage.binary_dilation(x > 0.8),
     "hit or miss": lambda x: ndimage.binary_hit_or_miss(x > 0.5),
     "grey": lambda x: ndimage.grey_opening(x, 3),

@@ -64,7 +64,7 @@ def test_real_cupy_without_a_device_is_silent(cupy):
     code = """
         import sys, numpy as np, gpumaxconv as gmc
         x = np.random.default_rng(0).random(1 << 17)
-        gmc._engine.placement.START_SECONDS = gmc._engine.placement.COMPILE_SECONDS = 0
+        from gpumaxconv._engine import placement; placement.START_SECONDS = placement.COMPILE_SECONDS = 0
         print(gmc.maxconvolve(x, x, method="direct").shape, "cupy" in sys.modules)
         try:
             with gmc.config_context(backend="cupy"):

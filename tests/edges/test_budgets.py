@@ -97,6 +97,17 @@ CALLS = {
     "binary_erosion": _call(ndimage.binary_erosion, (2000, 2000), view=_bytes, mask=np.tri(2000, dtype="i1")),
     "binary_opening": _call(ndimage.binary_opening, (3000, 3000), view=_bytes, structure=RING),
     "binary_closing": _call(ndimage.binary_closing, (2000, 2000), view=lambda x: x < 0.1, iterations=3),
+    "binary_fill_holes": _call(
+        ndimage.binary_fill_holes, (40, 200, 200), view=lambda x: x < 0.4, axes=(1, 2)
+    ),
+    "binary_propagation": _call(
+        ndimage.binary_propagation, (40, 200, 200), view=lambda x: x < 1e-4, axes=(1, 2)
+    ),
+    "distance_transform": _call(
+        gmc.distance_transform, (40, 200, 200), view=np.float32, axes=(1, 2), return_indices=True
+    ),
+    "distance_transform, whole": _call(gmc.distance_transform, (1500, 1500), view=np.transpose, weight=1e-6),
+    "maximum_filter, thin": _call(ndimage.maximum_filter, (900, 900, 3), view=np.float32, size=3),
     "binary_hit_or_miss": _call(ndimage.binary_hit_or_miss, (3000, 3000), view=lambda x: x < 0.5),
     "distance_transform_edt": _call(
         ndimage.distance_transform_edt, (1500, 1500), view=lambda x: x.T.round(), return_indices=True

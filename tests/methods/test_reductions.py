@@ -17,6 +17,7 @@ from gpumaxconv._methods.search import listing as search_listing
 from gpumaxconv._methods.search import pruned
 from tests import oracle
 from tests.conftest import assert_identical, configured_backend, shrunk
+from tests.edges.test_extreme_convolutions import force
 from tests.methods.test_exact import check
 
 SEEDS = st.integers(0, 2**32)
@@ -250,3 +251,35 @@ def test_only_long_phases_are_swept(period, is_listed, monkeypatch, rng):
         found = gmc.maxconvolve(a, b, semiring="max-plus")
         assert_identical(found, gmc.maxconvolve(a, b, semiring="max-plus", method="direct"))
     assert bool(swept) == is_listed
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    semiring=st.sampled_from(oracle.SEMIRINGS),
+    name=st.sampled_from(["rtol", "atol"]),
+)
+def test_a_nearly_separable_kernel_keeps_the_tolerance(backend, seed, semiring, name):
+    rng = np.random.default_rng(seed)
+    dtype, tolerance = rng.choice(["float32", "float64"]), rng.choice([1e-3, 1e-6, 1e-12])
+    y, x = np.indices((13, 17))
+    kernel = rng.random() * (y - 4.5) ** 2 + rng.random() * abs(x - 9) + rng.choice([0, 0, -3])
+    kernel *= 1 + rng.choice([0, 0, tolerance / 9, 3 * tolerance]) * rng.random(kernel.shape)
+    costs = np.where(rng.random((2, 30, 20)) < 0.1, np.inf, rng.choice([1, 500]) * rng.random((2, 30, 20)))
+    encode = {"min-plus": np.positive, "max-plus": np.negative, "max-times": lambda x: np.exp(-x)}[semiring]
+    a, b = encode(costs - rng.choice([0, 0, 9])).astype(dtype), encode(kernel).astype(dtype)
+    with pytest.MonkeyPatch.context() as patch:
+        force(separable, [], patch)
+        found = gmc.maxconvolve(a, b, semiring=semiring, axes=(1, 2), **{name: tolerance})
+    exact = oracle.maxconvolve(a, b, semiring=semiring, axes=(1, 2))
+    np.testing.assert_allclose(found.astype(float), exact, **{"rtol": 0, name: tolerance})
+
+
+def test_a_tolerance_lets_fractions_go_axis_by_axis(rng):
+    costs, bowl = rng.random((400, 400)), 0.37 * ((np.indices((99, 99)) - 49) ** 2).sum(axis=0) / 99
+    for a, b, options in [
+        (costs, bowl, {"semiring": "min-plus", "rtol": 1e-12}),
+        (costs, -bowl, {"semiring": "max-plus", "atol": 1e-10}),
+        (costs, np.exp(-bowl), {"rtol": 1e-12}),
+    ]:
+        assert gmc.explain(a, b, **options).method == "axis by axis"
+        assert gmc.explain(a, b, semiring=options.get("semiring", "max-times")).method != "axis by axis"

@@ -71,6 +71,7 @@ class NumpyBackend(OnHost):
     filter_taps = _InModule("taps", "small")
     spread = _InModule("spread", "small")
     measure_distances = _InModule("distances", "distances")
+    envelope_lines = _InModule("distances", "distances")
     gather_along = _InModule("index_maps", "small")
     scatter_along = _InModule("index_maps", "small")
     fold_sparse = _InModule("sparse", "sparse")

@@ -8,9 +8,25 @@ import numpy as np
 
 from gpumaxconv._backends.cpu.jit import as_input, deferred_kernel, helper
 from gpumaxconv._backends.cpu.pool import run_ranges
-from gpumaxconv._backends.cpu.primitives import at, divide, larger, parts, smaller
+from gpumaxconv._backends.cpu.primitives import (
+    LANES,
+    at,
+    copy,
+    divide,
+    filled_like,
+    greatest,
+    larger,
+    least,
+    load_row,
+    maximum,
+    minimum,
+    parts,
+    smaller,
+    store,
+    where,
+)
 from gpumaxconv._backends.plain import distances as plain
-from gpumaxconv._backends.tables.distances import Lines
+from gpumaxconv._backends.tables.distances import CONE, GROUP, MASK, MOST_TRIED, Lines
 from gpumaxconv._core.machine import worker_count
 from gpumaxconv._core.types import Array
 
@@ -18,12 +34,19 @@ _SCANNED_COLUMNS = 1024  # Side by side, so that each row of them is a long run 
 _COPIED_COLUMNS = 8  # A cache line of them.
 _SCAN_SECONDS, _ENVELOPE_SECONDS = 3e-9, 1e-8
 
-_build_envelope = helper(plain.build_envelope)
+_FARTHEST = MOST_TRIED + GROUP  # From a source that is tried.
+
+_build_envelope, _scan_cones = helper(plain.build_envelope), helper(plain.scan_cones)
+_tried_reach = helper(plain.tried_reach)
+
+
+_GAPS, _NO_DISTANCES = np.arange(-_FARTHEST, _FARTHEST + 1), np.empty(0)
 
 
 class _Scratch(NamedTuple):
     copies: Array  # [column, position]
-    heights: Array
+    heights: Array  # With room for whole groups, and for one more.
+    distances: Array  # For each gap from -_FARTHEST on.
     positions: Array  # [3, position]: the vertices, their starts, and each entry's nearest.
 
 
@@ -74,12 +97,12 @@ def _scan(image: Array, lines: Lines, scratch: Array, first: int, stop: int) -> 
 
 
 @helper
-def _lower_run(squares: Any, first: int, stop: int, spacing: float, scratch: _Scratch) -> None:
+def _lower_run(squares: Any, first: int, stop: int, lines: Lines, scratch: _Scratch) -> None:
     """Replace a run of a line by its lower envelope, and note each entry's nearest."""
-    size = len(scratch.heights)
+    size, spacing, weight = lines.shape[1], lines.spacing, lines.weight
     vertices, starts, heights = at(scratch.positions, 0), at(scratch.positions, size), at(scratch.heights, 0)
     nearest, squares = at(scratch.positions, 2 * size + first), at(squares, first)
-    top = _build_envelope(squares, stop - first, spacing * spacing, vertices, heights, starts)
+    top = _build_envelope(squares, stop - first, weight * spacing * spacing, vertices, heights, starts)
     if top < 0:
         for x in range(stop - first):
             nearest[x] = -1
@@ -87,12 +110,77 @@ def _lower_run(squares: Any, first: int, stop: int, spacing: float, scratch: _Sc
     for x in range(stop - first - 1, -1, -1):
         top -= np.int64(x < starts[top])  # A branch would be mispredicted.
         gap = spacing * (x - vertices[top])
-        squares[x] = heights[top] + gap * gap
+        squares[x] = heights[top] + weight * (gap * gap)
         nearest[x] = first + vertices[top]
 
 
 @helper
-def _lower_line(squares: Any, length: int, spacing: float, scratch: _Scratch) -> None:
+def _lower_cones(costs: Any, length: int, weight: float, scratch: _Scratch) -> None:
+    behind, ahead, nearest = (
+        at(scratch.positions, 0),
+        at(scratch.positions, length),
+        at(scratch.positions, 2 * length),
+    )
+    sources = at(scratch.heights, 0)
+    copy(sources, costs, length)
+    _scan_cones(sources, length, weight, behind, ahead)
+    for x in range(length):
+        low, high = sources[behind[x]] + weight * (x - behind[x]), sources[ahead[x]] + weight * (ahead[x] - x)
+        costs[x], nearest[x] = smaller(low, high), ahead[x] if high < low else behind[x]
+
+
+@helper
+def _spread_of(costs: Any, length: int) -> float:
+    low = high = costs[0]
+    if length >= GROUP:
+        lows = highs = load_row(costs, length - GROUP, LANES)
+        for x in range(0, length - GROUP, GROUP):
+            lows, highs = minimum(lows, load_row(costs, x, LANES)), maximum(highs, load_row(costs, x, LANES))
+        low, high = least(lows), greatest(highs)
+    for x in range(length if length < GROUP else 0):
+        low, high = smaller(low, costs[x]), larger(high, costs[x])
+    return high - low
+
+
+@helper
+def _try_sources(costs: Any, length: int, reach: int, wants_sources: bool, scratch: _Scratch) -> None:
+    found, nearest = at(scratch.heights, GROUP), at(scratch.positions, 2 * length)
+    for first in range(0, length, GROUP):
+        distances = at(scratch.distances, _FARTHEST + first)
+        low, high = larger(first - reach, 0), smaller(first + GROUP + reach, length)
+        best = costs[low] + load_row(distances, -low, LANES)
+        if wants_sources:
+            sources = filled_like(best, low)
+            for source in range(low + 1, high):
+                pairs = costs[source] + load_row(distances, -source, LANES)
+                sources, best = where(pairs < best, source, sources), minimum(best, pairs)
+            store(scratch.heights, 0, LANES, sources)
+            for x in range(smaller(GROUP, length - first)):
+                nearest[first + x] = scratch.heights[x]
+        else:
+            other = costs[high - 1] + load_row(distances, 1 - high, LANES)  # Two chains hide the latency.
+            for source in range(low + 1, high - 1, 2):
+                best = minimum(best, costs[source] + load_row(distances, -source, LANES))
+                other = minimum(other, costs[source + 1] + load_row(distances, -source - 1, LANES))
+            best = minimum(best, other)
+        store(found, first, LANES, best)
+    copy(costs, found, length)
+
+
+@helper
+def _lower_costs(costs: Any, lines: Lines, scratch: _Scratch) -> None:
+    length = lines.shape[1]
+    reach = _tried_reach(_spread_of(costs, length), length, lines.form, lines.weight)
+    if reach >= 0:
+        _try_sources(costs, length, reach, lines.indices.size > 0, scratch)
+    elif lines.form == CONE:
+        _lower_cones(costs, length, lines.weight, scratch)
+    else:
+        _lower_run(costs, 0, length, lines, scratch)
+
+
+@helper
+def _lower_mask(squares: Any, length: int, lines: Lines, scratch: _Scratch) -> None:
     """A zero hides all that lies beyond it, so only the runs between zeros need envelopes."""
     nearest, x = at(scratch.positions, 2 * length), 0
     while x < length:
@@ -103,7 +191,7 @@ def _lower_line(squares: Any, length: int, spacing: float, scratch: _Scratch) ->
         while x < length and squares[x] != 0:
             x += 1
         if first < x:
-            _lower_run(squares, larger(first - 1, 0), smaller(x + 1, length), spacing, scratch)
+            _lower_run(squares, larger(first - 1, 0), smaller(x + 1, length), lines, scratch)
 
 
 @helper
@@ -133,7 +221,10 @@ def _envelopes(lines: Lines, scratch: _Scratch, first: int, stop: int) -> None:
                 copies[k * length + x] = squares[x * inner + k]
         for k in range(count):
             line = at(copies, k * length) if inner > 1 else squares
-            _lower_line(line, length, lines.spacing, scratch)
+            if lines.form == MASK:
+                _lower_mask(line, length, lines, scratch)
+            else:
+                _lower_costs(line, lines, scratch)
             _finish(line, length, lines.scale)
             if lines.indices.size:
                 _follow_nearest(lines, start + k, scratch)
@@ -156,8 +247,11 @@ def envelope_lines(lines: Lines, room: int) -> None:
     outer, length, inner = lines.shape
     columns = max(1, min(_COPIED_COLUMNS, inner, room // (2 * 8 * length * worker_count())))
 
+    distances = _NO_DISTANCES if lines.form == MASK else plain.distances_of(_GAPS, lines)
+
     def task(first: int, stop: int) -> None:
-        scratch = _Scratch(np.empty((columns, length)), np.empty(length), np.empty((3, length), np.int32))
+        copies, heights = np.empty((columns, length if inner > 1 else 0)), np.empty(length + 2 * GROUP)
+        scratch = _Scratch(copies, heights, distances, np.empty((3, length), np.int32))
         _envelopes(lines, scratch, first, stop)
 
     run_ranges(task, outer * -(-inner // columns), lines.squares.size * _ENVELOPE_SECONDS)

@@ -63,6 +63,7 @@ class CupyBackend(InTurn):
         self.filter_flat: Any = partial(flat.filter_flat, launch)
         self.spread: Any = partial(flat.spread, launch)
         self.measure_distances: Any = partial(distances.measure_distances, launch)
+        self.envelope_lines: Any = partial(distances.envelope_lines, launch)
         self.gather_along: Any = partial(index_maps.gather_along, launch)
         self.scatter_along: Any = partial(index_maps.scatter_along, launch)
         self.fold_sparse: Any = partial(sparse.fold_sparse, launch)

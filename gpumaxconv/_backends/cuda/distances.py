@@ -10,7 +10,16 @@ _MOST_LINES = 1 << 17  # At once. More than a device has threads would only take
 
 
 def _struct(lines: Lines) -> Array:
-    return struct(lines.squares, lines.indices, *lines.shape, lines.plane, lines.spacing, lines.scale)
+    return struct(
+        lines.squares,
+        lines.indices,
+        *lines.shape,
+        lines.plane,
+        lines.spacing,
+        lines.scale,
+        lines.form,
+        lines.weight,
+    )
 
 
 def scan_lines(launch: Launcher, image: Array, lines: Lines) -> None:

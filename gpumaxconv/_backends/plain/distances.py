@@ -1,6 +1,6 @@
 """The passes of a distance transform in plain Python. See ../tables/distances.py.
 
-The CPU's kernels compile `build_envelope`, so it only indexes its arguments.
+The CPU's kernels compile the first three functions, so those only index their arguments.
 """
 
 import math
@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.tables.distances import Lines
+from gpumaxconv._backends.tables.distances import BOWL, CONE, GROUP, MASK, MOST_TRIED, Lines
 from gpumaxconv._core.config import current
 from gpumaxconv._core.machine import free_memory
 from gpumaxconv._core.types import Array
 
 ENVELOPE_SECONDS, _SCAN_SECONDS, _SCIPY_SECONDS = 1e-6, 4e-8, 4e-8  # Per entry and pass.
+_LINE_SECONDS = 4e-5
 _LEAST_FOR_SCIPY = 1 << 17  # Entries. Fewer do not repay importing it.
 _SCIPY_ENTRY_BYTES = 32  # For each axis.
 _FINEST_EXACT_SPACING = 16  # Its reciprocal, of spacings under 2. Their squares' sums have few digits.
@@ -27,12 +28,10 @@ def build_envelope(squares: Any, length: int, weight: float, vertices: Any, heig
         height = squares[x]
         if height == math.inf:
             continue
-        crossing = (
-            0.0  # With the top parabola, counted from x, so that it rounds alike in any part of a line.
-        )
+        crossing = 0.0  # With the top parabola. Counted from x, it rounds alike in any part of a line.
         while top >= 0:
             gap = float(x - vertices[top])
-            crossing = ((height - heights[top]) / (weight * gap) - gap) / 2
+            crossing = (height / 2 - heights[top] / 2) / (weight * gap) - gap / 2
             if crossing >= starts[top] - x:
                 break
             top -= 1
@@ -42,6 +41,31 @@ def build_envelope(squares: Any, length: int, weight: float, vertices: Any, heig
         vertices[top], heights[top] = x, height
         starts[top] = 0 if top == 0 else x + math.floor(crossing) + 1
     return top
+
+
+def scan_cones(costs: Any, length: int, weight: float, behind: Any, ahead: Any) -> None:
+    """Each entry's best source at or before it, and at or after it. The two scans overlap in time."""
+    low, high = 0, length - 1
+    low_cost, high_cost, low_gap, high_gap = math.inf, math.inf, 0.0, 0.0
+    for x in range(length):
+        y = length - 1 - x
+        low_is_new, high_is_new = (
+            costs[x] < low_cost + weight * low_gap,
+            costs[y] <= high_cost + weight * high_gap,
+        )
+        behind[x] = low = x if low_is_new else low
+        ahead[y] = high = y if high_is_new else high
+        low_cost, low_gap = costs[x] if low_is_new else low_cost, 1.0 if low_is_new else low_gap + 1
+        high_cost, high_gap = costs[y] if high_is_new else high_cost, 1.0 if high_is_new else high_gap + 1
+
+
+def tried_reach(spread: float, length: int, form: int, weight: float) -> int:
+    """Given the range of a line's costs. It is -1 if there are too many sources to try."""
+    ratio = spread / weight if weight > 0 and spread < math.inf else math.inf
+    reach = math.sqrt(ratio) if form == BOWL else ratio
+    if 2 * reach + GROUP < MOST_TRIED:
+        return int(reach) + 1
+    return length if length <= MOST_TRIED else -1
 
 
 def _finish(lines: Lines) -> None:
@@ -62,23 +86,49 @@ def scan_lines(image: Array, lines: Lines) -> None:
     _finish(lines)
 
 
+def distances_of(gaps: Array, lines: Lines) -> Array:
+    return lines.weight * (abs(gaps) if lines.form == CONE else np.square(lines.spacing * gaps))
+
+
+def _best_sources(line: Array, lines: Lines) -> Array:
+    length, positions = len(line), np.arange(len(line))
+    reach = (
+        -1 if lines.form == MASK else tried_reach(line.max() - line.min(), length, lines.form, lines.weight)
+    )
+    if reach >= 0:
+        sources = np.clip(
+            (positions // GROUP * GROUP)[:, None] + np.arange(-reach, GROUP + reach), 0, length - 1
+        )
+    elif lines.form == CONE:
+        sources = np.empty((length, 2), np.int64)
+        scan_cones(line.tolist(), length, lines.weight, sources[:, 0], sources[:, 1])
+    else:
+        vertices, heights, starts = [0] * length, [0.0] * length, [0] * length
+        curvature = lines.weight * lines.spacing * lines.spacing
+        count = 1 + build_envelope(line.tolist(), length, curvature, vertices, heights, starts)
+        return np.repeat(vertices[:count], np.diff([*starts[:count], length]))
+    return sources[
+        positions, (line[sources] + distances_of(positions[:, None] - sources, lines)).argmin(axis=1)
+    ]
+
+
 def envelope_lines(lines: Lines, room: int) -> None:
     outer, length, inner = lines.shape
     squares, indices = lines.squares.reshape(lines.shape), lines.indices.reshape(-1, *lines.shape)
-    vertices, heights, starts = [0] * length, [0.0] * length, [0] * length
-    positions, weight = np.arange(length), lines.spacing * lines.spacing
     for row, column in np.ndindex(outer, inner):
         line, planes = squares[row, :, column], indices[: lines.plane + 1, row, :, column]
-        top = build_envelope(line.tolist(), length, weight, vertices, heights, starts)
-        if top < 0:
+        if line.min() == math.inf:
             planes[...] = -1
             continue
-        nearest = np.repeat(vertices[: top + 1], np.diff([*starts[: top + 1], length]))
-        gaps = positions - nearest
-        line[...] = line[nearest] + np.square(lines.spacing * gaps)
+        nearest = _best_sources(line, lines)
+        line[...] = line[nearest] + distances_of(np.arange(length) - nearest, lines)
         planes[:-1] = planes[:-1, nearest]
         planes[-1:] = nearest
     _finish(lines)
+
+
+def envelope_seconds(lines: Lines, room: int) -> float:
+    return lines.squares.size * ENVELOPE_SECONDS + lines.total * _LINE_SECONDS
 
 
 def _suits_scipy(passes: Sequence[Lines]) -> bool:

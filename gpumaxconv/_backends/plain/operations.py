@@ -75,6 +75,7 @@ OPERATIONS = {
     "spread": Operation(shifts.spread, lambda *_: COSTS.pass_call),
     "fold_sparse": Operation(shifts.fold_sparse, _fold_seconds),
     "measure_distances": Operation(distances.measure_distances, distances.seconds),
+    "envelope_lines": Operation(distances.envelope_lines, distances.envelope_seconds),
     "gather_along": Operation(
         index_maps.gather_along, lambda _, winners, *__: winners.size * COSTS.index_map
     ),

@@ -1,6 +1,6 @@
 """A kernel that is an outer sum, such as a paraboloid, is one convolution along each axis.
 
-That regroups each pair's sum, so it applies only to whole numbers, whose sums are exact.
+That regroups each pair's sum, so an exact result needs whole numbers. See also nearly_separable.py.
 """
 
 import math
@@ -10,11 +10,12 @@ import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._core.arrays import along, namespace, reduce, to_host
-from gpumaxconv._core.encoding import FLOAT32
+from gpumaxconv._core.encoding import FLOAT32, pair
 from gpumaxconv._core.frame import Frame, whole
 from gpumaxconv._core.problem import Call, Problem, Result, shift_indices
 from gpumaxconv._core.slabs import slabs
 from gpumaxconv._core.types import Array
+from gpumaxconv._methods.reductions.nearly_separable import lines_through, tolerated_profiles
 from gpumaxconv._methods.solver import Context, Solver, is_shared
 
 _FIRST_SHARE = 12  # The first try takes about this fraction of the kernel along each axis.
@@ -30,11 +31,7 @@ def _is_whole(values: Array) -> bool:
 
 def _profiles(kernel: Array, side: int, context: Context) -> list[Array] | None:
     """Encoded vectors whose outer sum is the kernel, if it is one. All but the first are 0 in the middle."""
-    middle = tuple(slice(length // 2, length // 2 + 1) for length in kernel.shape)
-    lines = [
-        context.encoded(side, kernel[(*middle[:axis], slice(None), *middle[axis + 1 :])])
-        for axis in range(kernel.ndim)
-    ]
+    lines = lines_through(kernel, tuple(length // 2 for length in kernel.shape), side, context)
     if not all(np.isfinite(line).all() for line in lines):
         return None
     centre = lines[0].flat[kernel.shape[0] // 2]
@@ -150,7 +147,9 @@ def _run(problem: Problem, side: int, profiles: list[Array], dtype: Any, backend
     if first > 0:  # The centre's value goes with the first convolved axis.
         centre = profiles[0]
         profiles = [0 * centre, *profiles[1:]]
-        profiles[first] = profiles[first] + centre
+        profiles[first] = pair(profiles[first], centre, problem.objective.plus)
+    if not problem.objective.plus:
+        return _by_axis(narrow, side, profiles, backend)
     longest = max((profile.reshape(-1) for profile in profiles), key=len)
     fall = float(longest.max() - np.sort(longest)[-1 - len(longest) // _FIRST_SHARE])
     result = _within(narrow, side, profiles, fall, backend)
@@ -163,9 +162,26 @@ def _run(problem: Problem, side: int, profiles: list[Array], dtype: Any, backend
     return result._replace(values=result.values.astype(problem.a.dtype, copy=False))
 
 
+def _exact_profiles(call: Call, side: int, context: Context) -> tuple[list[Array], Any] | None:
+    """With the narrowest dtype in which all sums are exact."""
+    (kernel, signal), dtype = (call.b, call.a) if side else (call.a, call.b), call.encoding.dtype
+    if not (call.objective.plus and _is_whole(context.sample(0)) and _is_whole(context.sample(1))):
+        return None
+    if (profiles := _profiles(kernel, side, context)) is None:
+        return None
+    magnitude = sum(float(abs(profile).max()) for profile in profiles)
+    magnitude += _whole_magnitude(signal, namespace(signal))
+    sums_are_exact = magnitude <= 2.0 ** np.finfo(dtype).nmant
+    sign = -1 if call.encoding.negated else 1
+    if not (sums_are_exact and _is_outer_sum(kernel, profiles, sign, namespace(kernel))):
+        return None
+    return profiles, FLOAT32 if magnitude <= _FLOAT32_WHOLE else dtype
+
+
 def propose(call: Call, context: Context) -> Solver | None:
     frame, backend, dtype = call.frame, context.backend, call.encoding.dtype
-    if not call.objective.plus or dtype.kind != "f" or not all(map(context.is_readable, (0, 1))):
+    may_regroup = call.objective.plus or call.objective.rtol
+    if not may_regroup or dtype.kind != "f" or not all(map(context.is_readable, (0, 1))):
         return None
     for side, kernel, signal in (1, call.b, call.a), (0, call.a, call.b):
         if sum(length > 1 for length in kernel.shape) < 2 or not is_shared(frame, side):
@@ -179,20 +195,15 @@ def propose(call: Call, context: Context) -> Solver | None:
         seconds = checking + convolving
         if seconds > context.rival.seconds:
             continue
-        if not (_is_whole(context.sample(0)) and _is_whole(context.sample(1))):
-            continue
-        profiles = _profiles(kernel, side, context)
-        if profiles is None:
-            continue
-        magnitude = sum(float(abs(profile).max()) for profile in profiles)
-        magnitude += _whole_magnitude(signal, namespace(signal))
-        sums_are_exact = magnitude <= 2.0 ** np.finfo(dtype).nmant
-        sign = -1 if call.encoding.negated else 1
-        if sums_are_exact and _is_outer_sum(kernel, profiles, sign, namespace(kernel)):
+        if exact := _exact_profiles(call, side, context):
+            (profiles, narrow), kind = exact, "sum of whole numbers"
+            break
+        if call.encoding.result_dtype.kind == "f" and (tolerated := tolerated_profiles(call, side, context)):
+            profiles, narrow = tolerated, dtype
+            kind = f"{'sum' if call.objective.plus else 'product'}, within the tolerance"
             break
     else:
         return None
-    narrow = FLOAT32 if magnitude <= _FLOAT32_WHOLE else dtype
 
     def working_bytes(sub_frame: Frame) -> int:
         stages = [stage for _, stage in _frames(sub_frame, side)]
@@ -205,7 +216,7 @@ def propose(call: Call, context: Context) -> Solver | None:
             entry_bytes += _INDEX_BYTES
         return largest * entry_bytes + scratch
 
-    reason = f"{'ab'[side]} is an outer sum of whole numbers"
+    reason = f"{'ab'[side]} is an outer {kind}"
     return Solver(
         "axis by axis", reason, seconds, working_bytes, lambda p: _run(p, side, profiles, narrow, backend)
     )
