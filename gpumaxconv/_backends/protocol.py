@@ -34,6 +34,7 @@ class Costs(NamedTuple):
     sample: float  # Reading a few entries on the host, and judging them.
     move: float  # Per state and move of a Viterbi step.
     visit: float  # Per cell and offset of a front.
+    floods: bool  # Not seconds: whether a front that may flood is always quicker than further passes.
     index_map: float  # Per output that is gathered or scattered along an index map.
     envelope_entry: float  # Per entry of a distance transform's pass, for one thread,
     envelope_lines: int  # Not seconds: of which so many can run at once.

@@ -20,11 +20,15 @@ _MERGED_LINES = 64  # Read as one, by their best.
 _LEAST_REPEATS = 4  # A period must fit into a line this often.
 _LONG_PERIOD = 100  # Above this, a longer line gets a second look.
 _AXIS_PER_LONGER_LINE = 16
+_DEEP_DIP = 0.2  # Where the variance first falls to this share of its peak, an operand's own wave ends.
+_SAME_WAVE = 0.8  # The shorter of two such waves is at least this share of the longer.
 _NO_PAIR_LEVEL = -3.0  # Well below the present levels, which run from 0 to 1.
 _HUGE = 1e308  # Above any halved score, and finite, so that -inf less it is not NaN.
 _LEAST_RANGE = 1e-300  # Keeps a constant line from dividing by 0.
 _ROUNDING_VARIANCE = 1e-18  # An operand that varies less than this has no say.
 _NEAR_BEST = 0.2  # As a share of the way from the best lag's variance to the typical one.
+_NOISE_SHARE = 1  # Nor is a variance near the best if it exceeds that by more than this share of it.
+_ROUNDING_SHARE = 1e-6  # Of the typical variance.
 _ALIKE = 0.7  # Entries a period apart differ by less than this share of what nearer ones do.
 
 
@@ -105,9 +109,17 @@ def _best_lag(variances: Array) -> int:
     divisors = lags[best % lags == 0]
     at_divisors = variances[divisors - 1]
     nearer = variances.cumsum()[divisors - 2] / (divisors - 1)
-    is_near_best = at_divisors <= least + _NEAR_BEST * (typical - least)
+    leeway = min(_NEAR_BEST * (typical - least), _NOISE_SHARE * least + _ROUNDING_SHARE * typical)
+    is_near_best = at_divisors <= least + leeway
     serves = is_near_best & (at_divisors < _ALIKE * nearer)
     return int(divisors[serves.argmax()])
+
+
+def _has_unlike_waves(variances: Array) -> bool:
+    """Given [operand, lag]."""
+    is_dip = variances < _DEEP_DIP * np.maximum.accumulate(variances, axis=-1)
+    shorter, longer = sorted(is_dip.argmax(axis=-1))
+    return bool(0 < shorter < _SAME_WAVE * longer)
 
 
 def _best_lags(call: Call, axes: list[int], length: int, context: Context) -> list[int]:
@@ -115,7 +127,12 @@ def _best_lags(call: Call, axes: list[int], length: int, context: Context) -> li
     variances = _differences(_levels(call, axes, length, context), most)  # [axis, operand, lag]
     means = variances.sum(axis=-1, keepdims=True) / most
     relative = variances / np.where(means > _ROUNDING_VARIANCE, means, np.inf)
-    return [_best_lag(of_axis) for of_axis in relative.sum(axis=1)]
+    lags = [_best_lag(of_axis) for of_axis in relative.sum(axis=1)]
+    # A long common multiple of unlike waves leaves few ties, and folding by it costs more than they do.
+    return [
+        1 if lag > _LONG_PERIOD and _has_unlike_waves(of_axis) else lag
+        for lag, of_axis in zip(lags, relative, strict=True)
+    ]
 
 
 def _power_of_two(most: int) -> int:

@@ -23,6 +23,7 @@ UNTIL_STABLE = 0  # As a count of iterations.
 _MORE_THAN_ANY_FRONT = 1 << 62  # Steps.
 _ENTRY_BYTES = 13  # Of the states and the queue.
 _LARGEST_RIM = 32  # Times the image. Only a high rank of tiny axes has more.
+_SPARE_CELLS = 65  # See `Front.cells`.
 BURST = 8  # Steps between two counts of the changes, each of which costs about a step.
 _FRONT_STEPS = 12  # Setting up a front costs about so many steps.
 _VISITS_AT_ONCE = 1 << 24  # Ctrl-C is seen in between.
@@ -48,6 +49,11 @@ def _offsets(element: Element) -> Array:
     return offsets[offsets.any(axis=1) & (abs(offsets) < element.shape).all(axis=1)]
 
 
+def _moves_along_rows(element: Element) -> bool:
+    offsets = _offsets(element)
+    return {-1, 1} <= set(offsets[~offsets[:, :-1].any(axis=1), -1].tolist())
+
+
 def _rimmed(element: Element) -> Shape:
     """One closed rim after each axis serves both its ends, since the cells lie on one line."""
     return tuple((element.shape + abs(_offsets(element)).max(axis=0, initial=0)).tolist())
@@ -67,9 +73,9 @@ def _spread(
     shape, inner = _rimmed(element), whole(state.shape)
     strides = contiguous_strides(shape)
     lead = int(abs(offsets @ strides).max(initial=0))
-    size = 2 * lead + math.prod(shape)
+    size = 2 * lead + math.prod(shape) + _SPARE_CELLS
     cells = xp.zeros(size + -size % 4, "uint8")
-    grid = cells[lead : size - lead].reshape(shape)
+    grid = cells[lead : lead + math.prod(shape)].reshape(shape)
     grid[inner] = changed
     sources = xp.flatnonzero(cells.view(bool))
     is_closed = state if element.greatest else ~state
@@ -80,7 +86,10 @@ def _spread(
     cells.fill(CLOSED)
     grid[inner] = xp.multiply(is_closed, np.uint8(CLOSED))
 
-    front = Front(cells, queue, xp.asarray(np.array([0, len(sources), 0])), xp.asarray(offsets @ strides))
+    floods = steps == _MORE_THAN_ANY_FRONT and _moves_along_rows(element)
+    front = Front(
+        cells, queue, xp.asarray(np.array([0, len(sources), 0])), xp.asarray(offsets @ strides), floods
+    )
     first, stop, done = 0, len(sources), 0
     while first < stop and done < steps:
         backend.spread(front, steps, max(1, _VISITS_AT_ONCE // max(len(offsets), 1)))
@@ -88,11 +97,12 @@ def _spread(
     return state ^ (grid[inner] == REACHED)
 
 
-def _repays_front(changes: int, steps: int, element: Element, backend: ShiftKernels) -> bool:
+def _repays_front(changes: int, steps: int, floods: bool, element: Element, backend: ShiftKernels) -> bool:
     taps = math.prod(element.span) if element.footprint is None else np.count_nonzero(element.footprint)
     filtering = chords.seconds(math.prod(element.shape), element.steps, backend.costs)
     fits = math.prod(_rimmed(element)) <= _LARGEST_RIM * math.prod(element.shape)
-    return fits and steps > _FRONT_STEPS and changes * taps * backend.costs.visit < filtering
+    is_sparse = changes * taps * backend.costs.visit < filtering
+    return fits and steps > _FRONT_STEPS and (is_sparse or floods)
 
 
 def _is_equal(first: Array, second: Array) -> bool:
@@ -105,12 +115,15 @@ def iterate(
     """A new array. Pixels change only where `is_free`, if that is given."""
     if state.shape != element.shape:
         element = replace(element, shape=state.shape)
+    floods = (
+        backend.costs.floods and steps == UNTIL_STABLE and element.holds_origin and _moves_along_rows(element)
+    )
     landmark, landmark_step = None, 0  # An earlier state, to which a cycle would return (Brent, 1980).
     for done in itertools.count(1):
         previous, state = state, step(state, element, is_free, backend)
         if done == steps:
             return state
-        if done % BURST:
+        if done % BURST and not floods:
             continue
         changed = state ^ previous
         changes = count_true(changed)
@@ -118,7 +131,7 @@ def iterate(
             return state
         if element.holds_origin:
             left = min(steps - done, _MORE_THAN_ANY_FRONT) if steps else _MORE_THAN_ANY_FRONT
-            if _repays_front(changes, left, element, backend):
+            if _repays_front(changes, left, floods, element, backend):
                 return _spread(state, changed, element, is_free, left, backend)
         elif landmark is not None and _is_equal(state, landmark):
             break

@@ -20,6 +20,7 @@ COSTS = Costs(
     sample=6e-5,
     move=5e-11,
     visit=3e-9,
+    floods=True,
     index_map=3e-9,
     envelope_entry=1e-8,
     envelope_lines=2,

@@ -49,6 +49,7 @@ class Device(NamedTuple):
             sample=10 * WAIT_SECONDS,
             move=(6 + 2 * self.float64_slowdown) * self.instruction_seconds,
             visit=40 * self.processors * self.instruction_seconds,  # One block does it all.
+            floods=False,
             index_map=200 * self.instruction_seconds,
             envelope_entry=1e-6,
             envelope_lines=32 * self.resident_warps,

@@ -76,4 +76,5 @@ def filter_flat(launch: Launcher, job: FlatFilter, image: Array, out: Array, fil
 
 def spread(launch: Launcher, front: Front, most_steps: int, most_cells: int) -> None:
     count = np.int32(len(front.offsets))
-    launch("spread", (1,), (_THREADS,), *front, count, most_steps, most_cells)
+    tables = front.cells, front.queue, front.state, front.offsets
+    launch("spread", (1,), (_THREADS,), *tables, count, most_steps, most_cells)

@@ -5,6 +5,7 @@
 
 #pragma constants _backends.tables.cells CODE_SHIFT BUCKETS BUCKETS_BELOW_TYPICAL FITTING_ROUNDS
 #pragma constants _backends.tables.cells MISS_AIM MISS_TOLERANCE STEEPEST_POWER FEW_PAIRS
+#pragma constants _backends.tables.cells FLATTEST_POWER DEPTH_MARGIN
 #pragma constants _backends.cuda.listing SORTING_THREADS
 // A count strides by a quarter of the way that it has come.
 #pragma constants _backends.tables.cells STRIDE_SHIFT
@@ -57,11 +58,11 @@ __global__ void __launch_bounds__(SORTING_THREADS, 1)
     sort_cells(const T* top, const double* height, CellGrid grid, Cells<T> cells) {
     __shared__ int starts[BUCKETS];
     __shared__ double greatest;
-    __shared__ int64 codes, gaps;
+    __shared__ int64 codes, gaps, lowest;
     const int64 item = blockIdx.x / grid.cells, cell = blockIdx.x % grid.cells;
     top += item * grid.table_length, height += item * grid.table_length;
     for (int bucket = threadIdx.x; bucket < BUCKETS; bucket += SORTING_THREADS) starts[bucket] = 0;
-    if (threadIdx.x == 0) greatest = -infinity(), codes = gaps = 0;
+    if (threadIdx.x == 0) greatest = -infinity(), codes = gaps = 0, lowest = code_of(infinity());
     __syncthreads();
     double thread_top = -infinity();
     for (int k = threadIdx.x; k < cells.size; k += SORTING_THREADS)
@@ -72,12 +73,17 @@ __global__ void __launch_bounds__(SORTING_THREADS, 1)
     // The mean of some gaps' codes is that of a typical gap, whatever outliers there are.
     const double sampled =
         find_member(grid, height, cell, threadIdx.x * (cells.size / SORTING_THREADS | 1) % cells.size).score;
-    if (sampled > -infinity() && sampled < greatest)
+    if (sampled > -infinity() && sampled < greatest) {
         add_to(&codes, code_of(greatest - sampled)), add_to(&gaps, 1);
+        atomicMin(&lowest, code_of(greatest - sampled));
+    }
     __syncthreads();
-    const int64 first_code = larger(codes / larger(gaps, 1LL) - BUCKETS_BELOW_TYPICAL, 0LL);
+    const int64 typical = codes / larger(gaps, 1LL);
+    int coarsening = 0;
+    while (DEPTH_MARGIN * (typical - lowest) > BUCKETS_BELOW_TYPICAL << coarsening) ++coarsening;
+    const int64 first_code = larger((typical >> coarsening) - BUCKETS_BELOW_TYPICAL, 0LL);
     const auto bucket_of = [&](double score) {
-        return smaller(larger(code_of(greatest - score) - first_code, 0LL), BUCKETS - 1LL);
+        return smaller(larger((code_of(greatest - score) >> coarsening) - first_code, 0LL), BUCKETS - 1LL);
     };
     for (int k = threadIdx.x; k < cells.size; k += SORTING_THREADS) {
         const double score = find_member(grid, height, cell, k).score;
@@ -98,7 +104,8 @@ __global__ void __launch_bounds__(SORTING_THREADS, 1)
         if (member.score == -infinity()) continue;
         const int64 bucket = bucket_of(member.score),
                     place = blockIdx.x * cells.size + atomicAdd(starts + bucket, 1);
-        const double least_gap = bucket ? __longlong_as_double((first_code + bucket) << CODE_SHIFT) : 0;
+        const double least_gap =
+            bucket ? __longlong_as_double((first_code + bucket) << (CODE_SHIFT + coarsening)) : 0;
         cells.scores[place] = greatest - least_gap;
         cells.values[place] = top[member.at], cells.spots[place] = member.spot;
         if (cells.keys) cells.keys[place] = member.key;
@@ -195,7 +202,7 @@ __global__ void __launch_bounds__(WARP, 1)
         if (fabs(miss) < MISS_TOLERANCE) break;
         const double power = last_gap ? (miss - last_miss) / log(gap / last_gap) : 2 + 2 * fabs(miss);
         last_gap = gap, last_miss = miss;
-        gap *= exp(-miss / (power > 1 ? smaller(power, STEEPEST_POWER) : 2));
+        gap *= exp(-miss / (power > 0 ? smaller(larger(power, FLATTEST_POWER), STEEPEST_POWER) : 2));
         if (!(low < gap && gap < high)) gap = high < infinity() ? (low + high) / 2 : 2 * low;
     }
     if (threadIdx.x == 0) *threshold = top - low;

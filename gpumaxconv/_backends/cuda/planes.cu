@@ -3,6 +3,8 @@
 #include "common.cuh"
 #include "pyramid.cuh"
 
+#pragma constants _backends.tables.pyramid SMOOTH_GAIN TURNS RISE_GAIN
+
 // The children of one node. A window spans 2 * fan - 1 child windows on each axis.
 struct Children {
     const Level *nodes, *below;
@@ -78,19 +80,43 @@ __global__ void fit_nodes(Tables<T> tables, const Level* levels, const int64* ba
             fabs(fitted) * children.nodes[axis].width <= limits[MAGNITUDE] ? fitted : 0;
     }
 
-    double flat = -infinity(), sloped = -infinity();
-    for (int child = 0; child < count; ++child) {
+    // How high a plane with `scale` times the node's slopes must stand to clear a child.
+    const double* heights = height;
+    const double* all_slopes = slopes;
+    const int64 stride = upper;
+    const auto lift = [=](int child, double scale) {
         const int64 at = children.node(child);
-        double over_flat = height[at], over_sloped = height[at];
+        double lifted = heights[at];
         for (int axis = 0; axis < rank; ++axis) {
-            const double slope = slopes[axis * upper + node], reach = children.reach(axis);
-            const double child_slope = reach > 0 ? slopes[axis * upper + at] : 0;
-            over_flat += fabs(child_slope) * reach;
-            over_sloped += fabs(child_slope - slope) * reach - slope * children.distance(child, axis);
+            const double slope = scale * all_slopes[axis * stride + node], reach = children.reach(axis);
+            const double child_slope = reach > 0 ? all_slopes[axis * stride + at] : 0;
+            lifted += fabs(child_slope - slope) * reach - slope * children.distance(child, axis);
         }
-        flat = larger(flat, over_flat), sloped = larger(sloped, over_sloped);
+        return lifted;
+    };
+    double flat = -infinity(), sloped = -infinity(), rise = 0;
+    for (int child = 0; child < count; ++child)
+        flat = larger(flat, lift(child, 0)), sloped = larger(sloped, lift(child, 1));
+    height[node] = sloped;
+    if (flat - sloped > SMOOTH_GAIN * larger(flat - mean, 0.0)) return;
+
+    for (int axis = 0; axis < rank && sloped > flat; ++axis) slopes[axis * upper + node] = 0;
+    for (int turn = 0; turn < TURNS * rank; ++turn) {
+        const int axis = turn % rank;
+        double low = -infinity(), high = -infinity(), low_place = 0, high_place = 0;
+        for (int child = 0; child < count; ++child) {
+            const double place = children.distance(child, axis), lifted = lift(child, 1);
+            if (place < 0 && lifted >= low) low = lifted, low_place = place;
+            if (place > 0 && lifted > high) high = lifted, high_place = place;
+        }
+        if (smaller(low, high) > -infinity())
+            slopes[axis * upper + node] += (high - low) / (high_place - low_place);
     }
-    const bool keeps_slopes = flat - sloped > SLOPE_GAIN * larger(flat - mean, 0.0);
+    sloped = -infinity();
+    for (int child = 0; child < count; ++child) sloped = larger(sloped, lift(child, 1));
+    for (int axis = 0; axis < rank; ++axis)
+        rise += fabs(slopes[axis * upper + node]) * children.nodes[axis].width;
+    const bool keeps_slopes = rise <= limits[MAGNITUDE] && flat - sloped > RISE_GAIN * rise;
     height[node] = keeps_slopes ? sloped : flat;
     for (int axis = 0; axis < rank && !keeps_slopes; ++axis) slopes[axis * upper + node] = 0;
 }

@@ -8,7 +8,7 @@ __device__ inline int64 thread_number() { return int64(blockIdx.x) * blockDim.x 
 
 struct Lines {
     const double *signal, *weights;
-    const int64 *offsets, *positions;    // The latter are those of the outputs.
+    const int64 *offsets, *positions;   // The latter are those of the outputs.
     int64 signal_pitch, weights_pitch;  // 0 for a row that all items share.
     int64 count, outputs, length;
     double cutoff;
@@ -21,8 +21,8 @@ __global__ void sum_lines(Lines lines, double* out, int64 first, int64 stop, int
     const double *signal = lines.signal + item * lines.signal_pitch + position,
                  *weights = lines.weights + item * lines.weights_pitch;
     const int64* offsets = lines.offsets;
-    const double sum =
-        log_sum(0, lines.count, lanes, lines.cutoff, [=](int64 k) { return weights[k] + signal[offsets[k]]; });
+    const double sum = log_sum(0, lines.count, lanes, lines.cutoff,
+                               [=](int64 k) { return weights[k] + signal[offsets[k]]; });
     if (threadIdx.x % lanes == 0) out[item * lines.length + position] = sum;
 }
 
@@ -66,7 +66,8 @@ __global__ void tilted_blocks(Tilted tilted, double* out) {
     if (block < tilted.blocks) out[thread] = entry_of(tilted, block, thread - block * tilted.entries).value;
 }
 
-__global__ void add_tilted(Tilted tilted, const double* parts, const double* noise, double* sums, int64 size) {
+__global__ void add_tilted(Tilted tilted, const double* parts, const double* noise, double* sums,
+                           int64 size) {
     const int64 thread = thread_number(), block = thread / tilted.entries;
     if (block >= tilted.blocks) return;
     const Entry entry = entry_of(tilted, block, thread - block * tilted.entries);

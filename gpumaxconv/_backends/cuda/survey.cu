@@ -4,9 +4,9 @@
 #include "warp.cuh"
 
 #pragma constants _backends.tables.probes PROBES HERE NEAR FAR PLACES
-#pragma constants _backends.tables.probes PRESENT FLANKED COMPLETE ROUGH TIED HIGH LEVEL OFF_GRID
+#pragma constants _backends.tables.probes PRESENT FLANKED COMPLETE ROUGH TIED HIGH HIGH_NEIGHBOURS OFF_GRID
 #pragma constants _backends.tables.probes COUNTS
-#pragma constants _backends.tables.probes ROUGH_SHARE LEVEL_SHARE FINEST_STEP ROUNDING
+#pragma constants _backends.tables.probes ROUGH_SHARE HIGH_SHARE RANKED FINEST_STEP ROUNDING
 #pragma constants _backends.tables.probes COUNT SUM AXIS_SUMS SUM_X SUM_XX SUM_XS SUMS_PER_AXIS
 
 // blockIdx.y is the item. `sizes` start at 0.
@@ -38,13 +38,16 @@ struct Probed {
 
 // Returns the best probe's score.
 __device__ inline double count_probes(const Probed& probed, double rounding, float* out) {
-    double top = -infinity(), total = 0, counts[COUNTS] = {};
+    double top = -infinity(), high = -infinity(), counts[COUNTS] = {};
     for (int probe = threadIdx.x; probe < PROBES; probe += WARP) {
         const double here = probed.at(HERE, probe);
-        if (here > -infinity()) top = larger(top, here), total += here, counts[PRESENT] += 1;
+        if (here > -infinity()) top = larger(top, here), counts[PRESENT] += 1;
+        int reaching = 0;
+        for (int other = 0; probe < RANKED && other < RANKED; ++other)
+            reaching += probed.at(HERE, other) >= here;
+        if (reaching > HIGH_SHARE * RANKED) high = larger(high, here);
     }
-    top = warp_greatest(top), total = warp_total(total);
-    const double present = warp_total(counts[PRESENT]);
+    top = warp_greatest(top), high = warp_greatest(high);
     for (int probe = threadIdx.x; probe < PROBES; probe += WARP) {
         const double here = probed.at(HERE, probe);
         if (here == -infinity()) continue;
@@ -53,13 +56,14 @@ __device__ inline double count_probes(const Probed& probed, double rounding, flo
         counts[FLANKED] += probed.at(NEAR, probe) > -infinity();
         counts[TIED] += here >= top - rounding;
         counts[OFF_GRID] += floor(here / FINEST_STEP) != here / FINEST_STEP;
+        counts[HIGH] += here > high;
+        for (int place = NEAR; place < NEAR + 2; ++place)
+            counts[HIGH_NEIGHBOURS] += smaller(here, probed.at(place, probe)) > high;
         if (lowest == -infinity()) continue;
         const double near = probed.bend(NEAR, probe);
-        const bool is_high = here * present > total;
+
         counts[COMPLETE] += 1;
         counts[ROUGH] += near > ROUGH_SHARE * probed.bend(FAR, probe) + rounding;
-        counts[HIGH] += is_high;
-        counts[LEVEL] += is_high && near < LEVEL_SHARE * (top - here);
     }
 #pragma unroll
     for (int k = 0; k < COUNTS; ++k) {

@@ -38,10 +38,12 @@ template <typename Operation> __device__ inline double over_block(double value, 
 // The greatest of the states' scores, or the logarithm of their sum. A thread reads only its own states.
 template <typename Score> __device__ inline double top_of(const Trellis& trellis, Score score) {
     double top = -infinity(), sum = 0;
-    for (int64 state = threadIdx.x; state < trellis.states; state += blockDim.x) top = larger(top, score(state));
+    for (int64 state = threadIdx.x; state < trellis.states; state += blockDim.x)
+        top = larger(top, score(state));
     top = over_block(top, [](double x, double y) { return larger(x, y); });
     if (!trellis.log_sums || top == -infinity()) return top;
-    for (int64 state = threadIdx.x; state < trellis.states; state += blockDim.x) sum += exp(score(state) - top);
+    for (int64 state = threadIdx.x; state < trellis.states; state += blockDim.x)
+        sum += exp(score(state) - top);
     return top + log(over_block(sum, [](double x, double y) { return x + y; }));
 }
 
@@ -60,13 +62,15 @@ __device__ inline void write_state(const Trellis& trellis, double* line, int64 s
 // From a line whose `top` has not been taken out. `lanes` threads, 1 or a warp, share the moves.
 __device__ inline double message_to(const Trellis& trellis, const double* line, double top, int64 state,
                                     int64 kind, int lanes) {
-    const double *sources = line + trellis.positions[state], *weights = trellis.weights + kind * trellis.moves;
+    const double *sources = line + trellis.positions[state],
+                 *weights = trellis.weights + kind * trellis.moves;
     const int64 *offsets = trellis.offsets, *reach = trellis.reach + 2 * state;
     const double shift = shift_of(trellis, top);
     const double jump = trellis.floors ? (top - shift) + trellis.floors[kind] : -infinity();
     if (trellis.log_sums) {
-        const double band = log_sum(reach[0], reach[1], lanes, trellis.cutoff,
-                                    [=](int64 move) { return weights[move] + (sources[-offsets[move]] - shift); });
+        const double band = log_sum(reach[0], reach[1], lanes, trellis.cutoff, [=](int64 move) {
+            return weights[move] + (sources[-offsets[move]] - shift);
+        });
         const double high = larger(band, jump), low = smaller(band, jump);
         return low > -infinity() ? high + log(1 + exp(low - high)) : high;
     }
@@ -111,14 +115,16 @@ __global__ void __launch_bounds__(THREADS, 1)
 __global__ void __launch_bounds__(THREADS, 1)
     advance_step(Trellis trellis, double* scores, double* carry, const double* line, double* next_line,
                  const double* tops, int64 items, int64 step, int lanes) {
-    const int64 thread = int64(blockIdx.x) * THREADS + threadIdx.x, number = lanes > 1 ? thread / WARP : thread;
+    const int64 thread = int64(blockIdx.x) * THREADS + threadIdx.x,
+                number = lanes > 1 ? thread / WARP : thread;
     if (number >= items * trellis.states) return;
     const int64 item = number / trellis.states, state = number - item * trellis.states;
     const int64 first = trellis.spans[2 * item], stop = trellis.spans[2 * item + 1];
     if (step < first || step > stop) return;
-    const double message = step == first ? carry[number]
-                                         : message_to(trellis, line + item * trellis.length, tops ? tops[item] : 0,
-                                                      state, trellis.kind(item, step - 1), lanes);
+    const double message = step == first
+                               ? carry[number]
+                               : message_to(trellis, line + item * trellis.length, tops ? tops[item] : 0,
+                                            state, trellis.kind(item, step - 1), lanes);
     if (threadIdx.x & (lanes - 1)) return;
     if (step == stop) {
         carry[number] = message;
@@ -143,8 +149,8 @@ __global__ void __launch_bounds__(THREADS, 1)
         scores[row * trellis.states + state] -= shift_of(trellis, top);
 }
 
-__global__ void __launch_bounds__(THREADS, 1)
-    backtrack(Trellis trellis, const double* scores, int64* path, const int64* following, int64 first, int64 stop) {
+__global__ void __launch_bounds__(THREADS, 1) backtrack(Trellis trellis, const double* scores, int64* path,
+                                                        const int64* following, int64 first, int64 stop) {
     const int64 item = blockIdx.x, *span = trellis.spans + 2 * item;
     if (stop <= span[0]) return;
     path += item * trellis.steps;

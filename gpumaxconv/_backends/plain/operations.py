@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from gpumaxconv._backends.plain import direct, distances, index_maps, shifts, sums, trellis
 from gpumaxconv._backends.protocol import Costs
-from gpumaxconv._backends.tables.shifts import Entries, FlatFilter
+from gpumaxconv._backends.tables.shifts import Entries, FlatFilter, Front
 from gpumaxconv._backends.tables.sums import LineLayout
 from gpumaxconv._backends.tables.survivors import Arrivals, Steps
 from gpumaxconv._backends.tables.trellis import Chunk, Moves, Prepared
@@ -22,6 +22,7 @@ COSTS = Costs(
     sample=1e-4,
     move=4e-9,
     visit=5e-8,
+    floods=False,
     index_map=6e-8,
     envelope_entry=distances.ENVELOPE_SECONDS,
     envelope_lines=1,
@@ -44,6 +45,10 @@ def _fold_seconds(source: Array, states: Array, entries: Entries, *_: Any, **__:
 
 def _sum_seconds(signal: Array, weights: Array, layout: LineLayout) -> float:
     return max(len(signal), len(weights)) * len(layout.is_output) * len(layout.offsets) * COSTS.term
+
+
+def _spread_seconds(front: Front, _: int, most_cells: int) -> float:
+    return min(len(front.queue), most_cells) * len(front.offsets) * COSTS.move
 
 
 def _advance_seconds(prepared: Prepared, chunk: Chunk, *_: Any) -> float:
@@ -72,7 +77,7 @@ OPERATIONS = {
     ),
     "filter_flat": Operation(shifts.filter_flat, _filter_seconds),
     "filter_taps": Operation(shifts.filter_taps, lambda *_: COSTS.pass_call),
-    "spread": Operation(shifts.spread, lambda *_: COSTS.pass_call),
+    "spread": Operation(shifts.spread, _spread_seconds),
     "fold_sparse": Operation(shifts.fold_sparse, _fold_seconds),
     "measure_distances": Operation(distances.measure_distances, distances.seconds),
     "envelope_lines": Operation(distances.envelope_lines, distances.envelope_seconds),

@@ -11,15 +11,16 @@ import numpy as np
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.types import Array, Shape
 
-# A gap's *code* is its exponent and 6 bits of its mantissa.
+# A gap's *code* is its exponent and 6 bits of its mantissa. Where gaps span more, it loses some of those.
 CODE_SHIFT = 46
 BUCKETS = 1536
 BUCKETS_BELOW_TYPICAL = 1024  # Of the code of a cell's typical gap. The rest lie above it.
+DEPTH_MARGIN = 2.5  # The buckets below it span this many times the way to the least gap of a sample.
 # A threshold is fitted until the logarithm of its pairs over those wanted is this near to the aim.
 MISS_AIM = 0.1
 MISS_TOLERANCE = 0.25
 FITTING_ROUNDS = 8
-STEEPEST_POWER = 30.0  # The pairs above a threshold are taken to grow as a power of its gap, up to this.
+FLATTEST_POWER, STEEPEST_POWER = 0.2, 30.0  # The pairs above a threshold grow as some power of its gap.
 FEW_PAIRS = 2.0  # A diagonal with no more than this many times the wanted pairs takes them all.
 STRIDE_SHIFT = (
     2  # A count of pairs strides by a quarter of the way that it has come, since an estimate will do.

@@ -13,12 +13,12 @@ FLANKED = 1  # Its first neighbour is present too.
 COMPLETE = 2  # All five are present.
 ROUGH = 3  # Its near bend is over ROUGH_SHARE of its far one.
 TIED = 4  # With the best probe.
-HIGH = 5  # Above the probes' mean.
-LEVEL = 6  # It is high, and its near bend is under LEVEL_SHARE of its gap to the best.
+HIGH = 5  # Above the score that HIGH_SHARE of the first RANKED probes reach. Low outliers cannot move that.
+HIGH_NEIGHBOURS = 6  # Of the high probes: how many of their two neighbours are high too.
 OFF_GRID = 7  # Its score is no multiple of FINEST_STEP.
 COUNTS = 8
 ROUGH_SHARE = 0.5
-LEVEL_SHARE = 0.2
+HIGH_SHARE, RANKED = 0.25, 64
 FINEST_STEP = 0.0009765625  # 2 ** -10
 ROUNDING = 2.0**-42  # Of the scores' magnitude: a difference that may be nothing but rounding.
 # Sums over a part of an operand's present scores s. For each axis, with x from its middle, three more follow.

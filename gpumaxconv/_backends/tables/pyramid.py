@@ -53,9 +53,13 @@ LEVEL = np.dtype(
 SLACK, MAGNITUDE, QUANTUM, LIMITS = range(4)
 # A search's work is counted in steps of the direct kernel: one weight against one tile.
 ENTRY_STEPS, LEAF_STEPS, NODE_STEPS, FLOOR_STEPS = 2, 32, 60, 90
-# A node keeps a sloped plane only if its centre comes down this share of the way from the top to the
-# mean. Slopes fitted to noise would loosen every bound that they enter.
+# A floor is sloped only if its centre goes up this share of the way from the least score to the mean. Slopes
+# fitted to noise would loosen every bound that they enter.
 SLOPE_GAIN = 0.25
+# A node keeps its least-squares plane if that comes down this share of the way from the top to the mean. Else
+# low scores have pulled it off the high ones. Along each axis, so many times over, it is then turned until it
+# rests on both halves of the node, and is kept if it comes down this share of its own rise.
+SMOOTH_GAIN, TURNS, RISE_GAIN = 0.7, 2, 0.05
 _LEAST_LEVELS = 3  # Entries, leaves and a root.
 LEAST_SCATTER = 0.25  # Children whose squared distances sum to less all lie at one position.
 

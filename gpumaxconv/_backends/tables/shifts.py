@@ -87,10 +87,11 @@ OPEN, REACHED, CLOSED = 0, 1, 2
 class Front(NamedTuple):
     """A binary dilation that visits only the cells which it has just reached."""
 
-    cells: Array  # Flat bytes, a multiple of 4 of them. No offset leads from the queue to outside.
+    cells: Array  # Flat bytes, a multiple of 4 of them. No offset leads from the queue to the last 64.
     queue: Array  # It has room for every open cell.
     state: Array  # The range of the queue that the last step added, and the count of steps.
     offsets: Array
+    floods: bool = False  # The steps do not count, and 1 and -1 are offsets. So a row may be filled at once.
 
 
 def window_sources(margins: tuple[Margin, ...], box: Box, span: Shape, shape: Shape) -> list[Array]:

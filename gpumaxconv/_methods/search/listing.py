@@ -27,20 +27,31 @@ _PAIRS_PER_OUTPUT = 12.0, 18.0, 28.0
 _BORDER_FACTOR = 2.0  # A tensor's outermost diagonals take this many times more.
 # More cells keep a diagonal's outputs in the cache, but make more pairs of cells. This many, by rank:
 _WEIGHT_CELLS = 32, 64, 128
+# A threshold is level, so it serves only while the envelope is nearly level across a cell. Vectors can afford
+# finer cells for that. By rank: the most unevenness (see envelope.py), and the most cells over the usual.
+_MOST_UNEVEN, _FINEST = (500.0, 16.0, 2.5), (6, 1, 1)
 _LEAST_WEIGHT_CELLS = 8
 _LEAST_CELL, _LARGEST_CELL = 512, 1 << 15
 
 
 @lru_cache(maxsize=16)
-def cell_shape(weights: Shape, signal: Shape, phases: int) -> Shape:
+def cell_shape(weights: Shape, signal: Shape, phases: int, fineness: int = 1) -> Shape:
     lengths = without_phases(tuple(map(min, weights, signal)), phases)
-    wanted_cells = _WEIGHT_CELLS[min(len(weights) - phases, len(_WEIGHT_CELLS)) - 1]
+    wanted_cells = fineness * _WEIGHT_CELLS[min(len(weights) - phases, len(_WEIGHT_CELLS)) - 1]
     size = min(max(math.prod(weights) // wanted_cells, _LEAST_CELL), _LARGEST_CELL)
     size = min(size, math.prod(without_phases(weights, phases)) // _LEAST_WEIGHT_CELLS)
     cell = [1] * len(weights)
     while 2 * math.prod(cell) <= size:
         cell[max(range(phases, len(cell)), key=lambda axis: (lengths[axis] / cell[axis], axis))] *= 2
     return tuple(cell)
+
+
+def fineness_for(unevenness: float, layout: Layout) -> int:
+    """How many times the usual number of cells suits an envelope, or 0 if no listing would pay."""
+    rank = min(max(sum(length > 1 for length in layout.stores[0].shape), 1), len(_MOST_UNEVEN))
+    if not unevenness <= _MOST_UNEVEN[rank - 1]:
+        return 0
+    return min(max(round(unevenness), 1), _FINEST[rank - 1])
 
 
 def cell_counts(shape: Shape, cell: Shape) -> Shape:
@@ -151,10 +162,15 @@ def scatter(
 
 
 def listing(
-    sides: tuple[Tables, Tables], layout: Layout, objective: Objective, result: Result, backend: SearchKernels
+    sides: tuple[Tables, Tables],
+    layout: Layout,
+    fineness: int,
+    objective: Objective,
+    result: Result,
+    backend: SearchKernels,
 ) -> Array:
     """Improve a blank `result`. Returns, per item and tile, a score that no pair left out exceeds."""
-    cell = cell_shape(layout.stores[0].shape, layout.stores[1].shape, layout.phases)
+    cell = cell_shape(layout.stores[0].shape, layout.stores[1].shape, layout.phases, fineness)
     cut = make_cut(layout.frame, layout.weights_are_b, cell)
     weights = backend.sort_cells(sides[0], layout.stores[0], cut.weights, objective.indices)
     signal = backend.sort_cells(sides[1], layout.stores[1], cut.signal, False)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpumaxconv._backends.protocol import SearchKernels
+from gpumaxconv._backends.protocol import Backend, SearchKernels
 from gpumaxconv._backends.tables.pyramid import (
     LIMITS,
     MAGNITUDE,
@@ -21,10 +21,11 @@ from gpumaxconv._core.encoding import nothing
 from gpumaxconv._core.problem import Objective, Result
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._methods.search import listing
+from gpumaxconv._methods.search.envelope import fit_envelope
 from gpumaxconv._methods.search.scores import LARGEST_MAGNITUDE, slack
-from gpumaxconv._methods.search.slope import remove_slope
+from gpumaxconv._methods.search.slope import fit_slope, remove_slope
 from gpumaxconv._methods.search.steps import common_steps, whole_steps
-from gpumaxconv._methods.search.survey import Survey, judge, make_probes
+from gpumaxconv._methods.search.survey import Survey, judge, make_probes, unknown
 
 _LEAST_PHASE_SHARE = 0.5  # Of the weights that a listing needs in all, it needs this many in each phase.
 
@@ -47,21 +48,43 @@ def _survey(
 ) -> Survey:
     findings = to_host(backend.survey(sides, make_probes(layout), magnitudes))
     if findings[:, -1].max() >= math.log2(LARGEST_MAGNITUDE):  # Moments and thresholds could overflow.
-        return Survey(np.zeros(len(findings), bool))
+        return unknown(len(findings))
     return judge(findings[:, :-1], layout)
 
 
-def _repays_listing(found: Survey, layout: Layout, backend: SearchKernels) -> bool:
-    least = (
-        listing.LEAST_WEIGHTS if found.is_even else max(listing.LEAST_WEIGHTS, backend.costs.uneven_listing)
-    )
+def _has_room_for_listing(layout: Layout) -> bool:
     weights, signal = (store.shape for store in layout.stores)
     full_size = math.prod(a + b for a, b in zip(weights, signal, strict=True))
-    if not found.is_noisy or math.prod(weights) < least or full_size >= listing.MOST_OUTPUTS:
-        return False
     # A long period leaves each phase small cells, and visiting their pairs would cost more than `direct`.
     phase_entries = math.prod(without_phases(weights, layout.phases))
-    return phase_entries >= _LEAST_PHASE_SHARE * listing.LEAST_WEIGHTS
+    has_enough = min(math.prod(weights), phase_entries / _LEAST_PHASE_SHARE) >= listing.LEAST_WEIGHTS
+    return has_enough and full_size < listing.MOST_OUTPUTS
+
+
+def _slopes(
+    sides: tuple[Tables, Tables], found: Survey, layout: Layout, backend: Backend
+) -> tuple[Array, Array, Array]:
+    """The slopes and offsets to take out, and each item's unevenness without them."""
+    items = len(found.is_noisy)
+    slopes, offsets = np.zeros((items, len(layout.axes))), np.zeros((2, items))
+    unevenness = np.where(found.is_noisy & found.is_level, 0.0, np.inf)
+    under_envelope = found.is_noisy & ~found.is_level & _has_room_for_listing(layout)
+    if (is_plane := found.is_sloped & ~under_envelope).any():
+        slopes, offsets = fit_slope(sides, layout, is_plane, backend)
+    if under_envelope.any():
+        envelope = fit_envelope(sides, layout, backend)
+        slopes = np.where(under_envelope[:, None], envelope.slopes, slopes)
+        offsets = np.where(under_envelope, envelope.offsets, offsets)
+        unevenness = np.where(under_envelope, envelope.unevenness, unevenness)
+    return slopes, offsets, unevenness
+
+
+def _fineness(found: Survey, unevenness: Array, layout: Layout, backend: Backend) -> int:
+    """Of the listing, or 0 for none."""
+    if not (found.is_noisy.any() and _has_room_for_listing(layout)):
+        return 0
+    always_pays = math.prod(layout.stores[0].shape) >= backend.costs.uneven_listing
+    return max(listing.fineness_for(float(unevenness.min()), layout), int(always_pays))
 
 
 def prepare(
@@ -70,7 +93,7 @@ def prepare(
     layout: Layout,
     objective: Objective,
     result: Result,
-    backend: SearchKernels,
+    backend: Backend,
 ) -> Search:
     """The weights and the signal broadcast to the batch's shape. `result` is blank, as [item, *outputs]."""
     xp, dtype, items = backend.xp, operands[0].dtype, math.prod(batch)
@@ -78,7 +101,7 @@ def prepare(
     signal, signal_sizes = _load(operands[1], batch, layout.stores[1], objective.plus, backend)
     sides = weights, signal
     original = remaining = weight_sizes + signal_sizes
-    found = _survey(sides, layout, original, backend) if objective.may_wait else Survey(np.zeros(items, bool))
+    found = _survey(sides, layout, original, backend) if objective.may_wait else unknown(items)
 
     limits = xp.zeros((items, LIMITS), "float64")
     if objective.plus and found.is_stepped:
@@ -86,16 +109,16 @@ def prepare(
     elif objective.plus and not objective.may_wait:
         limits[:, QUANTUM] = whole_steps(sides)
     tilt = xp.zeros((items, len(layout.axes) + 1), "float64")
-    if found.is_sloped.any():
-        tilt, removed, remaining = remove_slope(sides, layout, found.is_sloped, backend)
+    slopes, offsets, unevenness = _slopes(sides, found, layout, backend)
+    if slopes.any():
+        tilt, removed, remaining = remove_slope(sides, layout, slopes, offsets, backend)
         original = original + removed
     limits[:, SLACK] = slack(objective, dtype, layout, original, remaining, xp)
     limits[:, MAGNITUDE] = remaining
 
-    is_listed = _repays_listing(found, layout, backend)
-    ceilings = (
-        listing.listing(sides, layout, objective, result, backend) if is_listed else xp.empty(0, "float64")
-    )
+    ceilings = xp.empty(0, "float64")
+    if fineness := _fineness(found, unevenness, layout, backend):
+        ceilings = listing.listing(sides, layout, fineness, objective, result, backend)
     search = Search(layout, weights, signal, limits, tilt, ceilings, result, objective)
     backend.fit_pyramids(search)
     return search

@@ -9,14 +9,12 @@ from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.types import Array
 
 
-def remove_slope(
+def fit_slope(
     sides: tuple[Tables, Tables], layout: Layout, is_sloped: Array, backend: SearchKernels
-) -> tuple[Array, Array, Array]:
-    """From the items that are sloped, in place. What is left may be a millionth of the slope's range, so only
-    a fit to every entry will do.
+) -> tuple[Array, Array]:
+    """[item, axis] slopes and [side, item] offsets, for smooth scores.
 
-    Returns, per item, the slopes followed by the offset, the most that they amount to, and the magnitude
-    that remains.
+    What is left may be a millionth of the slope's range, so only a fit to every entry will do.
     """
     no_planes = np.zeros((len(is_sloped), len(layout.axes) + 1))
     shapes = np.array([store.shape for store in layout.stores])[:, None]
@@ -30,7 +28,14 @@ def remove_slope(
     slopes = np.where(is_sloped[:, None], covariance / np.maximum(scatter, 1), 0.0)
     centres = sum_x / counts + shapes / 2
     rise_to_centre = (slopes * centres).sum(axis=2, keepdims=True)
-    offsets = np.where(is_sloped[:, None], totals / counts - rise_to_centre, 0.0)
+    return slopes, np.where(is_sloped[:, None], totals / counts - rise_to_centre, 0.0)[..., 0]
+
+
+def remove_slope(
+    sides: tuple[Tables, Tables], layout: Layout, slopes: Array, offsets: Array, backend: SearchKernels
+) -> tuple[Array, Array, Array]:
+    """In place. Returns each item's plane, the most that it amounts to, and the magnitude that is left."""
+    shapes, offsets = np.array([store.shape for store in layout.stores])[:, None], offsets[..., None]
 
     weights_left, signal_left = (
         backend.subtract_planes(tables, store, np.hstack([slopes, offset]))[1]

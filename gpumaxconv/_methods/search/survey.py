@@ -3,6 +3,7 @@
 The sample is counted where it lies, so that the host reads only a few numbers from a device.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from gpumaxconv._backends.tables.probes import (
     COUNTS,
     FLANKED,
     HIGH,
-    LEVEL,
+    HIGH_NEIGHBOURS,
     OFF_GRID,
     PRESENT,
     PROBES,
@@ -31,6 +32,7 @@ _ENOUGH_PROBES = 16
 _SPARSE_SHARE = 0.1
 _TIED_SHARE = 0.02  # With more of the entries at the very top, the search ends at once.
 _SCATTERED_SHARE = 0.75  # If no more of the present entries have a present neighbour, they are scattered.
+_CHANCE_DEVIATIONS = 2.5
 _ROUGH_PHASES_SHARE = 0.15
 _SHORTEST_PROBED = 9
 _PROBED_ENTRIES = 2048  # A probe's far places span a box of about this many.
@@ -38,11 +40,16 @@ _LEAST_FAR = 4
 
 
 class Survey(NamedTuple):
-    is_sloped: Array  # [item]
-    # In some item, a neighbourhood's best entries are scattered over it, and distinct.
-    is_noisy: bool = False
-    is_even: bool = False  # In some noisy item, the level varies less than the noise does.
+    """The first three have an entry for each item."""
+
+    is_sloped: Array
+    is_noisy: Array  # A neighbourhood's best entries are scattered over it, and distinct.
+    is_level: Array  # High scores do not gather in some places.
     is_stepped: bool = False  # In some item, every sampled score is a multiple of the finest step.
+
+
+def unknown(items: int) -> Survey:
+    return Survey(*np.zeros((3, items), bool))
 
 
 def _side_probes(store: Store, phases: int) -> tuple[Array, Array]:
@@ -87,10 +94,15 @@ def _is_noise(counts: list[float]) -> bool:
     return counts[FLANKED] <= _SCATTERED_SHARE * counts[PRESENT]
 
 
+def _is_level(counts: list[float]) -> bool:
+    by_chance = 2 * counts[HIGH] ** 2 / PROBES
+    return counts[HIGH_NEIGHBOURS] <= by_chance + _CHANCE_DEVIATIONS * math.sqrt(by_chance + 1)
+
+
 def judge(findings: Array, layout: Layout) -> Survey:
     """From the host's copy of what the back end found."""
     columns = len(layout.axes) + 1
-    sloped, noisy, even, stepped = [], [], [], []
+    sloped, noisy, level, stepped = [], [], [], []
     for item_findings in findings.astype(np.float64):
         sides = item_findings[: 2 * COUNTS].reshape(2, COUNTS).tolist()
         has_enough = all(counts[PRESENT] >= _ENOUGH_PROBES for counts in sides)
@@ -100,7 +112,6 @@ def judge(findings: Array, layout: Layout) -> Survey:
             counts[ROUGH] > _ROUGH_PHASES_SHARE * counts[COMPLETE] for counts in sides
         )
         noisy.append(has_rough_phases or all(map(_is_noise, sides)))
-        level_matters = any(2 * counts[LEVEL] > counts[HIGH] for counts in sides)
-        even.append(noisy[-1] and (sloped[-1] or layout.phases > 0 or not level_matters))
+        level.append(layout.phases > 0 or all(map(_is_level, sides)))
         stepped.append(not any(counts[OFF_GRID] for counts in sides))
-    return Survey(np.array(sloped), any(noisy), any(even), any(stepped))
+    return Survey(np.array(sloped), np.array(noisy), np.array(level), any(stepped))

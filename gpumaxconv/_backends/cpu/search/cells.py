@@ -12,6 +12,7 @@ from gpumaxconv._backends.tables.cells import (
     BUCKETS,
     BUCKETS_BELOW_TYPICAL,
     CODE_SHIFT,
+    DEPTH_MARGIN,
     CellGrid,
     Cells,
     blank_cells,
@@ -68,14 +69,22 @@ def _list_members(
 
 
 @helper
-def _first_code(members: Any, count: int, top: float) -> int:
-    """The mean of some gaps' codes is that of a typical gap, whatever outliers there are."""
+def _coding(members: Any, count: int, top: float) -> tuple[int, int]:
+    """The shift from a gap's bits to its code, and the first bucket's code.
+
+    The mean of some gaps' codes is that of a typical gap, whatever outliers there are.
+    """
     total = sampled = np.int64(0)
+    lowest = bits_of(np.inf) >> CODE_SHIFT
     for number in range(0, count, divide(count, _SAMPLED_GAPS)[0] | 1):
         gap = top - record(members, number).score
         if gap > 0:
             total, sampled = total + (bits_of(gap) >> CODE_SHIFT), sampled + 1
-    return larger(divide(total, larger(sampled, 1))[0] - BUCKETS_BELOW_TYPICAL, 0)
+            lowest = smaller(lowest, bits_of(gap) >> CODE_SHIFT)
+    typical, coarsening = divide(total, larger(sampled, 1))[0], 0
+    while DEPTH_MARGIN * (typical - lowest) > BUCKETS_BELOW_TYPICAL << coarsening:
+        coarsening += 1
+    return CODE_SHIFT + coarsening, larger((typical >> coarsening) - BUCKETS_BELOW_TYPICAL, 0)
 
 
 @kernel
@@ -90,14 +99,12 @@ def _sort_cells(
             at(tables.height, table_at), cut.axes, at(grid, grid.shape[1]), cell, size, members
         )
         at(cells.filled, number)[0] = count
-        first_code = _first_code(members, count, top)
+        shift, first_code = _coding(members, count, top)
         for bucket in range(BUCKETS):
             starts[bucket] = 0
         for k in range(count):
             member = record(members, k)
-            bucket = smaller(
-                larger((bits_of(abs(top - member.score)) >> CODE_SHIFT) - first_code, 0), BUCKETS - 1
-            )
+            bucket = smaller(larger((bits_of(abs(top - member.score)) >> shift) - first_code, 0), BUCKETS - 1)
             member.bucket = bucket
             starts[bucket] += 1
         before = np.int32(0)
@@ -109,7 +116,7 @@ def _sort_cells(
             bucket = member.bucket
             place = out_at + starts[bucket]
             starts[bucket] += 1
-            least_gap = float_of((first_code + bucket) << CODE_SHIFT) if bucket else 0.0
+            least_gap = float_of((first_code + bucket) << shift) if bucket else 0.0
             at(cells.scores, place)[0] = top - least_gap
             at(cells.values, place)[0] = at(tables.top, table_at)[member.at]
             at(cells.spots, place)[0] = member.spot

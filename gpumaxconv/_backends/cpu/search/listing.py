@@ -11,6 +11,7 @@ from gpumaxconv._backends.cpu.primitives import at, divide, gather, larger, maxi
 from gpumaxconv._backends.tables.cells import (
     FEW_PAIRS,
     FITTING_ROUNDS,
+    FLATTEST_POWER,
     LEAST_GAP,
     MISS_AIM,
     MISS_TOLERANCE,
@@ -154,10 +155,12 @@ def _fit_gap(
             low = gap
             if miss > -MISS_TOLERANCE:
                 break
-        # The count grows as some power of the gap: the square for scores with a hard upper edge, else more.
+        # The count grows as some power of the gap: 2 for uniform scores, and less for crowded ones.
         power = (miss - last_miss) / math.log(gap / last_gap) if last_gap else 2 + 2 * abs(miss)
         last_gap, last_miss = gap, miss
-        gap *= math.exp(-miss / (smaller(power, STEEPEST_POWER) if power > 1 else 2.0))
+        gap *= math.exp(
+            -miss / (smaller(larger(power, FLATTEST_POWER), STEEPEST_POWER) if power > 0 else 2.0)
+        )
         if not low < gap < high:
             gap = (low + high) / 2 if high < np.inf else 2 * low
     return low

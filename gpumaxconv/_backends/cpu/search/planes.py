@@ -16,6 +16,7 @@ from gpumaxconv._backends.cpu.primitives import (
     divide,
     greatest,
     larger,
+    least,
     load_part,
     maximum,
     record,
@@ -30,10 +31,12 @@ from gpumaxconv._backends.tables.pyramid import (
     FIRST,
     LEAST_SCATTER,
     MAGNITUDE,
+    RISE_GAIN,
     RUN,
     SIGNAL_SIDE,
-    SLOPE_GAIN,
+    SMOOTH_GAIN,
     STRIDE,
+    TURNS,
     WEIGHT_SIDE,
     WIDTH,
     Layout,
@@ -114,7 +117,10 @@ def _fit_slope(heights: Any, child_slopes: Any, level: _Level, axis: int, mean: 
 def _clearance(
     heights: Any, child_slopes: Any, slopes: Any, upper: int, level: _Level, scale: float
 ) -> float:
-    """How high a plane with `scale` times the node's slopes must stand to clear every child."""
+    """How high a plane with `scale` times the node's slopes must stand to clear every child.
+
+    What it takes to clear each is written after the heights.
+    """
     highest = -np.inf
     for first in range(0, len(level.used), PART):
         lifted = load_part(heights, first, LANES)
@@ -122,13 +128,35 @@ def _clearance(
             slope, reach = scale * slopes[axis * upper], record(level.axes, axis).reach
             lifted = lifted - slope * load_part(level.distances, axis * len(level.used) + first, LANES)
             if reach > 0:
-                lifted = (
-                    lifted
-                    + absolute(load_part(child_slopes, axis * upper, at(level.offsets, first)) - slope)
-                    * reach
-                )
+                mismatch = load_part(child_slopes, axis * upper, at(level.offsets, first)) - slope
+                lifted = lifted + absolute(mismatch) * reach
+        store(heights, len(level.used) + first, LANES, lifted)
         highest = larger(highest, greatest(lifted))
     return highest
+
+
+@helper
+def _turn(lifts: Any, level: _Level, axis: int) -> float:
+    """The further slope that levels the highest child of each half of the node. The lifts follow it."""
+    distances = at(level.distances, axis * len(level.used))
+    low_top = high_top = low_place = -np.inf
+    high_place = np.inf
+    for first in range(0, len(level.used), PART):
+        x, part = load_part(distances, first, LANES), load_part(lifts, first, LANES)
+        low_top = larger(low_top, greatest(where(x < 0.0, part, -np.inf)))
+        high_top = larger(high_top, greatest(where(x > 0.0, part, -np.inf)))
+    if smaller(low_top, high_top) == -np.inf:
+        return 0.0
+    for first in range(0, len(level.used), PART):
+        x, part = load_part(distances, first, LANES), load_part(lifts, first, LANES)
+        low_place = larger(low_place, greatest(where((x < 0.0) & (part == low_top), x, -np.inf)))
+        high_place = smaller(high_place, least(where((x > 0.0) & (part == high_top), x, np.inf)))
+    slope = (high_top - low_top) / (high_place - low_place)
+    for first in range(0, len(level.used), PART):
+        store(
+            lifts, first, LANES, load_part(lifts, first, LANES) - slope * load_part(distances, first, LANES)
+        )
+    return slope
 
 
 @helper
@@ -146,10 +174,22 @@ def _fit_plane(
         fitted = _fit_slope(heights, at(child_slopes, axis * upper), level, axis, mean, count)
         # Any slope gives a true bound, but a wild one would outgrow the slack. NaN fails too.
         slopes[axis * upper] = fitted if abs(fitted) * record(level.axes, axis).width <= magnitude else 0.0
-    flat = sloped = 0.0
-    for scale in 0.0, 1.0:
-        flat, sloped = sloped, _clearance(heights, child_slopes, slopes, upper, level, scale)
-    if flat - sloped > SLOPE_GAIN * larger(flat - mean, 0.0):
+    flat = _clearance(heights, child_slopes, slopes, upper, level, 0.0)
+    sloped = _clearance(heights, child_slopes, slopes, upper, level, 1.0)
+    if flat - sloped > SMOOTH_GAIN * larger(flat - mean, 0.0):
+        return sloped
+    if sloped > flat:
+        for axis in range(len(level.axes)):
+            slopes[axis * upper] = 0.0
+        _clearance(heights, child_slopes, slopes, upper, level, 0.0)
+    rise = 0.0
+    for _ in range(TURNS):
+        rise = 0.0
+        for axis in range(len(level.axes)):
+            slopes[axis * upper] += _turn(at(heights, len(level.used)), level, axis)
+            rise += abs(slopes[axis * upper]) * record(level.axes, axis).width
+    sloped = _clearance(heights, child_slopes, slopes, upper, level, 1.0)
+    if rise <= magnitude and flat - sloped > RISE_GAIN * rise:
         return sloped
     for axis in range(len(level.axes)):
         slopes[axis * upper] = 0.0
@@ -190,7 +230,7 @@ def _fit_level(search: Search, number: int, side: int) -> None:
     count = len(tables.top) * search.layout.node_count(number, side)
 
     def task(first: int, stop: int) -> None:
-        _fit_nodes(tables, level, search.limits, search.nothing, np.empty(len(level.used)), (first, stop))
+        _fit_nodes(tables, level, search.limits, search.nothing, np.empty(2 * len(level.used)), (first, stop))
 
     run_ranges(task, count, count * len(level.used) / PART * _PART_SECONDS)
 

@@ -32,13 +32,14 @@ from gpumaxconv._backends.tables.probes import (
     FLANKED,
     HERE,
     HIGH,
-    LEVEL,
-    LEVEL_SHARE,
+    HIGH_NEIGHBOURS,
+    HIGH_SHARE,
     NEAR,
     OFF_GRID,
     PLACES,
     PRESENT,
     PROBES,
+    RANKED,
     ROUGH,
     ROUGH_SHARE,
     ROUNDING,
@@ -96,13 +97,24 @@ def _bend(scores: Any, places: Any, pair: int) -> float:
 
 
 @helper
+def _high_score(scores: Any, places: Any) -> float:
+    high = -np.inf
+    for probe in range(RANKED):
+        here, reaching = scores[places[probe]], 0
+        for other in range(RANKED):
+            reaching += scores[places[other]] >= here
+        high = larger(high, here) if reaching > HIGH_SHARE * RANKED else high
+    return high
+
+
+@helper
 def _count_probes(scores: Any, places: Any, rounding: float, counts: Any) -> float:
     """Returns the best probe's score."""
-    top, total = -np.inf, 0.0
+    top, high = -np.inf, _high_score(scores, places)
     for probe in range(PROBES):
         if scores[places[probe]] > -np.inf:
             top = larger(top, scores[places[probe]])
-            total += scores[places[probe]]
+
             counts[PRESENT] += 1
     for probe in range(PROBES):
         probe_places = at(places, probe)
@@ -114,13 +126,15 @@ def _count_probes(scores: Any, places: Any, rounding: float, counts: Any) -> flo
         counts[FLANKED] += scores[probe_places[NEAR * PROBES]] > -np.inf
         counts[TIED] += here >= top - rounding
         counts[OFF_GRID] += np.floor(here / FINEST_STEP) != here / FINEST_STEP
+        counts[HIGH] += here > high
+        for place in range(NEAR, NEAR + 2):
+            counts[HIGH_NEIGHBOURS] += smaller(here, scores[probe_places[place * PROBES]]) > high
         if lowest > -np.inf:
             near = _bend(scores, probe_places, np.int64(NEAR))
-            is_high = here * counts[PRESENT] > total
+
             counts[COMPLETE] += 1
             counts[ROUGH] += near > ROUGH_SHARE * _bend(scores, probe_places, np.int64(FAR)) + rounding
-            counts[HIGH] += is_high
-            counts[LEVEL] += is_high & (near < LEVEL_SHARE * (top - here))
+
     return top
 
 
