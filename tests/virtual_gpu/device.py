@@ -4,10 +4,14 @@ import ctypes
 import math
 import os
 import threading
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 
 from tests.virtual_gpu import ptx, toolchain
+from tests.virtual_gpu.model import A100, Card
+from tests.virtual_gpu.profiling import COUNTS, Record
+from tests.virtual_gpu.sites import Sites
 
 COMPUTE_MAJOR, DEVICES = 8, 2
 MOST_GRID, MOST_BLOCK, MOST_THREADS = (2**31 - 1, 65535, 65535), (1024, 1024, 64), 1024
@@ -36,6 +40,8 @@ class _PerThread(threading.local):
 @dataclass
 class Device:
     processors: int = int(os.environ.get("VIRTUAL_GPU_PROCESSORS", "108"))
+    card: Card = A100  # Its clocks, bandwidth and float64 rate are reported.
+    profiles: list = field(default_factory=list)  # The list of records of each that is open.
     capacity: int = 16 << 30
     is_reversed: bool = os.environ.get("VIRTUAL_GPU_REVERSED") == "1"
     launches: list = field(default_factory=list)
@@ -80,8 +86,22 @@ class Device:
         self.launches.append(name)
         self.is_busy = True
 
+    def note_record(self, record):
+        for records in self.profiles:
+            records.append(record)
+
 
 device = Device()
+
+
+@contextmanager
+def profile():
+    """Gives a list that gains a `profiling.Record` for each launch. Its kernels are translated apart."""
+    device.profiles.append(records := [])
+    try:
+        yield records
+    finally:
+        device.profiles.pop()
 
 
 def _text(*names):
@@ -90,7 +110,10 @@ def _text(*names):
 
 @cache
 def scheduler():
-    source, include = _text("threads.h", "scheduler.c"), f"-I{toolchain.cuda_folder() / 'include'}"
+    source, include = (
+        _text("threads.h", "counters.c", "scheduler.c"),
+        f"-I{toolchain.cuda_folder() / 'include'}",
+    )
     path = toolchain.library(source, lambda: source, include, "-O2", sanitize=False)
     # PyDLL keeps the GIL, which guards the scheduler's globals.
     library = ctypes.PyDLL(str(path), ctypes.RTLD_GLOBAL)
@@ -100,12 +123,14 @@ def scheduler():
 
 @cache
 def _translator_source():
-    return _text("threads.h", "instructions.h", "instructions.py", "ptx.py")
+    return _text("threads.h", "instructions.h", "instructions.py", "ptx.py", "sites.py")
 
 
 class Kernel:
-    def __init__(self, module, name, waits_for_earlier_blocks=False):
-        self.name, self._waits_for_earlier_blocks = name, waits_for_earlier_blocks
+    def __init__(self, module, name, is_embedded=False):
+        """A kernel that CuPy's wheel embeds may wait for earlier blocks."""
+        self.name, self._is_embedded = name, is_embedded
+        self._ptx = None if is_embedded else module.text
         self._functions, self._variables = module.reachable(name)
         self.parameters, most_threads, _ = self._functions[name]
         self.most_threads = most_threads or MOST_THREADS
@@ -114,16 +139,26 @@ class Kernel:
         self.most_dynamic_bytes = MOST_SHARED_BYTES - self.static_shared_bytes
         self._synchronises = ptx.synchronises(self._functions)
 
+    def _translated(self, sites=None):
+        return _text("threads.h", "instructions.h") + ptx.to_c(
+            self.name, self._functions, self._variables, sites
+        )
+
+    def _load(self, make_source, purpose):
+        scheduler()
+        key = repr((_translator_source(), purpose, self._functions, self._variables))
+        return ctypes.CDLL(str(toolchain.library(key, make_source))).entry
+
     @cached_property
     def _entry(self):
-        def source():
-            return _text("threads.h", "instructions.h") + ptx.to_c(
-                self.name, self._functions, self._variables
-            )
+        return self._load(self._translated, "running")
 
-        scheduler()
-        key = repr((_translator_source(), self._functions, self._variables))
-        return ctypes.CDLL(str(toolchain.library(key, source))).entry
+    @cached_property
+    def _counting(self):
+        """The entry that counts, and the costs of its sites."""
+        source = self._translated(sites := Sites())
+        costs = (ctypes.c_uint * 3 * len(sites.costs))(*map(tuple, sites.costs))
+        return self._load(lambda: source, "counting"), costs
 
     def _check_limits(self, grid, block, shared_bytes):
         sizes, limits = (*grid, *block), (*MOST_GRID, *MOST_BLOCK)
@@ -145,15 +180,25 @@ class Kernel:
         arrays = [
             number for array in (*self._arrays, (self._dynamic_offset, shared_bytes)) for number in array
         ]
+        if device.profiles:
+            (entry, costs), counts = self._counting, (ctypes.c_uint64 * len(COUNTS))()
+            scheduler().vgpu_count(costs, len(costs), counts)
+        else:
+            entry, counts = self._entry, None
         failure = scheduler().vgpu_launch(
-            self._entry,
+            entry,
             ctypes.c_void_p(arguments),
             (ctypes.c_uint * 6)(*grid, *block),
             (ctypes.c_uint * len(arrays))(*arrays),
             len(arrays) // 2,
             self._synchronises,
             device.is_reversed,
-            device.is_reversed and not self._waits_for_earlier_blocks,
+            device.is_reversed and not self._is_embedded,
         )
         if failure:
             raise DeviceError(f"{self.name} failed: {failure.decode()}")
+        if counts is not None:
+            memory = shared_bytes, self.static_shared_bytes
+            device.note_record(
+                Record(self.name, math.prod(grid), math.prod(block), *counts, *memory, self._ptx)
+            )

@@ -9,6 +9,7 @@ import numpy as np
 
 from tests.virtual_gpu.calls import INT, handles, put, put_int
 from tests.virtual_gpu.device import DeviceError, device
+from tests.virtual_gpu.profiling import Record
 
 # By cufftType: the input's dtype and the output's.
 TYPES = {0x29: "FF", 0x2A: "fF", 0x2C: "Ff", 0x69: "DD", 0x6A: "dD", 0x6C: "Dd"}
@@ -89,12 +90,24 @@ def cufftMakePlanMany(
     _make_plan(handle, Plan(_ints(shape, rank & INT), TYPES[kind & INT], batch & INT, layouts), work_bytes)
 
 
+def _textbook_record(plan, source, target):
+    """cuFFT does not run here, so this is not counted: 5 n log n operations, and a pass per 2^10 points."""
+    points, stages = min(source.size, target.size), math.log2(max(math.prod(plan.shape), 2))
+    instructions, blocks = round(5 * points * stages), math.ceil(points / 2**10)
+    sectors = math.ceil(stages / 10) * (source.nbytes + target.nbytes) // 32
+    issues = instructions // 32
+    float64_issues = issues if plan.types.lower() == "dd" else 0
+    longest = instructions // (blocks * 256)
+    return Record("cufft", blocks, 256, instructions, longest, sectors, sectors, issues, float64_issues)
+
+
 @handles(*(f"cufftExec{kind}" for kind in ("C2C", "Z2Z", "R2C", "D2Z", "C2R", "Z2D")))
 def _execute(handle, source_address, target_address, direction):
     plan = _plans[handle & INT]
     source, target = plan.view(source_address, 0), plan.view(target_address, 1)
     axes = tuple(range(1, source.ndim))
     device.note_launch("cufft")
+    device.note_record(_textbook_record(plan, source, target))
     with np.errstate(all="ignore"):
         if source.dtype.kind == "f":
             target[...] = np.fft.rfftn(source, axes=axes)

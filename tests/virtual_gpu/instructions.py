@@ -260,7 +260,8 @@ class Instruction:
             address = f"aligned({address}, {count * bits(kind) // 8})"
         qualifier = "volatile " if {"volatile", "relaxed", "acquire"} & set(self.flags) else ""
         self.flags = [flag for flag in self.flags if not MEMORY_HINTS.fullmatch(flag)]
-        return f"{qualifier}{c_type(kind)}* p = (void*)({address});"
+        counted = self.scope.sites.access(self.opcode) if self.scope.sites else ""
+        return f"{qualifier}{c_type(kind)}* p = (void*)({address});{counted}"
 
     def op_ld(self):
         kind, (targets, address) = self.types[0], self.operands

@@ -65,7 +65,7 @@ def c_name(name):
 
 class Module:
     def __init__(self, text):
-        self._text = text
+        self.text = text
         self._heads = {found["name"]: found for found in _FUNCTION.finditer(text)}
         self.variables = {own.name: own for own in map(Variable.parse, _MODULE_VARIABLE.findall(text))}
 
@@ -74,7 +74,7 @@ class Module:
 
     def function(self, name):
         head, depth = self._heads[name], 1
-        for brace in re.compile(r"//.*|[{}]").finditer(self._text, head.end()):
+        for brace in re.compile(r"//.*|[{}]").finditer(self.text, head.end()):
             depth += {"{": 1, "}": -1}.get(brace[0], 0)
             if depth == 0:
                 break
@@ -82,7 +82,7 @@ class Module:
             part for part in f"{head['result'] or ''},{head['parameters'] or ''}".split(",") if part.strip()
         ]
         limit = re.search(r"\.(?:maxntid|reqntid) (\d+)", head["directives"])
-        body = re.sub(r"//.*|^\s*\.loc\s.*", "", self._text[head.end() : brace.start()], flags=re.MULTILINE)
+        body = re.sub(r"//.*|^\s*\.loc\s.*", "", self.text[head.end() : brace.start()], flags=re.MULTILINE)
         return Function(list(map(Variable.parse, declared)), limit and int(limit[1]), body)
 
     def reachable(self, name):
@@ -100,8 +100,8 @@ class Module:
 class _Scope:
     """The names in one function."""
 
-    def __init__(self, functions, offsets):
-        self._functions, self._offsets = functions, offsets
+    def __init__(self, functions, offsets, sites):
+        self._functions, self._offsets, self.sites = functions, offsets, sites
         self.blocks, self.labels, self.branch_targets = [0], set(), {}
 
     def value(self, operand):
@@ -146,8 +146,9 @@ def _instruction(text, scope):
         found[3].strip() if found[3] else re.findall(r"[^,\s]+", found[1] or found[2] or "")
         for found in _OPERAND.finditer(rest)
     ]
+    counted = scope.sites.before(opcode) if scope.sites else ""
     statement = Instruction(opcode, operands, scope).to_c()
-    return f"if ({negation}{scope.value(guard)}) {statement}" if guard else statement
+    return counted + (f"if ({negation}{scope.value(guard)}) {statement}" if guard else statement)
 
 
 def _storage(variable):
@@ -165,6 +166,8 @@ def _body(function, scope):
     tables = re.findall(r"([\w$]+):\s*\.branchtargets([^;]*);", function.body)
     scope.branch_targets = {name: re.findall(r"[\w$]+", targets) for name, targets in tables}
     for scope.blocks, brace, label, text in statements:
+        if label and scope.sites:
+            scope.sites.end_run()
         if brace or label:
             yield brace or f"{scope.label(label)}:;"
         elif text.startswith(".reg"):
@@ -198,8 +201,8 @@ def synchronises(functions):
     return any(SYNCHRONISING.search(function.body) for function in functions.values())
 
 
-def to_c(name, functions, variables):
-    """It exports `entry`, which takes the addresses of the kernel's arguments."""
+def to_c(name, functions, variables, sites=None):
+    """It exports `entry`, which takes the addresses of the kernel's arguments. With `sites`, it counts."""
     offsets, _, _ = shared_layout(functions, variables)
 
     def head(own):
@@ -214,6 +217,6 @@ def to_c(name, functions, variables):
         *(f"{head(own)};" for own in functions),
     ]
     for own, function in functions.items():
-        lines += [f"{head(own)} {{ u32 carry;", *_body(function, _Scope(functions, offsets)), "}"]
+        lines += [f"{head(own)} {{ u32 carry;", *_body(function, _Scope(functions, offsets, sites)), "}"]
     arguments = ", ".join(f"arguments[{k}]" for k in range(len(functions[name].parameters)))
     return "\n".join([*lines, f"void entry(char** arguments) {{ {c_name(name)}({arguments}); }}\n"])

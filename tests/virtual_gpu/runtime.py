@@ -26,6 +26,7 @@ from tests.virtual_gpu.device import (
 VERSION = 13000
 HOST_TO_DEVICE, DEVICE_TO_HOST, INFERRED = 1, 2, 4
 _NO_DEVICE = 100
+_BUS_BITS = 5120
 _EMBEDDED_PTX_VERSION = 120
 _MAX_DYNAMIC_SHARED = 8  # A function's attribute.
 _ERROR_NAMES = {0: b"cudaSuccess", 1: b"cudaErrorInvalidValue", 2: b"cudaErrorMemoryAllocation"}
@@ -40,23 +41,27 @@ def _new_handle(address, value=None):
 
 
 def _attributes():
-    """By their numbers in cudaDeviceAttr, as on a server card."""
+    """By their numbers in cudaDeviceAttr."""
+    card = device.card.scaled(device.processors)
     return {
         1: MOST_THREADS,
         **dict(zip(range(2, 8), (*MOST_BLOCK, *MOST_GRID), strict=True)),
         8: MOST_SHARED_BYTES,
         10: 32,  # The size of a warp.
         12: 1 << 16,  # Registers per block.
-        13: 1_410_000,  # The clock, in kHz.
+        13: round(card.clock / 1e3),  # The clock, in kHz.
         16: device.processors,
-        36: 1_215_000,  # The memory's clock.
-        37: 5120,  # The width of its bus.
-        **dict.fromkeys([15, 17, 20, 69, 86, 96], 0),  # Features and restrictions that it does not have.
+        17: card.has_watchdog,
+        36: round(
+            card.bandwidth / 1e3 / (2 * _BUS_BITS / 8)
+        ),  # The memory's clock. It moves data twice a cycle.
+        37: _BUS_BITS,
+        **dict.fromkeys([15, 20, 69, 86, 96], 0),  # Features and restrictions that it does not have.
         39: 2048,  # Threads per multiprocessor.
         75: COMPUTE_MAJOR,
         76: 0,
         81: MOST_SHARED_BYTES_ON_REQUEST,
-        87: 2,  # How many times slower float64 is.
+        87: card.float64_slowdown,
         97: MOST_SHARED_BYTES_ON_REQUEST,
         115: 0,  # Whether it has memory pools of its own.
     }
@@ -315,7 +320,7 @@ def _embedded(function):
     # The host's name marks internal linkage with an L, and the device's does not.
     spellings = [name, *(name[: mark.start()] + name[mark.end() :] for mark in re.finditer(r"L(?=\d)", name))]
     name = next((spelling for spelling in spellings if spelling in module), name)
-    return Kernel(module, name, waits_for_earlier_blocks=True)
+    return Kernel(module, name, is_embedded=True)
 
 
 def _launch_embedded(function, *configuration):

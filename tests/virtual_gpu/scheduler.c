@@ -85,6 +85,7 @@ static int release_lanes(u32 first, u32 count) {
 
 static void enter(u32 thread) {
     vgpu.tid = fibers[thread].tid, vgpu.laneid = thread % WARP, vgpu.warpid = thread / WARP;
+    if (counts) vgpu.visits = visits + thread * site_count;
 }
 
 static void run_warp(u32 first, u32 count, int reversed) {
@@ -92,7 +93,7 @@ static void run_warp(u32 first, u32 count, int reversed) {
         for (u32 turn = 0; turn < count; ++turn) {
             const u32 thread = first + (reversed ? count - 1 - turn : turn);
             if (fibers[thread].state != READY) continue;
-            enter(thread), running = fibers + thread;
+            enter(thread), running = fibers + thread, stack_top = stacks[thread] + STACK_BYTES;
             switch_stacks(&scheduler_stack, running->stack_pointer);
         }
     } while (!failure && release_lanes(first, count));
@@ -128,7 +129,7 @@ static Dim3 position(u64 number, Dim3 size) {
 // Returns why the launch failed, or null.
 const char* vgpu_launch(void (*entry)(char**), char** parameters, const Dim3* sizes, const u32* arrays,
                         u32 array_count, int synchronises, int threads_reversed, int blocks_reversed) {
-    kernel = entry, arguments = parameters, failure = 0;
+    kernel = entry, arguments = parameters, failure = 0, stack_top = __builtin_frame_address(0);
     vgpu.nctaid = sizes[0], vgpu.ntid = sizes[1], vgpu.dynamic_smem_size = arrays[2 * array_count - 1];
     const size_t shared_bytes = arrays[2 * array_count - 2] + vgpu.dynamic_smem_size;
     posix_memalign((void**)&vgpu.shared, 128, shared_bytes);
@@ -142,13 +143,15 @@ const char* vgpu_launch(void (*entry)(char**), char** parameters, const Dim3* si
     for (u64 turn = 0; turn < blocks && !failure; ++turn) {
         vgpu.ctaid = position(blocks_reversed ? blocks - 1 - turn : turn, vgpu.nctaid);
         for (u32 k = 0; k < array_count; ++k) memset(vgpu.shared + arrays[2 * k], GARBAGE, arrays[2 * k + 1]);
+        if (counts) start_block(threads, shared_bytes);
         if (synchronises) run_fibers(threads, threads_reversed);
         for (u32 thread = 0; thread < threads && !synchronises; ++thread) {
             enter(threads_reversed ? threads - 1 - thread : thread);
             kernel(arguments);
         }
+        if (counts) finish_block(threads);
     }
-    free(vgpu.shared);
+    free(vgpu.shared), counts = 0;
     return failure;
 }
 

@@ -13,6 +13,7 @@ typedef struct {
     Dim3 tid, ntid, ctaid, nctaid;
     u32 laneid, warpid, dynamic_smem_size;
     char* shared;
+    u32* visits;  // Under a profile: how often the running thread has been at each site.
 } Place;
 extern Place vgpu;
 
@@ -22,3 +23,7 @@ u32 vgpu_barrier(u32 vote);
 // With a mask of 0, it takes the lanes that are at the same instruction.
 const u64* vgpu_exchange(u32 mask, u64 value, u32* lanes);
 void vgpu_trap(const char* reason);
+
+// For counters.c. A site is a run of instructions with no branch, or one access to memory.
+enum { READS, WRITES };
+void vgpu_touch(u32 site, int direction, const void* address);

@@ -35,12 +35,13 @@ def cuda_folder():
     return next((folder for folder in folders if folder.is_dir()), None)
 
 
-def run(*command, text=None):
+def run(*command, text=None, log=False):
+    """Returns its output, or its log."""
     environment = {**os.environ, "LD_PRELOAD": ""}
     done = subprocess.run(command, input=text, capture_output=True, text=True, env=environment, check=False)
     if done.returncode:
         raise RuntimeError(f"{command[0]} failed: {done.stderr[:3000]}")
-    return done.stdout
+    return done.stderr if log else done.stdout
 
 
 def cached(key, suffix, write):
