@@ -28,16 +28,19 @@ def on_card(card):
     """The virtual device reports that card's attributes, and the library reads them afresh."""
     cupy, device = virtual_gpu.start(), virtual_gpu.device
     before = device.card, device.processors
-    try:
-        for device.card, device.processors in [(card, card.processors)]:
-            cupy.clear_memo()
-            selection.forget_gpu()
-        with gmc.config_context(backend="cupy"):
-            yield cupy
-    finally:
-        device.card, device.processors = before
+
+    def report(card, processors):
+        device.card, device.processors = card, processors
         cupy.clear_memo()
         selection.forget_gpu()
+
+    report(card, card.processors)
+    try:
+        with gmc.config_context(backend="cupy"):
+            selection.require_gpu()
+            yield cupy
+    finally:
+        report(*before)
 
 
 def records_of(call):
@@ -67,7 +70,10 @@ def _ratios(ours, reference):
 def _beside_cupyx(name, image, **options):
     from cupyx.scipy import ndimage as peer
 
-    ours, theirs = (records_of(partial(getattr(x, name), image, **options)) for x in (gmc.ndimage, peer))
+    xp = virtual_gpu.start()
+    on_device = {key: xp.asarray(x) if isinstance(x, np.ndarray) else x for key, x in options.items()}
+    ours = records_of(partial(getattr(gmc.ndimage, name), image, **options))
+    theirs = records_of(partial(getattr(peer, name), image, **on_device))
     return _ratios(ours, lambda card: card.seconds(theirs))
 
 
@@ -137,7 +143,11 @@ JOBS = {
         }.items()
         for dtype in ("uint8", "float32")
     },
-    "non-flat 15 x 15, float32": ("`cupyx`", 0.5, partial(_large_filter, "float32", structure=_BOWL)),
+    "non-flat 15 x 15, float32": (
+        "`cupyx`",
+        0.5,
+        partial(_large_filter, "float32", footprint=np.ones((15, 15), bool), structure=_BOWL),
+    ),
     **{
         f"3 x 3 layer, {name}": ("its memory bound", 4, partial(_layer, forward))
         for name, forward in {
@@ -153,7 +163,6 @@ JOBS = {
 
 def run(name):
     with on_card(model.A100.scaled(PROCESSORS)) as cupy:
-        selection.require_gpu()
         return JOBS[name][2](cupy)
 
 

@@ -95,7 +95,7 @@ def _executed(listing: str, turns: int) -> int:
 def stencil_share(width: int, architecture: int, side: int = 4096) -> float:
     """Two instructions a pair, over all that is executed on a square float32 image, edges included."""
     patch = small_kernels.stencil_side(width, width)
-    listing = _listing("stencil", f"stencil<float, true, {patch}>", architecture)
+    listing = _listing("stencil", f"stencil<float, true, false, {patch}>", architecture)
     inside, _, edge = re.split(r"^(\$\S*convolve_edge\S*):\n", listing, maxsplit=1, flags=re.MULTILINE)
     turns, at_edges = math.ceil(width / patch) ** 2, 2 * (small_kernels.COLUMN + 32) / side
     outside_loop = _instructions(inside) - _instructions(_main_loop(inside))

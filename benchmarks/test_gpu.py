@@ -3,18 +3,30 @@
 import json
 import subprocess
 import sys
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
 import pytest
 
 import gpumaxconv as gmc
-from benchmarks import counts, nvrtc_report
+from benchmarks import counts, modelled, nvrtc_report
 from benchmarks.cases import shape_name, spot_check
 from benchmarks.workloads import SHAPES, TYPICAL, uniform, workload
+from gpumaxconv._backends.cuda.device import describe_device
 from tests import virtual_gpu
+from tests.emulation.machine import SERVER_CARD
 
+WATCHDOG_SECONDS = 2
 on_a_gpu = pytest.mark.parametrize("place", ["cupy"], indirect=True)
+
+
+def rows_of(bench, module, word):
+    """What a script prints on the virtual device."""
+    if reason := virtual_gpu.why_unavailable():
+        pytest.skip(reason)
+    command = [sys.executable, "-m", "tests.virtual_gpu", "-m", f"benchmarks.{module}", word]
+    return list(map(json.loads, bench.once(lambda: subprocess.check_output(command)).splitlines()))
 
 
 @pytest.mark.full
@@ -70,9 +82,8 @@ def test_work(bench, family):
 def test_launches(bench):
     rng = np.random.default_rng(0)
     longest = bench.once(lambda: max(pairs for _, pairs in counts.direct_launches(1 << 24)))
-    _count(
-        bench, "`direct` at 2^24: the longest launch, over the cap of 2^35 pairs", longest / 2**35, at_most=1
-    )
+    cap = describe_device(SERVER_CARD).launch_pairs(np.dtype("float32"), False)
+    _count(bench, "`direct` at 2^24: the longest launch's pairs, over their cap", longest / cap, at_most=1)
     fewest = min(blocks for blocks, _ in counts.direct_launches(1 << 20))
     _count(
         bench, "`direct` at 2^20: blocks per multiprocessor in the smallest launch", fewest / 108, at_least=4
@@ -106,15 +117,54 @@ LAUNCH_LIMITS = {
 @pytest.mark.full
 @pytest.mark.parametrize("job", LAUNCH_LIMITS)
 def test_launches_on_the_real_cupy(bench, job):
-    if reason := virtual_gpu.why_unavailable():
-        pytest.skip(reason)
-    command = [sys.executable, "-m", "tests.virtual_gpu", "-m", "benchmarks.launch_counts", job]
-    found = json.loads(bench.once(lambda: subprocess.check_output(command)))
+    (found,) = rows_of(bench, "launch_counts", job)
     theirs = found["cupyx"] or {}
     cells = {name: f"{n} ({theirs[name]})" if theirs else n for name, n in found["ours"].items()}
     bench.row("launches", {"job": found["job"], **cells})
     for name, most in LAUNCH_LIMITS[job].items():
         bench.target(f"On the real CuPy, {found['job']}: {name}", found["ours"][name], at_most=most)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("job", modelled.JOBS)
+def test_modelled_kernels(bench, job):
+    (found,), (reference, most, _) = rows_of(bench, "modelled", job), modelled.JOBS[job]
+    ratios = {card.name: found[card.name] for card in modelled.LARGE_CARDS}
+    bench.row("modelled", {"job": job, "over": reference, **ratios, "launches": found["launches"]})
+    bench.target(f"Modelled: {job}, over {reference}", max(ratios.values()), at_most=most)
+    if "layer" in job:
+        bench.target("A 3 x 3 layer, forward and backward: launches", found["launches"], at_most=5)
+
+
+@pytest.mark.full
+def test_modelled_predictions(bench):
+    cards = defaultdict(list)
+    for row in rows_of(bench, "modelled_planner", "predictions"):
+        cards[row["card"], row["processors"]].append(row["ratio"])
+    for (card, processors), ratios in cards.items():
+        spread = {"least": min(ratios), "median": np.median(ratios), "greatest": max(ratios)}
+        bench.row("predictions", {"card": card, "multiprocessors": processors, "jobs": len(ratios), **spread})
+        factor = max(max(ratios), 1 / min(ratios))
+        bench.target("The planner's GPU times beside the model's: the worst factor", factor, at_most=3)
+
+
+@pytest.mark.full
+def test_modelled_choices(bench):
+    for row in rows_of(bench, "modelled_planner", "choices"):
+        cells = {key: shape_name(tuple(x)) if isinstance(x, list) else x for key, x in row.items()}
+        bench.row("choices", cells)
+        bench.target("Modelled: the search over `direct`, where it is chosen", row["search ratio"], at_most=1)
+
+
+@pytest.mark.full
+def test_modelled_longest_launches(bench):
+    for row in rows_of(bench, "modelled_planner", "launches"):
+        share = row["seconds"] / WATCHDOG_SECONDS
+        bench.row(
+            "longest launches",
+            {"job": row["job"], "kernel": f"`{row['kernel']}`", "over the watchdog's limit": share},
+        )
+        bench.target("Modelled: the longest launch on a laptop card, s", row["seconds"], at_most=0.5)
 
 
 @on_a_gpu

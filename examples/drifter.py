@@ -8,7 +8,7 @@ import numpy as np
 
 import gpumaxconv as gmc
 
-SIDE, DAYS, PACE, NOISE, REACH = 100, 100, 2.0, 2.5, 10
+SIDE, DAYS, PACE, NOISE, REACH = 100, 100, 2.0, 1.5, 10
 ROWS, COLUMNS = np.indices((SIDE, SIDE))
 IS_LAND = np.hypot(ROWS - 50, (COLUMNS - 50) / 1.4) < 15
 # The current of each day, in rows and columns.

@@ -42,7 +42,7 @@ def main() -> None:
         left.plot(COUNTS, np.exp(prior), ":", value, np.exp(posterior[value]), "o", color=line.get_color())
     left.set(title="Priors (dotted), posteriors and best values", xlabel="value", xlim=(0, 120))
     left.legend()
-    right.plot(sums, np.log10(abs(plain) + 1e-300), color="0.6", label="plain FFT")
+    right.plot(sums, np.log10(np.where(plain != 0, abs(plain), np.nan)), color="0.6", label="plain FFT")
     right.plot(sums, tree.total / np.log(10), label="ConvolutionTree")
     right.set(title="The distribution of Y", xlabel="Y", ylabel="log10 of the probability", ylim=(-130, 5))
     right.legend()

@@ -174,6 +174,13 @@ def plain(monkeypatch):
         yield Backend("plain", np)
 
 
+def limit_launches(pairs, monkeypatch):
+    """To the time of so many pairs in float32."""
+    launcher = selection.require_gpu()._launch
+    seconds = pairs * launcher.device.pair_seconds(np.dtype("float32"))
+    monkeypatch.setattr(launcher, "device", launcher.device._replace(launch_seconds=seconds))
+
+
 def configured_backend():
     return selection.cpu() if gmc.get_config()["backend"] == "numpy" else selection.require_gpu()
 
@@ -202,6 +209,8 @@ def shrunk(fan_out=4):
         patch.setattr(direct, "BLOCKING", direct.Blocking((1, 1), (5, 8), 1, 72))
         patch.setattr(flat, "TABLE_BYTES", (512, 512))
         patch.setattr("gpumaxconv._backends.cuda.flat.TABLE_BYTES", (256, 512))
+        patch.setattr("gpumaxconv._backends.cuda.flat.MOST_SHIFTS", 5)
+        patch.setattr("gpumaxconv._backends.cuda.taps.TABLE_ENTRIES", 64)
         yield
 
 

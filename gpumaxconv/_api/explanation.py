@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 
-from gpumaxconv._backends.protocol import Backend
+from gpumaxconv._backends.protocol import Backend, Costs
 from gpumaxconv._core.machine import format_bytes
 from gpumaxconv._core.problem import Call
 from gpumaxconv._engine.planner import choose_place, make_plan
 from gpumaxconv._methods.choose import direct
 from gpumaxconv._methods.search.pattern import is_crowded
 from gpumaxconv._methods.solver import Solver
+
+_CODING_PASSES = 3  # Over both operands and the result.
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,13 @@ def _with_compiling(call: Call, backend: Backend, solver: Solver, seconds: float
     return seconds + compiling.seconds, f", of which compiling takes {compiling.seconds:g} s, once only"
 
 
+def _handling_seconds(call: Call, costs: Costs) -> float:
+    """Checking the operands, encoding them and decoding the result, which every solver needs."""
+    encoding, entries = call.encoding, call.a.size + call.b.size
+    passes = 1 + _CODING_PASSES * (encoding.negated + any(encoding.shifts))
+    return costs.wait + passes * (costs.pass_call + entries * costs.pass_entry / _CODING_PASSES)
+
+
 def explanation(call: Call) -> Explanation:
     call, placement = choose_place(call)
     plan, backend = make_plan(call, placement.backend), placement.backend.name
@@ -62,6 +71,7 @@ def explanation(call: Call) -> Explanation:
     if plan.solver.name == "pruned" and is_crowded(call):
         seconds = direct(call, placement.backend, "").seconds
         reason += " In a sample nearly all pairs tie, so the time is quadratic; rtol would avoid that."
+    seconds += _handling_seconds(call, placement.backend.costs)
     seconds, compiling = _with_compiling(call, placement.backend, plan.solver, seconds)
     pieces = "one piece" if plan.blocks is None else f"blocks of {plan.blocks.outputs} outputs"
     return Explanation(

@@ -14,7 +14,7 @@ from gpumaxconv._backends.tables.pyramid import Groups, Search, Store, Tables
 from gpumaxconv._backends.tables.shifts import Entries, FlatFilter, Front
 from gpumaxconv._backends.tables.sums import LineLayout, Tilted
 from gpumaxconv._backends.tables.survivors import Arrivals, Steps
-from gpumaxconv._backends.tables.taps import Taps
+from gpumaxconv._backends.tables.taps import Taps, Window
 from gpumaxconv._backends.tables.trellis import Chunk, Moves
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.problem import Problem, Result
@@ -36,8 +36,8 @@ class Costs(NamedTuple):
     visit: float  # Per cell and offset of a front.
     floods: bool  # Not seconds: whether a front that may flood is always quicker than further passes.
     index_map: float  # Per output that is gathered or scattered along an index map.
-    envelope_entry: float  # Per entry of a distance transform's pass, for one thread,
-    envelope_lines: int  # Not seconds: of which so many can run at once.
+    envelope_entry: float  # Per entry of a distance transform's pass,
+    envelope_lines: int  # Not seconds: which is shared among up to so many lines.
     uneven_listing: (
         int  # Not seconds: from this many weights, a listing pays even on noise whose level varies.
     )
@@ -109,6 +109,9 @@ class Arrays(Protocol):
     def threads(self) -> int:
         """How many CPU threads would run its kernels now."""
 
+    def serial_seconds(self, items: int, seconds: float) -> float:
+        """Of one step in a recursion on so few items, if it would take `seconds` on a busy back end."""
+
     def take(self, array: Array, dtype: Any = None) -> Array:
         """A host or device array as one of this back end's. It may convert to `dtype` on the way."""
 
@@ -150,6 +153,12 @@ class ShiftKernels(Arrays, Protocol):
 
     def filter_flat(self, job: FlatFilter, image: Array, out: Array, fill: Any) -> Any:
         """On C-contiguous arrays. Returns whether it read a NaN, which `bool` may have to wait for."""
+
+    def takes_window(self, shape: Shape, span: Shape, taps: int) -> bool:
+        """Whether `filter_window` takes these outputs, and is quicker than the general way."""
+
+    def filter_window(self, window: Window, image: Array, fill: Any) -> tuple[Array, Any]:
+        """A new array, and for sums whether it read a NaN. See tables/taps.py."""
 
     def spread(self, front: Front, most_steps: int, most_cells: int) -> None:
         """Take steps until the front is empty or has taken the most. It may pause after so many cells."""

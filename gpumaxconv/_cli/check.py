@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._api.convolve import argmaxconvolve, explain, maxconvolve, maxconvolve_bounds
+from gpumaxconv._api.convolve import argmaxconvolve, explain, logconvolve, maxconvolve, maxconvolve_bounds
 from gpumaxconv._api.deconvolve import maxdeconvolve
+from gpumaxconv._api.distances import distance_transform
 from gpumaxconv._api.report import show_config
 from gpumaxconv._backends.selection import compiled, gpu_status, require_gpu
 from gpumaxconv._cli.timing import seconds_of
@@ -17,8 +18,10 @@ from gpumaxconv._core.options import Method, Piecewise, PNorm, Projection
 from gpumaxconv._core.semiring import SEMIRINGS
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._engine import placement
-from gpumaxconv._inference.hmm.viterbi import max_marginals, viterbi
+from gpumaxconv._inference.hmm.viterbi import max_marginals, posterior, viterbi
 from gpumaxconv._inference.tree.tree import ConvolutionTree
+from gpumaxconv._ndimage.binary import binary_fill_holes
+from gpumaxconv._ndimage.distances import distance_transform_edt
 from gpumaxconv._ndimage.grey import grey_dilation, white_tophat
 
 # Two FFTs round differently, so an output near a threshold may settle on a different exponent, or be
@@ -47,7 +50,7 @@ def _tree(factors: Array) -> list[Array]:
     return [tree.total, tree.assignment(factors.size // 2), *tree.max_marginals(tree.total)]
 
 
-def _cases(quick: bool) -> Iterator[Case]:
+def cases(quick: bool) -> Iterator[Case]:
     rng = np.random.default_rng(0)
     shapes: list[tuple[Shape, Shape, str, int | None]] = [
         ((1300,), (600,), "full", None),
@@ -112,7 +115,13 @@ def _cases(quick: bool) -> Iterator[Case]:
         model = rng.random(grid), rng.random((2, 20, *grid)), rng.random([2 * (n // 4) + 1 for n in grid])
         yield Case(f"viterbi {grid}", viterbi, model, 1e-12)
         yield Case(f"max_marginals {grid}", max_marginals, model, 1e-12)
+        yield Case(f"posterior {grid}", posterior, model, 1e-9)
     yield Case("ConvolutionTree", _tree, (rng.random((9, side)),))
+    bell = -(np.linspace(-40, 40, 25 * side) ** 2)
+    yield Case("logconvolve", logconvolve, (bell, bell + rng.random(len(bell))), 1e-9)
+    yield Case("distances", partial(distance_transform_edt, return_indices=True), (image > 0.01,))
+    yield Case("distance_transform", partial(distance_transform, return_indices=True), (1e3 * image,))
+    yield Case("binary_fill_holes", binary_fill_holes, (image > 0.6,))
 
 
 def _agree(on_gpu: Any, on_cpu: Any, tolerance: float) -> bool:
@@ -126,11 +135,16 @@ def _agree(on_gpu: Any, on_cpu: Any, tolerance: float) -> bool:
     return np.allclose(found, on_cpu, rtol=0, atol=tolerance * abs(on_cpu).max())
 
 
-def _predicted(case: Case, inputs: Any) -> str:
-    """The planner's time for a plain convolution, in milliseconds. It predicts no other call."""
+def predicted_seconds(case: Case, inputs: Any) -> float | None:
+    """The planner's time for a plain convolution. It predicts no other call."""
     if getattr(case.call, "func", case.call) is not maxconvolve:
-        return f"{'':>11}"
-    return f"{1e3 * explain(*inputs, **getattr(case.call, 'keywords', {}))._seconds:11.2f}"
+        return None
+    return explain(*inputs, **getattr(case.call, "keywords", {}))._seconds
+
+
+def _predicted(case: Case, inputs: Any) -> str:
+    seconds = predicted_seconds(case, inputs)
+    return f"{'':>11}" if seconds is None else f"{1e3 * seconds:11.2f}"
 
 
 def _report_overheads(start_seconds: float, quick: bool) -> None:
@@ -176,7 +190,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"FAIL  {type(error).__name__}: {error}")
     columns = "".join(f"{side + ' ms':>10}{'predicted':>11}" for side in ("CPU", "GPU"))
     print(f"\n{'':<6}{columns}  (second runs, with the inputs already on the device)")
-    for case in _cases(arguments.quick):
+    for case in cases(arguments.quick):
         try:
             agrees, detail = _run_case(case, cupy)
         except Exception as error:  # A report should list every fault, not stop at the first.

@@ -5,6 +5,7 @@ No other library is imported here: one whose array we were given is already in `
 
 import math
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,15 @@ def to_host(array: Array) -> Array:
     if on_device(array):
         return array.get()
     return array.read() if isinstance(array, Stored) else array
+
+
+def all_to_host(arrays: Sequence[Array]) -> list[Array]:
+    """Small arrays, with one wait for the device if they are alike."""
+    if not all(on_device(array) and array.dtype == arrays[0].dtype for array in arrays):
+        return list(map(to_host, arrays))
+    joined = to_host(namespace(arrays[0]).concatenate([array.reshape(-1) for array in arrays]))
+    parts = np.split(joined, np.cumsum([array.size for array in arrays[:-1]]))
+    return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
 
 
 def canonical(array: Array) -> Array:

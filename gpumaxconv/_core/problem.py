@@ -106,6 +106,7 @@ class Call(NamedTuple):
     budget: Budget
     constant: int | None = None  # An operand whose entries are all equal: 0 for `a`, 1 for `b`.
     kept: Any = None  # What a run of calls with the same `b` keeps of it, such as its spectra.
+    is_dense: bool = False  # Whether it is known that no output is "no pair".
 
     @property
     def xp(self) -> Any:

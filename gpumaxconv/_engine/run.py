@@ -37,13 +37,13 @@ def _first_indices(frame: Frame, box: Box, xp: Any) -> Array:
 
 def _decode(call: Call, result: Result, box: Box | None = None) -> Result:
     encoding, objective = call.encoding, call.objective
-    if objective.indices:
+    if objective.indices and not call.is_dense:
         xp, no_pair = namespace(result.values), nothing(encoding.dtype, objective.plus)
         # Integer sums always have a pair: if they span all of int64, the least is one, and all pairs tie.
         least_is_a_pair = encoding.dtype.kind == "i" and no_pair == INT_MIN
         fill = _first_indices(call.frame, box or whole(call.frame.shape), xp) if least_is_a_pair else -1
         xp.copyto(result.indices, fill, where=result.values == no_pair)
-    elif encoding.result_dtype == FLOAT32 and encoding.dtype != FLOAT32 and call.xp is np:
+    if encoding.result_dtype == FLOAT32 and encoding.dtype != FLOAT32 and call.xp is np:
         result = result.map(to_host)  # Narrowing on a device would flush subnormal numbers.
     values = encoding.decode(result.values)
     if not objective.bounds:

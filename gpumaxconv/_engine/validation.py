@@ -138,6 +138,15 @@ def _constant_side(extremes: list[Extremes]) -> int | None:
     return None
 
 
+def _is_dense(extremes: Sequence[Extremes], semiring: Semiring, dtype: np.dtype[Any]) -> bool:
+    """Whether every pair of floats is finite, or under max-times a normal number."""
+    limits = np.finfo(dtype)
+    if semiring.plus:
+        return sum(max(abs(float(x.least)), abs(float(x.greatest))) for x in extremes) < float(limits.max) / 2
+    a, b = (float(x.least) for x in extremes)
+    return min(a, b, a * b) > 2 * float(limits.tiny)
+
+
 def describe(
     a: Array,
     b: Array,
@@ -168,4 +177,4 @@ def describe(
     if exact and a.dtype != b.dtype:
         warn_of_rounded_integers("a", a.dtype, extremes[0])
         warn_of_rounded_integers("b", b.dtype, extremes[1])
-    return call
+    return call._replace(is_dense=_is_dense(extremes, semiring, dtype)) if objective.indices else call

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpumaxconv._core.arrays import namespace, reduce
+from gpumaxconv._core.arrays import all_to_host, namespace, reduce
 from gpumaxconv._core.encoding import scores
 from gpumaxconv._core.problem import Call
 from gpumaxconv._core.types import Array, Shape
@@ -58,9 +58,8 @@ def _lines(operand: Array, axis: int, length: int, context: Context) -> Array:
 
 def _levels(call: Call, axes: list[int], length: int, context: Context) -> Array:
     """[axis, operand, line, position]: scores from 0 to 1, with "no pair" as a low number."""
-    parts = [
-        context.encoded(side, _lines(call[side], axis, length, context)) for axis in axes for side in (0, 1)
-    ]
+    taken = all_to_host([_lines(call[side], axis, length, context) for axis in axes for side in (0, 1)])
+    parts = [context.encoded(number % 2, part) for number, part in enumerate(taken)]
     lines = np.empty((len(parts), max(map(len, parts)), length), parts[0].dtype)
     for number, part in enumerate(parts):
         lines[number] = part

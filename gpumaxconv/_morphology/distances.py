@@ -94,13 +94,13 @@ class LinePasses(Job):
         return reach, reach
 
     def seconds(self, backend: Backend) -> float:
-        """A line is one thread's work, so few long lines leave a GPU idle."""
         size, costs = math.prod(self.shape), backend.costs
         lines = (min(size // self.shape[axis], costs.envelope_lines) for axis in self._axes)
         return sum(costs.pass_call + size * costs.envelope_entry / count for count in lines)
 
     def scratch_room(self, resources: Resources) -> int:
-        scratch = min(_LINE_BYTES * math.prod(self.shape), _AMPLE_SCRATCH)
+        ample = max(_AMPLE_SCRATCH, SCRATCH_BYTES * resources.backend.block_entries)
+        scratch = min(_LINE_BYTES * math.prod(self.shape), ample)
         return max(self.thread_bytes, min(scratch, usable(resources.budget, resources.backend, scratch)))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpumaxconv._backends import selection
 from gpumaxconv._backends.tables.shifts import FILL, FlatFilter, table_shape
-from gpumaxconv._backends.tables.taps import Taps
+from gpumaxconv._backends.tables.taps import LARGEST_WEIGHT, Taps
 from gpumaxconv._core.config import current
 from gpumaxconv._core.types import Array
 from gpumaxconv._morphology.arithmetic import holds_exactly
@@ -25,7 +25,6 @@ _KERNEL_DTYPES = frozenset(map(np.dtype, "?bBhHiIqQfd"))
 # Weights are added in float64, which holds these integers' sums exactly. A sum of two float32 that is
 # rounded to float64 and then to float32 equals the sum taken in float32.
 _WEIGHTED_DTYPES = frozenset(map(np.dtype, "bBhHiIfd"))
-_LARGEST_WEIGHT = 2.0**40  # With it, integers stay exact and floats cannot overflow.
 _MOST_TABLE_ENTRIES, _MOST_PAIRS = 1 << 14, 1 << 20  # Beyond either, the general way is about as quick.
 _Pass: TypeAlias = Callable[[Array], Array | None]  # It gives None for NaN.
 
@@ -67,7 +66,7 @@ def _taps(element: Element) -> Taps | None:
     if element.unrounded is not None:
         offsets = np.append(offsets, np.ravel_multi_index(element.unrounded.position, table))
         weights = np.append(weights, element.unrounded.weight)
-    if not 0 < len(weights) * entries <= _MOST_PAIRS or not (abs(weights) <= _LARGEST_WEIGHT).all():
+    if not 0 < len(weights) * entries <= _MOST_PAIRS or not (abs(weights) <= LARGEST_WEIGHT).all():
         return None
     numbers = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
     sources = padded(Patch(numbers, element.boundary.margins, FILL, shape), element.span).ravel()

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend, ShiftKernels
+from gpumaxconv._backends.tables.taps import SUMS
 from gpumaxconv._core.arrays import canonical, namespace, reduce
 from gpumaxconv._core.budget import Budget
 from gpumaxconv._core.encoding import nothing
@@ -18,6 +19,7 @@ from gpumaxconv._methods import chords
 from gpumaxconv._morphology.arithmetic import UNBOUNDED, wrapped_to_byte
 from gpumaxconv._morphology.boundary import Patch, Reader, padded, tap
 from gpumaxconv._morphology.element import Element, Unrounded
+from gpumaxconv._morphology.fused import filter_fused, is_fused
 
 
 class FoundNaN(Exception):
@@ -151,6 +153,11 @@ def _best(patch: Patch, element: Element, image: Image) -> Array:
         return flat(patch, element, image.backend)
     if image.accumulator.kind == "b":
         return _on_bytes(patch, element, weights)
+    if image.accumulator.kind == "f" and is_fused(element, patch.out_shape, image.dtype, image.backend):
+        sums, has_nan = filter_fused(patch, element, SUMS, image.backend)
+        if has_nan:
+            raise FoundNaN
+        return sums
     if not element.footprint.any():
         _check_for_nan(patch.values)
         out = None

@@ -1,26 +1,32 @@
 """Which entry wins each window of a filter on floats. The choice among ties is the same on every back end."""
 
 import math
+from abc import abstractmethod
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.selection import backend_of
+from gpumaxconv._backends.selection import backend_of, require_gpu
+from gpumaxconv._backends.tables.taps import WINNING_PLACES, WINNING_TAPS
 from gpumaxconv._core.arrays import namespace
 from gpumaxconv._core.budget import Budget
-from gpumaxconv._core.encoding import INT64
+from gpumaxconv._core.config import current
+from gpumaxconv._core.encoding import FLOAT32, INT64
 from gpumaxconv._core.forks import cached_property
+from gpumaxconv._core.frame import contiguous_strides
 from gpumaxconv._core.types import Array, Box, Shape
 from gpumaxconv._engine.eager import parse_options
 from gpumaxconv._engine.executor import Job, Output, Resources, run_job
 from gpumaxconv._engine.run import run
+from gpumaxconv._engine.subnormals import may_be_subnormal
 from gpumaxconv._engine.validation import describe, extremes_of, public_frame
 from gpumaxconv._morphology.boundary import Patch, padded
 from gpumaxconv._morphology.element import Element, folded
 from gpumaxconv._morphology.evaluation import Filtering, NaNAdvice
+from gpumaxconv._morphology.fused import filter_fused, is_fused
 from gpumaxconv._morphology.operations import Operation
 
 MOST_ENTRIES = 1 << 30  # Of an item. Twice a rank has to fit in int32.
@@ -34,20 +40,49 @@ class _Winners(Job):
     """Each block holds whole items, which lie along `axes`."""
 
     family = "winners"
+    wanted: ClassVar[int]  # Of a fused window.
     inner_share = 0.5
     may_exceed_budget = True  # Released programs train under budgets smaller than an item.
 
     def __init__(self, element: Element, image: Array, axes: Shape, omits_nan: bool) -> None:
         super().__init__([image], image.shape, [Output(np.dtype(np.int32))])
         self._element, self._axes, self._omits_nan, self._xp = element, axes, omits_nan, namespace(image)
+        self._item = tuple(length if axis in axes else 1 for axis, length in enumerate(self.shape))
 
     def halo(self, axis: int) -> tuple[int, int]:
         reach = self.shape[axis] if axis in self._axes else 0
         return reach, reach
 
+    def _is_fused(self, shape: Shape, backend: Backend) -> bool:
+        return is_fused(self._element, shape, self.inputs[0].dtype, backend)
+
     def only_backend(self) -> Backend:
         """Its array code stays with the image. Each filter chooses a place of its own."""
+        if (
+            current().backend == "cupy"
+            and self._is_fused(self.shape, require_gpu())
+            and not self.would_flush()
+        ):
+            return require_gpu()
         return backend_of(self._xp)
+
+    def would_flush(self) -> bool:
+        weights = [] if self._element.weights is None else [self._element.weights]
+        is_on_host = self._xp is np and self.inputs[0].dtype == FLOAT32
+        return is_on_host and may_be_subnormal([self.inputs[0], *weights], plus=True)
+
+    @abstractmethod
+    def _by_arrays(self, block: Array, budget: Budget) -> Array: ...
+
+    def evaluate(self, box: Box, resources: Resources) -> list[Array]:
+        block, backend = self.inputs[0][box], resources.backend
+        if not self._is_fused(block.shape, backend):
+            return [self._by_arrays(block, resources.budget)]
+        element = replace(self._element, shape=block.shape)
+        patch = Patch(backend.take(block), element.boundary.margins, element.cval, block.shape)
+        strides = contiguous_strides(self._item)
+        place_strides = tuple(strides[axis] * (axis in self._axes) for axis in range(block.ndim))
+        return [filter_fused(patch, element, self.wanted, backend, place_strides)[0]]
 
     def working_bytes(self, block: Shape, backend: Backend) -> int:
         return _ENTRY_BYTES * math.prod(block)
@@ -90,13 +125,14 @@ class FlatWinners(_Winners):
     A key is a value's order above its position, so the flat filter finds both at once.
     """
 
+    wanted = WINNING_PLACES
+
     @cached_property
     def _positions(self) -> Array:
-        item = tuple(length if axis in self._axes else 1 for axis, length in enumerate(self.shape))
-        return self._xp.arange(math.prod(item), dtype="int64").reshape(item)
+        return self._xp.arange(math.prod(self._item), dtype="int64").reshape(self._item)
 
-    def evaluate(self, box: Box, resources: Resources) -> list[Array]:
-        xp, element, block = self._xp, self._element, self.inputs[0][box]
+    def _by_arrays(self, block: Array, budget: Budget) -> Array:
+        xp, element = self._xp, self._element
         orders, boundary = _orders(block, element.cval, element.greatest)
         keys = orders.astype("int64")
         keys <<= 32
@@ -104,10 +140,8 @@ class FlatWinners(_Winners):
         if self._omits_nan:
             xp.copyto(keys, _LAST_ORDER << 32 | _NO_POSITION, where=xp.isnan(block))
         fill = (_LAST_ORDER if math.isnan(element.cval) else boundary) << 32 | _NO_POSITION
-        (least,) = run_job(
-            Filtering(_least_key(element, block.shape, fill), _NO_NAN, keys), xp, resources.budget
-        )
-        return [least.astype("int32")]
+        (least,) = run_job(Filtering(_least_key(element, block.shape, fill), _NO_NAN, keys), xp, budget)
+        return least.astype("int32")
 
 
 def _where(mask: Array, dtype: Any) -> Array:
@@ -117,6 +151,8 @@ def _where(mask: Array, dtype: Any) -> Array:
 
 class TapWinners(_Winners):
     """Flat positions in the window, counted from its far end, or -1 where no tap has a pair."""
+
+    wanted = WINNING_TAPS
 
     def _best_taps(self, kernel: Array, extended: Array, budget: Budget) -> Array:
         frame = public_frame(kernel, extended, "valid", self._axes)
@@ -138,8 +174,8 @@ class TapWinners(_Winners):
         infinite = self._best_taps(_where(kernel > -np.inf, dtype), _where(extended == np.inf, dtype), budget)
         return xp.where(infinite < 0, finite, infinite)
 
-    def evaluate(self, box: Box, resources: Resources) -> list[Array]:
-        element, block = self._element, self.inputs[0][box]
+    def _by_arrays(self, block: Array, budget: Budget) -> Array:
+        element = self._element
         sign = 1 if element.greatest else -1
         weights = 0.0 if element.weights is None else sign * element.weights.astype(np.float64)
         kernel = np.flip(np.where(element.footprint, weights, -np.inf)).astype(block.dtype)
@@ -147,4 +183,4 @@ class TapWinners(_Winners):
         extended = padded(Patch(block, margins, block.dtype.type(element.cval), block.shape), element.span)
         if not element.greatest:
             self._xp.negative(extended, out=extended)
-        return [self._winning_taps(kernel, extended, resources.budget)]
+        return self._winning_taps(kernel, extended, budget)

@@ -215,7 +215,6 @@ def binary_propagation(
 
     Examples
     --------
-    >>> import numpy as np
     >>> binary_propagation(np.array([0, 1, 0, 0, 0]), mask=np.array([1, 1, 1, 0, 1])).astype(int)
     array([1, 1, 1, 0, 0])
     """
@@ -239,7 +238,6 @@ def binary_fill_holes(
 
     Examples
     --------
-    >>> import numpy as np
     >>> binary_fill_holes(np.array([0, 1, 0, 0, 1, 0])).astype(int)
     array([0, 1, 1, 1, 1, 0])
     """

@@ -241,8 +241,10 @@ def test_each_pool_gives_back_what_starves_the_other(monkeypatch):
     freed, idle = [], 1 << 30
     cuda = SimpleNamespace(
         is_initialized=lambda: True,
-        memory_reserved=lambda _: idle + 5,
-        memory_allocated=lambda _: 5,
+        memory_stats_as_nested_dict=lambda _: {
+            "reserved_bytes": {"all": {"current": idle + 5}},
+            "allocated_bytes": {"all": {"current": 5}},
+        },
         empty_cache=lambda: freed.append("torch"),
     )
     monkeypatch.setitem(sys.modules, "torch", SimpleNamespace(cuda=cuda))

@@ -10,9 +10,8 @@ import pytest
 import gpumaxconv as gmc
 from benchmarks import workloads
 from gpumaxconv._backends import selection
-from gpumaxconv._backends.cuda import kernels
 from tests import oracle
-from tests.conftest import assert_identical
+from tests.conftest import assert_identical, limit_launches
 from tests.emulation import stand_in
 from tests.emulation.machine import machine
 
@@ -139,12 +138,16 @@ def test_the_search_hands_over_only_where_it_must(emulated, always_search):
 
 
 def test_long_jobs_are_split_into_launches(emulated, monkeypatch, rng):
-    monkeypatch.setattr(kernels, "PAIRS_PER_LAUNCH", 2000)
+    limit_launches(2000, monkeypatch)
     a, model = rng.random(9000), (rng.random(9), rng.random((30, 9)), rng.random(5))
     calls = {
         "direct": lambda: gmc.maxconvolve(a, B, method="direct"),
         "small_items": lambda: gmc.maxconvolve(a.reshape(-1, 3), a.reshape(-1, 3), axes=1),
         "points": lambda: gmc.maxconvolve(a.reshape(3, -1), a.reshape(3, -1), "valid", axes=0),
+        "stencil": lambda: gmc.maxconvolve(a.reshape(-1, 45), a[:9].reshape(3, 3)),
+        "filter_tiles": lambda: gmc.ndimage.grey_dilation(a, size=5),
+        "window_taps": lambda: gmc.ndimage.grey_dilation(a, structure=a[:5]),
+        "spread": lambda: gmc.ndimage.binary_propagation(np.arange(200) == 0),
         "search": lambda: gmc.maxconvolve(a, B[:80], method="pruned"),
         "advance": lambda: gmc.viterbi(*model).path,
     }

@@ -8,11 +8,12 @@ import pytest
 import gpumaxconv as gmc
 from benchmarks import counts, workloads
 from gpumaxconv._backends import selection
-from gpumaxconv._backends.cuda import kernels, trellis
+from gpumaxconv._backends.cuda import trellis
+from gpumaxconv._backends.cuda.device import describe_device
 from gpumaxconv._methods.search import hand_over
 from tests import oracle
-from tests.conftest import assert_identical
-from tests.emulation.machine import machine
+from tests.conftest import assert_identical, limit_launches
+from tests.emulation.machine import SERVER_CARD, machine
 
 pytestmark = pytest.mark.usefixtures("emulated")
 
@@ -55,14 +56,15 @@ def test_waits_do_not_grow_with_the_input(emulated):
 
 
 def test_no_launch_exceeds_the_cap_and_each_fills_the_device():
-    assert max(pairs for _, pairs in counts.direct_launches(1 << 24)) <= kernels.PAIRS_PER_LAUNCH
+    cap = describe_device(SERVER_CARD).launch_pairs(np.dtype("float32"), False)
+    assert max(pairs for _, pairs in counts.direct_launches(1 << 24)) <= cap
     launches = counts.direct_launches(1 << 20)
     assert min(blocks for blocks, _ in launches) >= 4 * 108
     assert sum(pairs for _, pairs in launches) >= 1 << 40
 
 
 def test_shares_of_a_launch_keep_the_lowest_index(emulated, monkeypatch, rng):
-    monkeypatch.setattr(kernels, "PAIRS_PER_LAUNCH", 1152 * 512 * 40)
+    limit_launches(3 * 1152 * 512 * 40, monkeypatch)  # A pair with its index takes three times as long.
     a, b = rng.integers(0, 3, 16000), rng.integers(0, 3, 6000)
     expected = oracle.argmaxconvolve(b, a)
     assert_identical(gmc.argmaxconvolve(emulated.asarray(b), a, method="direct").indices.get(), expected[1])

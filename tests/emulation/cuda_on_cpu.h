@@ -6,7 +6,6 @@
 
 #include <type_traits>
 #include <utility>
-#include <utility>
 
 #define __global__
 #define __device__
@@ -30,6 +29,12 @@ template <typename To, typename From> To same_bits(From from) {
 double __longlong_as_double(long long bits) { return same_bits<double>(bits); }
 long long __double_as_longlong(double value) { return same_bits<long long>(value); }
 int __float_as_int(float value) { return same_bits<int>(value); }
+#define __fdividef(x, y) (float(x) / float(y))
+int __ffs(int bits) { return __builtin_ffs(bits); }
+int __popc(unsigned bits) { return __builtin_popcount(bits); }
+unsigned long long __umul64hi(unsigned long long x, unsigned long long y) {
+    return (unsigned __int128)x * y >> 64;
+}
 int __ffsll(long long bits) { return __builtin_ffsll(bits); }
 int __clzll(long long bits) { return bits ? __builtin_clzll(bits) : 64; }
 int __popcll(unsigned long long bits) { return __builtin_popcountll(bits); }
@@ -45,6 +50,9 @@ ATOMIC(atomicAdd, old + value)
 // Only the sum also takes floats.
 float atomicAdd(float* target, float value) { return std::exchange(*target, *target + value); }
 double atomicAdd(double* target, double value) { return std::exchange(*target, *target + value); }
+template <typename T> T atomicCAS(T* target, T expected, T value) {
+    return std::exchange(*target, *target == expected ? value : *target);
+}
 ATOMIC(atomicOr, old | value)
 ATOMIC(atomicMax, old > value ? old : value)
 ATOMIC(atomicMin, old < value ? old : value)

@@ -32,7 +32,8 @@ _FLAGS = [
 def _compile(code, names):
     exports = "".join(f"EXPORT_KERNEL({k}, shipped::{name})\n" for k, name in enumerate(names))
     code = re.sub(r"extern __shared__ (\w+) (\w+)\[\];", r"\1* \2 = (\1*)emulation::dynamic_shared;", code)
-    text = f"{HEADER.read_text()}\nnamespace {{ namespace shipped {{\n{code}\n}} }}\n{exports}"
+    shipped = f"namespace {{ namespace shipped {{\n{code}\n}} }}\nusing namespace shipped;"
+    text = f"{HEADER.read_text()}\n{shipped}\n{exports}"
     library = CACHE / f"{hashlib.sha256(f'{_FLAGS}{text}'.encode()).hexdigest()[:24]}.so"
     if not library.exists():
         CACHE.mkdir(parents=True, exist_ok=True)

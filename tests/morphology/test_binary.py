@@ -101,7 +101,7 @@ def test_a_long_way_through_a_maze_takes_few_filters(backend, monkeypatch):
     seed[0, 0] = True
     monkeypatch.setattr(iteration, "step", lambda *arguments: steps.append(1) or step(*arguments))
     assert_identical(ours.binary_dilation(seed, iterations=-1, mask=maze), maze)
-    assert len(steps) == iteration.BURST
+    assert len(steps) == (1 if backend.name == "numpy" else iteration.BURST)  # A CPU floods at once.
     assert ours.binary_dilation(seed, iterations=777, mask=maze).sum() == 778
 
 

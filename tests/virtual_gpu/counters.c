@@ -66,7 +66,9 @@ void vgpu_touch(u32 site, int direction, const void* pointer) {
 }
 
 // The next launch adds to `totals`.
-void vgpu_count(const Site* table, u32 count, Counts* totals) { sites = table, site_count = count, counts = totals; }
+void vgpu_count(const Site* table, u32 count, Counts* totals) {
+    sites = table, site_count = count, counts = totals;
+}
 
 static void start_block(u32 threads, size_t shared_bytes) {
     visits = calloc((size_t)threads * site_count, sizeof(u32));

@@ -9,21 +9,54 @@ typedef float f32;
 typedef double f64;
 #define INLINE static inline __attribute__((always_inline))
 
-#define FLOAT(F, U)                                                              \
-    INLINE F as_##F(U bits) { return (union { U bits; F value; }){bits}.value; } \
-    INLINE U bits_##F(F value) { return (union { F value; U bits; }){value}.bits; }
-FLOAT(f16, u16) FLOAT(f32, u32) FLOAT(f64, u64)
+#define FLOAT(F, U)              \
+    INLINE F as_##F(U bits) {    \
+        return (union {          \
+                   U bits;       \
+                   F value;      \
+               }){bits}          \
+            .value;              \
+    }                            \
+    INLINE U bits_##F(F value) { \
+        return (union {          \
+                   F value;      \
+                   U bits;       \
+               }){value}         \
+            .bits;               \
+    }
+FLOAT(f16, u16)
+FLOAT(f32, u32) FLOAT(f64, u64)
 
-INLINE f32 flush(f32 x) { return bits_f32(x) & 0x7f800000 ? x : as_f32(bits_f32(x) & 0x80000000); }
-#define SATURATE(x) ({ __auto_type s_ = (x); s_ > 1 ? 1 : s_ > 0 ? s_ : 0; })
+    INLINE f32 flush(f32 x) {
+    return bits_f32(x) & 0x7f800000 ? x : as_f32(bits_f32(x) & 0x80000000);
+}
+#define SATURATE(x)                   \
+    ({                                \
+        __auto_type s_ = (x);         \
+        s_ > 1 ? 1 : s_ > 0 ? s_ : 0; \
+    })
 // A NaN loses, and +0 is above -0.
-#define FLOAT_MAX(x, y) ({ __auto_type x_ = (x); __auto_type y_ = (y); x_ == y_ ? (x_ ? x_ : x_ + y_) : x_ > y_ || y_ != y_ ? x_ : y_; })
+#define FLOAT_MAX(x, y)                                                 \
+    ({                                                                  \
+        __auto_type x_ = (x);                                           \
+        __auto_type y_ = (y);                                           \
+        x_ == y_ ? (x_ ? x_ : x_ + y_) : x_ > y_ || y_ != y_ ? x_ : y_; \
+    })
 #define FLOAT_MIN(x, y) (-FLOAT_MAX(-(x), -(y)))
 // `a`, `b` and `c` are volatile, so the operation stays between the two changes of the rounding mode.
-#define ROUNDED(mode, T, operation) \
-    ({ u32 m_ = __builtin_ia32_stmxcsr(); __builtin_ia32_ldmxcsr(m_ | mode << 13); \
-       volatile T r_ = operation; __builtin_ia32_ldmxcsr(m_); r_; })
-#define CLAMP(T, x, least, greatest) ({ __auto_type c_ = (x); c_ <= (least) ? (T)(least) : c_ >= (greatest) ? (T)(greatest) : (T)c_; })
+#define ROUNDED(mode, T, operation)              \
+    ({                                           \
+        u32 m_ = __builtin_ia32_stmxcsr();       \
+        __builtin_ia32_ldmxcsr(m_ | mode << 13); \
+        volatile T r_ = operation;               \
+        __builtin_ia32_ldmxcsr(m_);              \
+        r_;                                      \
+    })
+#define CLAMP(T, x, least, greatest)                                           \
+    ({                                                                         \
+        __auto_type c_ = (x);                                                  \
+        c_ <= (least) ? (T)(least) : c_ >= (greatest) ? (T)(greatest) : (T)c_; \
+    })
 
 // A device faults on a misaligned address, where x86 would not.
 INLINE char* aligned(u64 address, u64 size) {
@@ -71,7 +104,8 @@ enum { SHUFFLE_up, SHUFFLE_down, SHUFFLE_bfly, SHUFFLE_idx };
 static u32 shuffle(int mode, u32 value, u32 b, u32 c, u32 mask, _Bool* is_valid) {
     u32 lanes;
     const u64* values = vgpu_exchange(mask, value, &lanes);
-    int lane = vgpu.laneid, segment = c >> 8 & 31, last = (lane & segment) | (c & 31 & ~segment), step = b & 31;
+    int lane = vgpu.laneid, segment = c >> 8 & 31, last = (lane & segment) | (c & 31 & ~segment),
+        step = b & 31;
     int sources[] = {lane - step, lane + step, lane ^ step, (lane & segment) | (step & ~segment)};
     *is_valid = mode == SHUFFLE_up ? sources[mode] >= last : sources[mode] <= last;
     return values[*is_valid ? sources[mode] : lane];
@@ -85,6 +119,14 @@ static u32 matching(u64 value, u64 wanted, u32 mask, u32* lanes) {
     return found & *lanes;
 }
 
-#define OVER_LANES(T, value, mask, operation) \
-    ({ u32 lanes_; const u64* values_ = vgpu_exchange(mask, value, &lanes_); T a = values_[__builtin_ctz(lanes_)]; \
-       while (lanes_ &= lanes_ - 1) { T b = values_[__builtin_ctz(lanes_)]; a = operation; } a; })
+#define OVER_LANES(T, value, mask, operation)                     \
+    ({                                                            \
+        u32 lanes_;                                               \
+        const u64* values_ = vgpu_exchange(mask, value, &lanes_); \
+        T a = values_[__builtin_ctz(lanes_)];                     \
+        while (lanes_ &= lanes_ - 1) {                            \
+            T b = values_[__builtin_ctz(lanes_)];                 \
+            a = operation;                                        \
+        }                                                         \
+        a;                                                        \
+    })

@@ -156,8 +156,11 @@ const char* vgpu_launch(void (*entry)(char**), char** parameters, const Dim3* si
 }
 
 void vgpu_describe(struct cudaDeviceProp* properties, int major, int processors, size_t memory) {
-    *properties = (struct cudaDeviceProp){
-        .name = "virtual GPU on the CPU", .major = major, .multiProcessorCount = processors,
-        .totalGlobalMem = memory,         .warpSize = WARP, .maxThreadsPerBlock = MOST_THREADS,
-        .sharedMemPerBlock = 48 * 1024};
+    *properties = (struct cudaDeviceProp){.name = "virtual GPU on the CPU",
+                                          .major = major,
+                                          .multiProcessorCount = processors,
+                                          .totalGlobalMem = memory,
+                                          .warpSize = WARP,
+                                          .maxThreadsPerBlock = MOST_THREADS,
+                                          .sharedMemPerBlock = 48 * 1024};
 }

@@ -2,19 +2,24 @@
 
 import itertools
 from functools import partial
+from unittest import mock
 
 import numpy as np
 from scipy import ndimage
 
 import gpumaxconv as gmc
 from gpumaxconv._backends import selection
-from gpumaxconv._backends.cuda import kernels, trellis
+from gpumaxconv._backends.cuda import flat, kernels, trellis
 from gpumaxconv._backends.tables import pyramid
 from gpumaxconv._backends.tables.index_maps import MAP_AXIS, IndexMap
 from gpumaxconv._backends.tables.shifts import Entries
+from gpumaxconv._core.budget import users_budget
+from gpumaxconv._engine.executor import run_job
 from gpumaxconv._methods.search import listing
 from gpumaxconv._methods.sums import guaranteed, halving
 from gpumaxconv._morphology import iteration
+from gpumaxconv._morphology.arguments import Arguments, make_element
+from gpumaxconv._morphology.winners import FlatWinners, TapWinners
 from tests import oracle
 from tests.virtual_gpu import arguments, launches
 
@@ -76,6 +81,14 @@ def _others(rng):
             gmc.ndimage.minimum_filter(image, footprint=footprint),
             ndimage.minimum_filter(image, footprint=footprint),
         )
+        with mock.patch.object(flat, "TABLE_BYTES", (0, 0)):
+            assert np.array_equal(*(x.maximum_filter(image, (3, 9)) for x in (gmc.ndimage, ndimage)))
+    for dtype, kind in itertools.product("fd", (FlatWinners, TapWinners)):
+        image, structure = rng.integers(0, 9, (9, 40)).astype(dtype), rng.random((3, 3))
+        assert np.array_equal(*(x.grey_erosion(image, structure=structure) for x in (gmc.ndimage, ndimage)))
+        element = make_element(Arguments((3, 3), None, None, "nearest", 0, 0, None), image.shape, True)
+        (winners,) = run_job(kind(element, gpu.take(image), (0, 1), False), gpu.xp, users_budget())
+        assert 0 <= winners.get().min() < winners.get().max() < (image.size if kind is FlatWinners else 9)
     for dtype, size in itertools.product("fd", (3, 90)):
         index_map = IndexMap(np.array([(700, size, size, 0, 0, 1, 1, 0)], MAP_AXIS), np.empty(0, int))
         winners, terms = rng.integers(-1, size, 700), rng.integers(0, 9, 700).astype(dtype)
@@ -87,9 +100,10 @@ def _others(rng):
     seed = np.eye(30, 41, 25, dtype=bool) & mask
     iteration.BURST = 1
     assert np.array_equal(*(module.binary_dilation(seed, None, 0, mask) for module in (gmc.ndimage, ndimage)))
-    for image in mask, mask * 2.0:
-        distances, _ = gmc.ndimage.distance_transform_edt(image, return_indices=True)
-        assert np.allclose(distances, ndimage.distance_transform_edt(image))
+    for scale, sampling in (True, 1), (2.0, 0.3):
+        image = scale * (rng.random((150, 141)) < 0.99)
+        distances, _ = gmc.ndimage.distance_transform_edt(image, sampling, return_indices=True)
+        assert np.allclose(distances, ndimage.distance_transform_edt(image, sampling))
     ramp = np.arange(300) + rng.random(300)
     assert np.array_equal(
         gmc.maxconvolve(ramp, ramp, semiring="max-plus", method="pruned"),

@@ -19,10 +19,11 @@ from gpumaxconv._backends.cuda import (
     sparse,
     sums,
     survey,
+    taps,
     trellis,
 )
 from gpumaxconv._backends.cuda.compiled import CompiledFamilies
-from gpumaxconv._backends.cuda.device import LAUNCH_SECONDS, WAIT_SECONDS
+from gpumaxconv._backends.cuda.device import LAUNCH_SECONDS, MOST_IDLE_SECONDS, WAIT_SECONDS
 from gpumaxconv._backends.cuda.fft import Vectors
 from gpumaxconv._backends.cuda.kernels import Launcher
 from gpumaxconv._backends.cuda.pools import reclaim_from_torch
@@ -36,7 +37,8 @@ from gpumaxconv._core.types import Array, Shape
 MOST_PINNED_BYTES = 1 << 20
 _SLAB = 1 << 21
 # A search's small launches and waits, and its steps per output by rank, as counted on the typical families.
-_SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 50, 10, (25, 40, 120)
+_SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 35, 6, (25, 40, 120)
+_DIRECT_LAUNCHES = 3  # With merging its splits.
 _SEARCH_PASSES = 20  # Over the operands, to score, sort and bound them.
 
 
@@ -61,6 +63,8 @@ class CupyBackend(InTurn):
         self.direct: Any = partial(direct.direct, launch)
         self.filter_bytes: Any = flat.filter_bytes
         self.filter_flat: Any = partial(flat.filter_flat, launch)
+        self.takes_window: Any = taps.takes_window
+        self.filter_window: Any = partial(taps.filter_window, launch)
         self.spread: Any = partial(flat.spread, launch)
         self.measure_distances: Any = partial(distances.measure_distances, launch)
         self.envelope_lines: Any = partial(distances.envelope_lines, launch)
@@ -105,6 +109,9 @@ class CupyBackend(InTurn):
     def threads(self) -> int:
         return 1
 
+    def serial_seconds(self, items: int, seconds: float) -> float:
+        return seconds + min(self._launch.device.idle_seconds(items, seconds), MOST_IDLE_SECONDS)
+
     def take(self, array: Array, dtype: Any = None) -> Array:
         """Short floats are widened on the host, since the device would flush their subnormal numbers."""
         if on_device(array):
@@ -137,9 +144,11 @@ class CupyBackend(InTurn):
             self._launch.device,
             math.prod(frame.a_shape) + math.prod(frame.b_shape) + frame.size,
         )
-        layout = direct.choose_layout(frame, dtype.kind == "f" and not indices)
+        layout = direct.choose_layout(frame, dtype.kind == "f", indices)
         computing = layout.cost * device.pair_seconds(dtype, indices)
-        return 3 * LAUNCH_SECONDS + max(computing, entries * dtype.itemsize * device.byte_seconds)
+        return _DIRECT_LAUNCHES * LAUNCH_SECONDS + max(
+            computing, entries * dtype.itemsize * device.byte_seconds
+        )
 
     def search_seconds(self, frame: Frame, indices: bool, pattern: protocol.Pattern) -> float:
         item = frame.item

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cuda import kernels, small_kernels
+from gpumaxconv._backends.cuda import small_kernels
 from gpumaxconv._backends.cuda.device import Device
 from gpumaxconv._backends.cuda.kernels import MOST_BLOCKS, MOST_SPLITS, Launcher, instance, struct
 from gpumaxconv._backends.tables.tiling import (
@@ -34,6 +34,7 @@ _BLOCKS_PER_PROCESSOR = 8
 # Costs, in pairs of the tiled kernel. Estimated from instruction counts, not measured on a GPU.
 _OUTPUT_PAIRS = 30  # Copying an output.
 _STRIDED_OUTPUT_PAIRS = 120
+_CHUNK_PAIRS = 10  # For each output, loading a chunk and its window.
 _POINT_PAIRS = 8  # A pair of the points kernel.
 _POINT_LINE_PAIRS = 200  # Starting a line of them.
 _ONE_WARP_SLOWDOWN = 2  # One warp a block leaves too few of them resident to hide latency.
@@ -70,14 +71,13 @@ def _tiled_cost(rows: list[Axis], block: tuple[int, int]) -> float:
 
 
 @lru_cache(maxsize=512)
-def choose_layout(frame: Frame, float_values: bool = True) -> Layout:
-    """`float_values` says that the dtype is a float, and that no indices are wanted."""
+def choose_layout(frame: Frame, is_float: bool = True, indices: bool = False) -> Layout:
     rows = axis_rows(frame, weights_are_b=False)
     lines = math.prod(tile_steps(row, 1) for row in rows[:-1]) * rows[-1][COUNT]
     options = [Layout(_POINT_PAIRS * frame.pairs + _POINT_LINE_PAIRS * lines, False, rows, None)]
     options.append(Layout(small_kernels.items_cost(frame), False, rows, None, small_kernels.convolve_items))
-    if float_values:
-        stencil_cost = small_kernels.stencil_cost(frame)
+    if is_float:
+        stencil_cost = small_kernels.stencil_cost(frame, indices)
         options.append(Layout(stencil_cost, False, rows, None, small_kernels.convolve_stencil))
     for weights_are_b, rows in arrangements(frame):
         options += [Layout(_tiled_cost(rows, block), weights_are_b, rows, block) for block in _BLOCK_SHAPES]
@@ -125,8 +125,13 @@ def evaluate_points(
     chosen = listed if is_listed else table  # Without a list, any pointer will do.
     arguments = *operands, *outputs, table, np.int32(len(rows)), chosen, is_listed, np.int32(group)
     # Listed outputs are few, or have few pairs.
-    cost = 0 if is_listed else _POINT_PAIRS * size * output_pairs
-    for first, stop in launch.stages(size, cost, "direct"):
+    pairs = (
+        0
+        if is_listed
+        else _POINT_PAIRS * size * output_pairs + _POINT_LINE_PAIRS * size * output_pairs // reaches[-1]
+    )
+    seconds = pairs * launch.device.pair_seconds(operands[0].dtype, objective.indices)
+    for first, stop in launch.stages(size, seconds, "direct"):
         grid = _parts((stop - first) * group, THREADS), splits
         launch(name, grid, (THREADS,), *arguments, first, stop, size)
     return _merged(outputs, objective)
@@ -139,12 +144,12 @@ class Stages(NamedTuple):
     shares: int
 
 
-def plan_stages(device: Device, boxes: int, splits: int, chunks: int, chunk_pairs: int) -> Stages:
-    """Keep under the cap with fewer boxes while those fill the device, and then with fewer chunks."""
+def plan_stages(device: Device, boxes: int, splits: int, chunks: int, launch_chunks: int) -> Stages:
+    """Keep to `launch_chunks` with fewer boxes while those fill the device, and then with fewer turns."""
     filling = _parts(_BLOCKS_PER_PROCESSOR * device.processors, splits)
     turns = _parts(chunks, splits)  # Of a block's loop over its chunks.
     # Over all the boxes of a launch.
-    allowed_turns = max(1, kernels.PAIRS_PER_LAUNCH // (chunk_pairs * splits))
+    allowed_turns = max(1, launch_chunks // splits)
     if allowed_turns < 2 * filling:
         groups = _parts(boxes, allowed_turns)
     else:
@@ -185,7 +190,9 @@ def _evaluate_tiles(
     table = launch.xp.asarray(as_table(layout.rows))
     name = instance("direct", operands[0].dtype, objective.plus, objective.indices)
     arguments = *operands, *outputs, table, struct(len(layout.rows), chunk_y, chunk_x, pitch, size)
-    groups, shares = plan_stages(launch.device, boxes, splits, chunks, box_y * box_x * chunk_y * chunk_x)
+    chunk_pairs = box_y * box_x * (chunk_y * chunk_x + _CHUNK_PAIRS)
+    launch_chunks = launch.device.launch_pairs(operands[0].dtype, objective.indices) // chunk_pairs
+    groups, shares = plan_stages(launch.device, boxes, splits, chunks, launch_chunks)
     for number in launch.paced(groups * shares, "direct"):
         group, share = divmod(number, shares)
         first, stop = boxes * group // groups, boxes * (group + 1) // groups
@@ -204,10 +211,9 @@ def _most_splits(device: Device, frame: Frame) -> int:
 
 
 def scratch_bytes(device: Device, frame: Frame, dtype: Any, indices: bool) -> int:
-    layout = choose_layout(frame, dtype.kind == "f" and not indices)
-    if layout.special:  # Padded weights, and a table of planes.
-        weights = min(math.prod(frame.a_shape), math.prod(frame.b_shape))
-        return 3 * dtype.itemsize * weights + _PLANE_BYTES * frame.items
+    layout = choose_layout(frame, dtype.kind == "f", indices)
+    if layout.special:
+        return _PLANE_BYTES * frame.items
     splits = min(
         _most_splits(device, frame),
         frame.pairs // (_LEAST_THREAD_PAIRS * frame.size),
@@ -221,7 +227,7 @@ def scratch_bytes(device: Device, frame: Frame, dtype: Any, indices: bool) -> in
 
 def direct(launch: Launcher, problem: Problem) -> Result:
     a, b, frame, objective = problem
-    layout = choose_layout(frame, a.dtype.kind == "f" and not objective.indices)
+    layout = choose_layout(frame, a.dtype.kind == "f", objective.indices)
     operands = [b, a] if layout.weights_are_b else [a, b]
     room = _most_splits(launch.device, frame)
     if layout.special:

@@ -1,131 +1,154 @@
-// A flat filter in one launch, and the spread of a binary dilation. See ../tables/shifts.py.
+// A flat filter, and the spread of a binary dilation. See ../tables/shifts.py.
 
 #include "common.cuh"
+#include "warp.cuh"
 
-// A row of `Program.axes` in ../tables/shifts.py.
-struct FilterAxis {
-    int64 length, count, span, tile, stride, first, edges_at;
+#include "tiles.cuh"
+
+#pragma constants _backends.cuda.flat SHIFT_SLOTS LONG_RUN
+
+constexpr int SHORT_RUN = 2;  // A thread takes a run of entries that lie a warp apart.
+
+struct Steps {
+    const int64 *offsets, *counts;
+    int64 count, greatest;
 };
 
-struct Program {
-    const FilterAxis* axes;
-    const int64 *edges, *offsets, *counts;
-    int64 rank, steps, greatest;
-    int64 entries;  // Of a table.
-};
+// Short integers are compared in whole registers.
+template <typename T> using Wide = decltype(+T());
 
-// The image's position that stands in for this one, or -1 for the fill value.
-__device__ inline int64 source_of(const FilterAxis& axis, int64 position, const int64* edges) {
-    if (position < 0) return edges[axis.edges_at + position];
-    return position < axis.length ? position : edges[axis.edges_at + position - axis.length];
+template <bool GREATEST, typename T> __device__ inline T better(T best, T value) {
+    return (GREATEST ? value > best : value < best) ? value : best;
 }
 
-// A tile's outputs along an axis. Axes are taken off the tile's number from the last to the first.
-__device__ inline Range take_axis(const FilterAxis& axis, int64& tile) {
-    const int64 tiles = parts(axis.count, axis.tile), corner = tile % tiles * axis.tile;
-    tile /= tiles;
-    return {corner, smaller(corner + axis.tile, axis.count)};
-}
-
-struct Row {
-    int64 table_at, array_at;
-    bool exists, is_present;
-};
-
-// A row of a tile's table and its place in the image, or with no halo, a row of outputs and its place.
-template <bool HALO> __device__ inline Row locate(const Program& program, int64 tile, unsigned number) {
-    Row row = {0, 0, false, true};
-    const FilterAxis& last = program.axes[program.rank - 1];
-    int64 stride = HALO ? last.length : last.count;
-    for (int k = program.rank - 2; k >= 0; --k) {
-        const FilterAxis& axis = program.axes[k];
-        const Range outputs = take_axis(axis, tile);
-        const unsigned extent = outputs.length() + (HALO ? axis.span - 1 : 0), place = number % extent;
-        number /= extent;
-        int64 position = outputs.first + place;
-        if (HALO) position = source_of(axis, axis.first + position, program.edges);
-        row.is_present = row.is_present && position >= 0;
-        row.table_at += place * axis.stride;
-        row.array_at += position * stride;
-        stride *= HALO ? axis.length : axis.count;
+// It reads up to a run beyond what is wanted, for which the tables have room.
+template <bool GREATEST, int RUN, typename T, typename Index>
+__device__ inline void best_of_shifts(Wide<T> (&best)[RUN], const T* table, const Index* shifts, int count) {
+#pragma unroll
+    for (int i = 0; i < RUN; ++i) best[i] = (table + shifts[0])[i * WARP];
+#pragma unroll 1
+    for (int k = 1; k < count; ++k) {
+        const T* const shifted = table + shifts[k];
+#pragma unroll
+        for (int i = 0; i < RUN; ++i) best[i] = better<GREATEST, Wide<T>>(best[i], shifted[i * WARP]);
     }
-    row.exists = number == 0;
-    return row;
 }
 
-template <typename T>
-__device__ inline T best_shift(T best, const T* table, const int64* offsets, int count, bool greatest) {
-    for (int k = 0; k < count; ++k) {
-        const T value = table[offsets[k]];
-        if (greatest ? value > best : value < best) best = value;
+// `left` counts the outputs from this thread's first to the segment's end.
+template <bool GREATEST, int RUN, typename T, typename Index>
+__device__ inline void gather_run(T* out, const T* table, const Index* shifts, int count, bool joins,
+                                  int left) {
+    Wide<T> best[RUN];
+    best_of_shifts<GREATEST>(best, table, shifts, count);
+    if (!joins && (RUN - 1) * WARP < left) {
+#pragma unroll
+        for (int i = 0; i < RUN; ++i) out[i * WARP] = best[i];
+        return;
     }
-    return best;
+#pragma unroll
+    for (int i = 0; i < RUN; ++i)
+        if (i * WARP < left)
+            out[i * WARP] = joins ? better<GREATEST, Wide<T>>(out[i * WARP], best[i]) : best[i];
 }
 
-// A block takes one tile at a time through every step. Its two tables are in shared memory unless there
-// is `scratch`. The threads along x share a row, and those along y take different rows.
-template <typename T>
-__global__ void filter_tiles(const T* image, T* out, Program program, T fill, int* has_nan, T* scratch,
-                             int64 first_tile, int64 stop_tile) {
-    extern __shared__ double shared[];
-    const FilterAxis last = program.axes[program.rank - 1];
-    const int thread = threadIdx.y * blockDim.x + threadIdx.x, threads = blockDim.x * blockDim.y;
-    for (int64 number = first_tile + blockIdx.x; number < stop_tile; number += gridDim.x) {
-        T* table = scratch ? scratch + 2 * program.entries * blockIdx.x : reinterpret_cast<T*>(shared);
-        T* spare = table + program.entries;
-        int64 tile = number;
-        const Range columns = take_axis(last, tile);
-        for (unsigned y = threadIdx.y;; y += blockDim.y) {
-            const Row row = locate<true>(program, tile, y);
-            if (!row.exists) break;
-            for (int64 x = threadIdx.x; x < columns.length() + last.span - 1; x += blockDim.x) {
-                const int64 source = source_of(last, last.first + columns.first + x, program.edges);
-                const T value = row.is_present && source >= 0 ? image[row.array_at + source] : fill;
-                if (value != value) *has_nan = 1;
-                table[row.table_at + x] = value;
-            }
+template <typename T, typename Index> struct Step {
+    const T* table;
+    T* target;  // The outputs if it gathers, or else the next table.
+    const Index* shifts;
+    int count;
+    bool gathers, joins;
+    Index live;  // The entries of the next table that matter.
+
+    template <bool GREATEST> __device__ void take(const Tiling& tiling, unsigned tile, Team team) const {
+        if (!gathers) {
+            constexpr int SPAN = LONG_RUN * WARP;
+            for (Index x = Index(team.warp) * SPAN + own_lane(); x < live; x += Index(team.warps) * SPAN)
+                gather_run<GREATEST, LONG_RUN>(target + x, table + x, shifts, count, false, SPAN);
+            return;
         }
+        for_outputs<Index>(tiling, tile, team, [&](Index table_at, int64 out_at, int width) {
+            const T* window = table + table_at + own_lane();
+            T* out = target + out_at + own_lane();
+            for (; width > LONG_RUN * WARP / 2; width -= LONG_RUN * WARP) {
+                gather_run<GREATEST, LONG_RUN>(out, window, shifts, count, joins, width - own_lane());
+                window += LONG_RUN * WARP, out += LONG_RUN * WARP;
+            }
+            for (; width > 0; width -= SHORT_RUN * WARP) {
+                gather_run<GREATEST, SHORT_RUN>(out, window, shifts, count, joins, width - own_lane());
+                window += SHORT_RUN * WARP, out += SHORT_RUN * WARP;
+            }
+        });
+    }
+
+    __device__ void take(const Tiling& tiling, unsigned tile, Team team, bool greatest) const {
+        greatest ? take<true>(tiling, tile, team) : take<false>(tiling, tile, team);
+    }
+};
+
+template <typename Index, typename T>
+__device__ inline void load_pixels(T* table, const T* image, T fill, int* has_nan, const Tiling& tiling,
+                                   unsigned tile, Team team) {
+    bool met_nan = false;
+    load_table<Index, false>(image, fill, tiling, tile, team,
+                             [&](Index at, T value, int) { met_nan |= value != value, table[at] = value; });
+    if (met_nan) *has_nan = 1;
+}
+
+// A block takes a tile through every step, with both its tables in shared memory.
+template <typename T>
+__global__ void filter_tiles(const T* image, T* out, Tiling tiling, Steps steps, T fill, int* has_nan,
+                             int64 first_tile) {
+    extern __shared__ int64 shared[];
+    __shared__ int shifts[SHIFT_SLOTS];
+    T* table = reinterpret_cast<T*>(share_axes(tiling, shared));
+    T* spare = table + int(tiling.entries);
+    const unsigned tile = first_tile + blockIdx.x;
+    __syncthreads();
+    load_pixels<int>(table, image, fill, has_nan, tiling, tile, own_block());
+
+    const int64* offsets = steps.offsets;
+    int live = tiling.entries - LONG_RUN * WARP;
+    bool joins = false;
+    for (int step = 0; step < int(steps.count); ++step) {
+        const int signed_count = steps.counts[step], count = abs(signed_count);
+        const bool gathers = signed_count > 0;
         __syncthreads();
-
-        const int64* offsets = program.offsets;
-        int64 live = program.entries;
-        bool joins = false;
-        for (int step = 0; step < program.steps; ++step) {
-            const bool gathers = program.counts[step] > 0;
-            const int count = gathers ? program.counts[step] : -program.counts[step];
-            if (gathers) {
-                for (unsigned y = threadIdx.y;; y += blockDim.y) {
-                    const Row row = locate<false>(program, tile, y);
-                    if (!row.exists) break;
-                    T* target = out + row.array_at + columns.first;
-                    for (int64 x = threadIdx.x; x < columns.length(); x += blockDim.x) {
-                        const T* window = table + row.table_at + x;
-                        const T seed = joins ? target[x] : window[offsets[0]];
-                        target[x] = best_shift(seed, window, offsets, count, program.greatest);
-                    }
-                }
-                joins = true;
-            } else {
-                live -= offsets[count - 1];
-                for (int64 x = thread; x < live; x += threads)
-                    spare[x] = best_shift(table[x + offsets[0]], table + x, offsets + 1, count - 1,
-                                          program.greatest);
-                T* const finished = spare;
-                spare = table;
-                table = finished;
-            }
-            offsets += count;
-            __syncthreads();
-        }
+        for (int k = threadIdx.x; k < count; k += blockDim.x) shifts[k] = offsets[k];
+        __syncthreads();
+        if (!gathers) live -= shifts[count - 1];
+        Step<T, int>{table, gathers ? out : spare, shifts, count, gathers, joins, live}.take(
+            tiling, tile, own_block(), steps.greatest);
+        T* const old = table;
+        if (!gathers) table = spare, spare = old;
+        joins |= gathers, offsets += count;
     }
+}
+
+// Where the tables are too large for that, they lie in global memory, and the whole grid takes each step.
+__device__ inline Team whole_grid() {
+    return {blockIdx.x * (blockDim.x / WARP) + threadIdx.x / WARP, gridDim.x * (blockDim.x / WARP)};
+}
+
+template <typename T>
+__global__ void load_tile(const T* image, T* table, Tiling tiling, T fill, int* has_nan, int64 tile) {
+    load_pixels<int64>(table, image, fill, has_nan, tiling, tile, whole_grid());
+}
+
+// `live` is 0 for a step that gathers.
+template <typename T>
+__global__ void step_tile(const T* table, T* target, Tiling tiling, const int64* shifts, int count,
+                          bool joins, bool greatest, int64 live, int64 tile) {
+    Step<T, int64>{table, target, shifts, count, live == 0, joins, live}.take(tiling, tile, whole_grid(),
+                                                                              greatest);
 }
 
 // One block takes a front through many steps. `cells` is whole words long, since a claim is made on a word.
 __global__ void spread(unsigned char* cells, int64* queue, int64* front, const int64* offsets, int count,
-                       int64 most_steps, int64 most_cells) {
+                       int64 most_steps, int64 most_cells, int64 pause_steps) {
     __shared__ uint64 end;
     int64 first = front[0], stop = front[1], steps = front[2];
     const int64 pause = first + most_cells;
+    most_steps = smaller(most_steps, steps + pause_steps);
     if (threadIdx.x == 0) end = stop;
     __syncthreads();
     while (first < stop && steps < most_steps && first < pause) {

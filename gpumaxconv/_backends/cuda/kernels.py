@@ -11,13 +11,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpumaxconv._backends.cuda.device import describe_device
+from gpumaxconv._backends.tables.taps import SUMS, WINNING_PLACES, WINNING_TAPS
 from gpumaxconv._core.progress import progress
 from gpumaxconv._core.types import Array
 
 # Fused multiply-add would round differently from the CPU. CuPy's default standard depends on its version.
 OPTIONS = ("--std=c++17", "--fmad=false")
-# A launch does at most this many pairs. The host waits between launches, and sees Ctrl-C there.
-PAIRS_PER_LAUNCH = 1 << 35
 WARP = 32
 MOST_BLOCKS = (1 << 31) - 1
 MOST_SPLITS = 65535
@@ -43,7 +42,7 @@ KERNELS = {
     **{
         name: _instances(name, _TYPES, _FLAG, _FLAG) for name in ("direct", "points", "small_items", "search")
     },
-    "stencil": _instances("stencil", ("float", "double"), _FLAG, STENCIL_SIDES),
+    "stencil": _instances("stencil", ("float", "double"), _FLAG, _FLAG, STENCIL_SIDES),
     "survey": [*_instances("score_entries", _TYPES, _FLAG), "survey", "subtract_planes"],
     "listing": [
         *_instances("sort_cells", _TYPES),
@@ -51,12 +50,33 @@ KERNELS = {
         *_instances("scatter_pairs", _TYPES, _FLAG, _FLAG),
     ],
     "planes": [*_instances("fit_nodes", _TYPES), *_instances("tile_maxima", _TYPES)],
-    "flat": [*_instances("filter_tiles", _PIXEL_TYPES.values()), "spread"],
-    "distances": [*_instances("scan_lines", ("unsigned char", "double")), "envelope_lines"],
+    "flat": [
+        *(
+            name
+            for kernel in ("filter_tiles", "load_tile", "step_tile")
+            for name in _instances(kernel, _PIXEL_TYPES.values())
+        ),
+        "spread",
+    ],
+    "taps": _instances("window_taps", ("float", "double"), (SUMS, WINNING_TAPS, WINNING_PLACES)),
+    "scans": [
+        name
+        for kernel in ("find_zeros", "scan_bands")
+        for name in _instances(kernel, ("unsigned char", "double"))
+    ],
+    "envelopes": [
+        *(
+            name
+            for kernel in ("stack_bands", "join_bands", "fill_lines")
+            for name in _instances(kernel, ("Exact", "Rounded"))
+        ),
+        "follow_sources",
+    ],
+    "whole_lines": ["whole_lines"],
     "index_maps": [
         *_instances("gather_along", ("float", "double")),
-        *_instances("scatter_along", ("float", "double"), ("double",)),
-        "scatter_along<float, float>",
+        *_instances("scatter_along", ("float", "double")),
+        *_instances("scatter_many", ("float", "double")),
     ],
     "sparse": _instances("fold_sparse", _TYPES, _FLAG),
     "extremes": ["extremes"],
@@ -157,8 +177,9 @@ class Launcher:
                 self.xp.cuda.get_current_stream().synchronize()
                 advance(1)
 
-    def stages(self, count: int, pairs: float, label: str) -> Iterator[tuple[int, int]]:
-        """Cut `count` units of work, `pairs` in all, into launches of (first, stop)."""
-        step = min(max(1, int(count * PAIRS_PER_LAUNCH / max(pairs, 1))), MOST_BLOCKS)
+    def stages(self, count: int, seconds: float, label: str) -> Iterator[tuple[int, int]]:
+        """Cut `count` units of work, which may take `seconds` in all, into launches of (first, stop)."""
+        share = self.device.launch_seconds / max(seconds, self.device.launch_seconds)
+        step = min(max(1, int(count * share)), MOST_BLOCKS)
         for number in self.paced(-(-count // step), label):
             yield number * step, min((number + 1) * step, count)

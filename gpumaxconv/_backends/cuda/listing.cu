@@ -35,16 +35,17 @@ struct Member {
     int64 at, spot, key;
 };
 
-__device__ inline Member find_member(const CellGrid& grid, const double* scores, int64 cell, int number) {
+__device__ inline Member find_member(const CellGrid& grid, const double* scores, unsigned cell, int number) {
     Member member = {-infinity(), grid.strides[grid.rank], 0, grid.first_key};
+#pragma unroll 1
     for (int axis = grid.rank - 1; axis >= 0; --axis) {
         const CellAxis cell_axis = grid.axes[axis];
         const int64 within = number & (cell_axis.side - 1),
-                    position = cell % cell_axis.cells * cell_axis.side + within;
+                    position = cell % unsigned(cell_axis.cells) * cell_axis.side + within;
         if (position >= cell_axis.length) return member;
         member.at += position * grid.strides[axis];
         member.spot += within * cell_axis.out_stride, member.key += position * cell_axis.key_stride;
-        number >>= __ffsll(cell_axis.side) - 1, cell /= cell_axis.cells;
+        number >>= __ffsll(cell_axis.side) - 1, cell /= unsigned(cell_axis.cells);
     }
     member.score = scores[member.at];
     return member;
@@ -61,18 +62,19 @@ __global__ void __launch_bounds__(SORTING_THREADS, 1)
     __shared__ int64 codes, gaps, lowest;
     const int64 item = blockIdx.x / grid.cells, cell = blockIdx.x % grid.cells;
     top += item * grid.table_length, height += item * grid.table_length;
-    for (int bucket = threadIdx.x; bucket < BUCKETS; bucket += SORTING_THREADS) starts[bucket] = 0;
+    for (int bucket = threadIdx.x; bucket < BUCKETS; bucket += blockDim.x) starts[bucket] = 0;
     if (threadIdx.x == 0) greatest = -infinity(), codes = gaps = 0, lowest = code_of(infinity());
     __syncthreads();
     double thread_top = -infinity();
-    for (int k = threadIdx.x; k < cells.size; k += SORTING_THREADS)
+    for (int k = threadIdx.x; k < cells.size; k += blockDim.x)
         thread_top = larger(thread_top, find_member(grid, height, cell, k).score);
-    raise_to(&greatest, thread_top);
+    thread_top = warp_greatest(thread_top);
+    if (threadIdx.x % WARP == 0) raise_to(&greatest, thread_top);
     __syncthreads();
 
     // The mean of some gaps' codes is that of a typical gap, whatever outliers there are.
     const double sampled =
-        find_member(grid, height, cell, threadIdx.x * (cells.size / SORTING_THREADS | 1) % cells.size).score;
+        find_member(grid, height, cell, threadIdx.x * (cells.size / blockDim.x | 1) % cells.size).score;
     if (sampled > -infinity() && sampled < greatest) {
         add_to(&codes, code_of(greatest - sampled)), add_to(&gaps, 1);
         atomicMin(&lowest, code_of(greatest - sampled));
@@ -85,7 +87,7 @@ __global__ void __launch_bounds__(SORTING_THREADS, 1)
     const auto bucket_of = [&](double score) {
         return smaller(larger((code_of(greatest - score) >> coarsening) - first_code, 0LL), BUCKETS - 1LL);
     };
-    for (int k = threadIdx.x; k < cells.size; k += SORTING_THREADS) {
+    for (int k = threadIdx.x; k < cells.size; k += blockDim.x) {
         const double score = find_member(grid, height, cell, k).score;
         if (score > -infinity()) atomicAdd(starts + bucket_of(score), 1);
     }
@@ -99,7 +101,7 @@ __global__ void __launch_bounds__(SORTING_THREADS, 1)
         cells.filled[blockIdx.x] = before;
     }
     __syncthreads();
-    for (int k = threadIdx.x; k < cells.size; k += SORTING_THREADS) {
+    for (int k = threadIdx.x; k < cells.size; k += blockDim.x) {
         const Member member = find_member(grid, height, cell, k);
         if (member.score == -infinity()) continue;
         const int64 bucket = bucket_of(member.score),

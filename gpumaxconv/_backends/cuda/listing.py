@@ -10,7 +10,8 @@ from gpumaxconv._backends.tables.pyramid import Store, Tables
 from gpumaxconv._core.problem import Result
 from gpumaxconv._core.types import Array
 
-SORTING_THREADS = 128
+SORTING_THREADS = 1024  # The most. Large cells are few, so each needs a whole multiprocessor.
+_LEAST_SORTING_THREADS, _ENTRIES_PER_SORTER = 128, 16
 # The diagonals at the ends have few pairs of cells with many pairs of entries each, so warps share them.
 _PROCESSORS_PER_SHARE, _MOST_SHARES = 8, 16
 
@@ -42,7 +43,7 @@ def sort_cells(launch: Launcher, tables: Tables, store: Store, grid: CellGrid, w
     launch(
         instance("sort_cells", dtype),
         (count,),
-        (SORTING_THREADS,),
+        (min(max(size // _ENTRIES_PER_SORTER, _LEAST_SORTING_THREADS), SORTING_THREADS),),
         tables.top,
         tables.height,
         cell_grid,

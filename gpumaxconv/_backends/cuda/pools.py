@@ -16,8 +16,12 @@ def reclaim_from_torch(cupy: Any) -> None:
     torch = sys.modules.get("torch")
     if torch is None or not torch.cuda.is_initialized():
         return
-    device = cupy.cuda.Device().id
-    if _starves_others(torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device), cupy):
+    # `memory_reserved` and `memory_allocated` would each flatten and sort all of these.
+    statistics = torch.cuda.memory_stats_as_nested_dict(cupy.cuda.Device().id)
+    reserved, allocated = (
+        statistics[kind]["all"]["current"] for kind in ("reserved_bytes", "allocated_bytes")
+    )
+    if _starves_others(reserved - allocated, cupy):
         torch.cuda.empty_cache()
 
 

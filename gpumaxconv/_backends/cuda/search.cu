@@ -168,6 +168,8 @@ template <typename T, bool PLUS, bool KEYS> struct Walk : Tile<T, PLUS, KEYS> {
     }
 };
 
+#pragma constants _backends.cuda.device SEARCH_WARPS
+
 // The next tile's place in the list, or -1 when there is none or this launch has done enough.
 __device__ inline int64 next_turn(const Groups& groups) {
     int64 turn = -1, *counters = groups.tally + 2 * groups.count;
@@ -190,31 +192,31 @@ __device__ inline int64 group_of(const Groups& groups, int64 turn) {
 }
 
 template <typename T, bool PLUS, bool KEYS>
-__global__ void __launch_bounds__(WARP, 1)
+__global__ void __launch_bounds__(WARP, SEARCH_WARPS)
     search(Tables<T> weights, Tables<T> signal, const T* maxima, int64 maxima_stride, Geometry geometry,
            Rules rules, Groups groups, Outputs<T> out) {
     __shared__ TileState state;
-    for (int64 turn; (turn = next_turn(groups)) >= 0;) {
-        const int64 group = group_of(groups, turn), number = groups.tiles[turn];
-        const int64 item = number / out.tiles, rank = geometry.rank;
-        Walk<T, PLUS, KEYS> walk(weights.of_item(item, rank), signal.of_item(item, rank), geometry,
-                                 rules.of_item(item, rank), state);
-        int64 out_at[HALVES], *tally = groups.tally + 2 * group;
-        walk.place(number - item * out.tiles, out_at);
-        EACH(h) {
-            out_at[h] += item * out.size;
-            walk.best[h] = {Semiring<T, PLUS>::nothing(), NO_KEY};
-            if (walk.valid[h]) walk.best[h] = {out.values[out_at[h]], KEYS ? out.keys[out_at[h]] : 0};
-        }
-        const double ceiling = out.ceilings ? out.ceilings[number] : infinity();
-        walk.descend(maxima + item * maxima_stride - signal.upper, ceiling, tally, groups.allowances[group]);
-        walk.report(tally);
-        EACH(h) {
-            if (walk.valid[h]) out.values[out_at[h]] = walk.best[h].value;
-            if (walk.valid[h] && KEYS) out.keys[out_at[h]] = walk.best[h].key;
-        }
-        if (threadIdx.x) continue;
-        add_to(tally + TESTS, walk.tests);
-        add_to(groups.tally + 2 * groups.count + 1, walk.steps);
+    const int64 turn = next_turn(groups);
+    if (turn < 0) return;
+    const int64 group = group_of(groups, turn), number = groups.tiles[turn];
+    const int64 item = number / out.tiles, rank = geometry.rank;
+    Walk<T, PLUS, KEYS> walk(weights.of_item(item, rank), signal.of_item(item, rank), geometry,
+                             rules.of_item(item, rank), state);
+    int64 out_at[HALVES], *tally = groups.tally + 2 * group;
+    walk.place(number - item * out.tiles, out_at);
+    EACH(h) {
+        out_at[h] += item * out.size;
+        walk.best[h] = {Semiring<T, PLUS>::nothing(), NO_KEY};
+        if (walk.valid[h]) walk.best[h] = {out.values[out_at[h]], KEYS ? out.keys[out_at[h]] : 0};
     }
+    const double ceiling = out.ceilings ? out.ceilings[number] : infinity();
+    walk.descend(maxima + item * maxima_stride - signal.upper, ceiling, tally, groups.allowances[group]);
+    walk.report(tally);
+    EACH(h) {
+        if (walk.valid[h]) out.values[out_at[h]] = walk.best[h].value;
+        if (walk.valid[h] && KEYS) out.keys[out_at[h]] = walk.best[h].key;
+    }
+    if (threadIdx.x) return;
+    add_to(tally + TESTS, walk.tests);
+    add_to(groups.tally + 2 * groups.count + 1, walk.steps);
 }

@@ -5,11 +5,9 @@ import math
 
 import numpy as np
 
-from gpumaxconv._backends.cuda import kernels
 from gpumaxconv._backends.cuda.kernels import WARP, Launcher, instance, struct
 from gpumaxconv._backends.tables.pyramid import (
     SIGNAL_SIDE,
-    SLOTS,
     WEIGHT_SIDE,
     Groups,
     Search,
@@ -36,14 +34,14 @@ def fit_pyramids(launch: Launcher, search: Search) -> None:
         tables, nodes = _tables((search.weights, search.signal)[side]), layout.node_count(level, side)
         place = levels[level - 1 :], bases[level - 1 :], rank, np.int32(side)
         arguments = tables, *place, search.limits, nodes, search.items
-        launch.over(instance("fit_nodes", dtype), search.items * nodes, *arguments)
+        launch.over(instance("fit_nodes", dtype), WARP * search.items * nodes, *arguments)
     window = offsets, np.int32(len(offsets))
     name, entries = instance("tile_maxima", dtype), search.signal.top.size
     launch.over(name, entries, _tables(search.signal), *search.maxima, *window, search.items)
 
 
 def search_tiles(launch: Launcher, search: Search, groups: Groups) -> Array:
-    """Warps take tiles from a common list. A launch ends once it has done enough; the next goes on."""
+    """Each warp takes the next tile of a list. A launch ends once it has done enough; the next goes on."""
     layout, objective, (values, keys, _) = search.layout, search.objective, search.result
     host_tally = np.zeros((len(groups.ends) + 1, 2), np.int64)
     *geometry, tiles, ends, allowances, tally = launch.upload(
@@ -58,7 +56,7 @@ def search_tiles(launch: Launcher, search: Search, groups: Groups) -> Array:
     )
     tally = tally.reshape(host_tally.shape)
     floats = np.finfo(values.dtype if values.dtype.kind == "f" else np.float64)
-    launch_steps = kernels.PAIRS_PER_LAUNCH / SLOTS
+    launch_steps = launch.device.launch_seconds / launch.device.step_seconds
     is_cut = objective.may_wait and _WORST_SLOWDOWN * groups.direct_steps > launch_steps
     tolerances = safe_tolerances(objective, values.dtype)
     arguments = (
@@ -71,13 +69,14 @@ def search_tiles(launch: Launcher, search: Search, groups: Groups) -> Array:
         struct(values, 0 if keys is None else keys, search.ceilings, layout.frame.size, layout.tile_count),
     )
     name = instance("search", values.dtype, objective.plus, objective.indices)
-    count, done = len(groups.tiles), 0
+    count, done, found = len(groups.tiles), 0, tally
     with progress(count, "pruned") as advance:
         while done < count:
-            launch(name, (min(count - done, launch.device.resident_warps),), (WARP,), *arguments)
-            reached = min(int(tally[-1, _NEXT_TILE]), count) if is_cut else count
+            launch(name, (count - done,), (WARP,), *arguments)
+            found = tally.get() if is_cut else tally
+            reached = min(int(found[-1, _NEXT_TILE]), count) if is_cut else count
             advance(reached - done)
             done = reached
             if done < count:
                 tally[-1, _LAUNCH_STEPS] = 0
-    return tally[:-1]
+    return found[:-1]

@@ -29,61 +29,60 @@ def _patch_instructions(rows: int, columns: int, side: int) -> int:
     return -(-rows // side) * -(-columns // side) * (2 * COLUMN * side * side + loads + _PATCH_SETUP)
 
 
-def stencil_side(rows: int, columns: int) -> int:
+def stencil_side(rows: int, columns: int, indices: bool = False) -> int:
+    if indices:  # They take one patch.
+        return max(rows, columns, STENCIL_SIDES[0])
     return min(STENCIL_SIDES, key=lambda side: _patch_instructions(rows, columns, side))
 
 
-def stencil_cost(frame: Frame) -> float:
+def stencil_cost(frame: Frame, indices: bool) -> float:
     """In pairs of the tiled kernel. Infinite unless just the last two axes are convolved."""
     if len(frame.shape) < 2 or frame.convolved_axes != [len(frame.shape) - 2, len(frame.shape) - 1]:
         return math.inf
     rows, columns = (frame.b_shape if _weights_are_b(frame) else frame.a_shape)[-2:]
+    if indices and (max(rows, columns) > STENCIL_SIDES[-1] or not _weights_are_b(frame)):
+        return math.inf
     height, width = frame.shape[-2:]
     threads = frame.items * math.ceil(height / COLUMN) * math.ceil(width / _WARP) * _WARP
-    instructions = _STENCIL_SETUP + _patch_instructions(rows, columns, stencil_side(rows, columns))
+    instructions = _STENCIL_SETUP + _patch_instructions(rows, columns, stencil_side(rows, columns, indices))
     cost = threads * instructions / PAIR_INSTRUCTIONS
     plane = max(math.prod(shape[-2:]) for shape in (frame.a_shape, frame.b_shape, frame.shape))
     fits_the_grid = max(frame.items, height // (COLUMN * STENCIL_WARPS) + 1) <= MOST_SPLITS
     is_small = plane < _MOST_PLANE_ENTRIES and rows * columns <= _MOST_WEIGHTS
-    return cost if fits_the_grid and is_small and cost <= kernels.PAIRS_PER_LAUNCH else math.inf
+    return cost if fits_the_grid and is_small else math.inf
 
 
 def convolve_stencil(launch: Launcher, problem: Problem) -> Result:
     xp, (a, b, frame, objective) = launch.xp, problem
     weights, signal = (b, a) if _weights_are_b(frame) else (a, b)
     rows, columns = weights.shape[-2:]
-    side = stencil_side(rows, columns)
-    padded = xp.full(
-        (*weights.shape[:-2], -(-rows // side) * side, -(-columns // side) * side), problem.nothing, a.dtype
-    )
-    padded[..., :rows, :columns] = weights[..., ::-1, ::-1]
+    side = stencil_side(rows, columns, objective.indices)
+    indices = xp.empty(frame.shape if objective.indices else 0, "int64")
     values, positions = xp.empty(frame.shape, a.dtype), np.indices(frame.shape[:-2]).reshape(-1, frame.items)
     strides = [
         np.multiply(contiguous_strides(x.shape), np.greater(x.shape, 1))[:-2]
-        for x in (padded, signal, values)
+        for x in (weights, signal, values)
     ]
     (planes,) = launch.upload((np.array(strides) @ positions).T)
     height, width = frame.shape[-2:]
-    shape = struct(
-        *padded.shape[-2:],
-        *signal.shape[-2:],
-        height,
-        width,
-        frame.start[-2] - rows + 1,
-        frame.start[-1] - columns + 1,
+    corner = frame.start[-2] - rows + 1, frame.start[-1] - columns + 1
+    shape = struct(rows, columns, *signal.shape[-2:], height, width, *corner)
+    name, bands = (
+        instance("stencil", a.dtype, objective.plus, objective.indices, side),
+        -(-height // (COLUMN * STENCIL_WARPS)),
     )
-    grid = -(-width // 32), -(-height // (COLUMN * STENCIL_WARPS)), frame.items
-    launch(
-        instance("stencil", a.dtype, objective.plus, side),
-        grid,
-        (32, STENCIL_WARPS),
-        padded,
-        signal,
-        values,
-        planes,
-        shape,
+    item_seconds = (
+        stencil_cost(frame, objective.indices)
+        * launch.device.pair_seconds(a.dtype, objective.indices)
+        / frame.items
     )
-    return Result(values)
+    for first_item, stop_item in launch.stages(frame.items, frame.items * item_seconds, "direct"):
+        items = stop_item - first_item
+        arguments = weights, signal, values, indices, planes[3 * first_item :], shape
+        for first, stop in launch.stages(bands, items * item_seconds, "direct"):
+            grid = -(-width // _WARP), stop - first, items
+            launch(name, grid, (_WARP, STENCIL_WARPS), *arguments, np.int32(first))
+    return Result(values, indices if objective.indices else None)
 
 
 def item_turns(frame: Frame) -> int:
@@ -121,7 +120,8 @@ def convolve_items(launch: Launcher, problem: Problem) -> Result:
     name = instance("small_items", a.dtype, objective.plus, objective.indices)
     block = runs, min(_ITEM_THREADS // runs, frame.items)
     strides = [x.shape[-1] if x.size > x.shape[-1] else 0 for x in (a, b)]  # A lone item is shared.
-    for first, stop in launch.stages(frame.items, items_cost(frame), "direct"):
+    seconds = items_cost(frame) * launch.device.pair_seconds(a.dtype, objective.indices)
+    for first, stop in launch.stages(frame.items, seconds, "direct"):
         items = struct(first, stop, a.shape[-1], b.shape[-1], frame.start[-1], frame.shape[-1], *strides)
         launch(name, (-(-(stop - first) // block[1]),), block, a, b, values, indices, items)
     return Result(values, indices if objective.indices else None)

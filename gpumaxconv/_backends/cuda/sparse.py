@@ -14,6 +14,7 @@ ONE_BLOCK_ENTRIES = 1 << 13  # A block takes so many outputs about as quickly as
 _MOST_BLOCKS = 1 << 16
 _PART = 1 << 14  # Outputs that a block searches for one entry's best pair.
 _MOST_PARTS = 256
+_SHIFT_PAIRS = 10  # An output's pair with one entry takes as long as so many of the direct kernel's.
 
 
 def _chain(launch: Launcher, source: Array, states: Array, entries: Entries) -> tuple[Array, list[Array]]:
@@ -40,13 +41,14 @@ def fold_sparse(
     parts = 0 if partners is None else min(-(-size // _PART), _MOST_PARTS)
     found = launch.xp.empty((count, parts), source.dtype)
     pairing = struct(0 if partners is None else partners, found, factors, parts)
+    seconds = size * count * _SHIFT_PAIRS * launch.device.pair_seconds(source.dtype)
     if size <= ONE_BLOCK_ENTRIES:
         # The other multiprocessors are idle, so a launch takes as long as if they had as much to do.
-        for first, stop in launch.stages(factors, size * count * launch.device.processors, "tree"):
+        for first, stop in launch.stages(factors, seconds * launch.device.processors, "tree"):
             launch(name, (1,), (THREADS,), chain, pairing, first, stop)
     else:
         grid = (min(-(-size // THREADS), _MOST_BLOCKS),)
-        for first, stop in launch.stages(factors, size * count, "tree"):
+        for first, stop in launch.stages(factors, seconds, "tree"):
             for factor in range(first, stop):
                 launch(name, grid, (THREADS,), chain, pairing, factor, factor + 1)
     return None if partners is None else found.get().max(axis=1)

@@ -15,12 +15,7 @@ _ENTRIES_PER_WARP = 16 * WARP
 
 def lanes_for(launch: Launcher, outputs: int, terms: int) -> int:
     """How many threads share an output."""
-    return WARP if terms >= _LEAST_SHARED_TERMS and outputs < WARP * launch.device.resident_warps else 1
-
-
-def term_pairs(launch: Launcher) -> float:
-    """How many of the direct kernel's pairs take as long as one term."""
-    return launch.device.costs.term / launch.device.pair_seconds(np.dtype("float32"))
+    return WARP if terms >= _LEAST_SHARED_TERMS and outputs < launch.device.resident_threads // 2 else 1
 
 
 def sum_lines(launch: Launcher, signal: Array, weights: Array, layout: LineLayout) -> Array:
@@ -30,7 +25,7 @@ def sum_lines(launch: Launcher, signal: Array, weights: Array, layout: LineLayou
     sizes = len(offsets), len(positions), out.shape[1]
     lines = struct(signal, weights, offsets, positions, *pitches, *sizes, layout.pieces.cutoff)
     outputs = len(out) * len(positions)
-    for first, stop in launch.stages(outputs, outputs * len(offsets) * term_pairs(launch), "direct"):
+    for first, stop in launch.stages(outputs, outputs * len(offsets) * launch.device.costs.term, "direct"):
         lanes = lanes_for(launch, stop - first, len(offsets))
         launch.over("sum_lines", (stop - first) * lanes, lines, out, first, stop, np.int32(lanes))
     return out

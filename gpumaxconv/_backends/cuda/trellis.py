@@ -5,19 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpumaxconv._backends.cuda.device import LAUNCH_SECONDS
+from gpumaxconv._backends.cuda.device import MOST_IDLE_SECONDS
 from gpumaxconv._backends.cuda.kernels import WARP, Launcher, struct
-from gpumaxconv._backends.cuda.sums import lanes_for, term_pairs
+from gpumaxconv._backends.cuda.sums import lanes_for
 from gpumaxconv._backends.tables.trellis import Chunk, Moves, Prepared
 from gpumaxconv._core.logarithms import cutoff
 from gpumaxconv._core.types import Array
 
 THREADS = 256
 SHARED_BYTES = 47 * 1024  # The rest is for reductions. Tests lower it.
-_MOST_IDLE_LAUNCHES = 20  # One block keeps a sequence unless its step would take as long as so many launches.
-_PAIR_COST = 4  # Of a move in float64, in the direct kernel's pairs.
-# A block's step of the way back waits for memory as long as so many pairs take.
-_BACKTRACK_STEP_PAIRS = 1 << 22
+_STEP_SECONDS = 2e-6  # However little a block's step does, it waits for memory and at barriers.
 
 
 class _Tables(NamedTuple):
@@ -61,7 +58,7 @@ def _trellis(
 
 
 def _step_by_step(
-    launch: Launcher, trellis: Array, moves: Moves, chunk: Chunk, carry: Array, move_pairs: float
+    launch: Launcher, trellis: Array, moves: Moves, chunk: Chunk, carry: Array, move_seconds: float
 ) -> None:
     scores, (items, steps, states) = chunk.scores, chunk.scores.shape
     lines = launch.xp.full((2, items, moves.length), -math.inf, "float64")
@@ -69,7 +66,7 @@ def _step_by_step(
     tops = launch.xp.empty(items, "float64") if needs_tops else None
     lanes = lanes_for(launch, items * states, len(moves.offsets))
     grid = (-(-items * states * lanes // THREADS),)
-    for first, stop in launch.stages(steps + 1, move_pairs * scores.size * len(moves.offsets), "viterbi"):
+    for first, stop in launch.stages(steps + 1, move_seconds * scores.size * len(moves.offsets), "viterbi"):
         for step in range(first, stop):
             line, next_line = lines[step % 2], lines[1 - step % 2]
             arguments = scores, carry, line, next_line, tops, items, step, np.int32(lanes)
@@ -78,35 +75,37 @@ def _step_by_step(
                 launch("step_tops", (items,), (THREADS,), trellis, scores, next_line, tops, step)
 
 
+def _step_seconds(launch: Launcher, items: int, item_seconds: float) -> float:
+    """With a block to an item, given an item's time on the whole device."""
+    processors = launch.device.processors
+    return -(-items // processors) * (_STEP_SECONDS + item_seconds * processors)
+
+
 def advance(launch: Launcher, prepared: Prepared, chunk: Chunk, carry: Array, keep_messages: bool) -> None:
     moves, scores, device = prepared.moves, chunk.scores, launch.device
     (items, steps, states), count = scores.shape, len(moves.offsets)
     trellis, _kept = _trellis(launch, prepared, chunk, keep_messages)
     is_sum, shared_bytes = chunk.log_sums is not None, 8 * moves.length
-    move_pairs, move_seconds = (
-        (term_pairs(launch), device.costs.term) if is_sum else (_PAIR_COST, device.costs.move)
-    )
+    move_seconds = device.costs.term if is_sum else device.costs.move
     # A block per item leaves other multiprocessors idle. A launch per step fills them, at a cost.
-    idle_seconds = states * count * move_seconds * max(0, device.processors - items)
-    most_idle = _MOST_IDLE_LAUNCHES * LAUNCH_SECONDS * move_seconds / device.costs.move
+    idle_seconds = device.idle_seconds(items, items * states * count * move_seconds)
+    most_idle = MOST_IDLE_SECONDS * move_seconds / device.costs.move
     if shared_bytes > SHARED_BYTES or idle_seconds > most_idle:
-        _step_by_step(launch, trellis, moves, chunk, carry, move_pairs)
+        _step_by_step(launch, trellis, moves, chunk, carry, move_seconds)
         return
     block = (min(THREADS, -(-states // WARP) * WARP),)
-    pairs = move_pairs * max(items, device.processors) * steps * states * count
-    for first, stop in launch.stages(steps, pairs, "viterbi"):
+    for first, stop in launch.stages(
+        steps, steps * _step_seconds(launch, items, states * count * move_seconds), "viterbi"
+    ):
         launch("advance", (items,), block, trellis, scores, carry, first, stop, shared_bytes=shared_bytes)
 
 
 def backtrack(launch: Launcher, prepared: Prepared, chunk: Chunk, path: Array, following: Array) -> None:
     trellis, _kept = _trellis(launch, prepared, chunk, False)
     moves, (items, steps, states) = prepared.moves, chunk.scores.shape
-    waves, reads = (
-        -(-items // launch.device.processors),
-        len(moves.offsets) + (states if len(moves.floors) else 0),
-    )
-    step_pairs = _BACKTRACK_STEP_PAIRS + _PAIR_COST * reads * launch.device.processors
-    for first, stop in launch.stages(steps, steps * waves * step_pairs, "viterbi"):
+    reads = len(moves.offsets) + (states if len(moves.floors) else 0)
+    seconds = steps * _step_seconds(launch, items, reads * launch.device.costs.move)
+    for first, stop in launch.stages(steps, seconds, "viterbi"):
         launch(
             "backtrack",
             (items,),

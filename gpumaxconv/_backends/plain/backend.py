@@ -11,12 +11,13 @@ from gpumaxconv._backends import protocol
 from gpumaxconv._backends.in_turn import InTurn
 from gpumaxconv._backends.plain import direct, shifts, trellis
 from gpumaxconv._backends.plain.operations import COSTS, OPERATIONS
+from gpumaxconv._backends.tables.taps import Window
 from gpumaxconv._core.arrays import to_host
 from gpumaxconv._core.extremes import host_extremes
 from gpumaxconv._core.frame import Frame
 from gpumaxconv._core.machine import UNLIMITED, free_memory, worker_count
 from gpumaxconv._core.semiring import Extremes
-from gpumaxconv._core.types import Array
+from gpumaxconv._core.types import Array, Shape
 
 
 class OnHost:
@@ -43,6 +44,15 @@ class OnHost:
 
     def gather(self, table: Array, rows: Array, out: Array) -> None:
         table.take(rows, axis=0, out=out, mode="clip")  # To check the rows, NumPy would copy the result.
+
+    def takes_window(self, shape: Shape, span: Shape, taps: int) -> bool:
+        return False  # It only saves launches.
+
+    def filter_window(self, window: Window, image: Array, fill: Any) -> tuple[Array, Any]:
+        raise ValueError("the host takes no window")
+
+    def serial_seconds(self, items: int, seconds: float) -> float:
+        return seconds
 
     def extremes(self, arrays: Sequence[Array]) -> list[Extremes]:
         return [host_extremes(array) for array in arrays]

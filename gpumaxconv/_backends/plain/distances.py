@@ -18,7 +18,6 @@ ENVELOPE_SECONDS, _SCAN_SECONDS, _SCIPY_SECONDS = 1e-6, 4e-8, 4e-8  # Per entry 
 _LINE_SECONDS = 4e-5
 _LEAST_FOR_SCIPY = 1 << 17  # Entries. Fewer do not repay importing it.
 _SCIPY_ENTRY_BYTES = 32  # For each axis.
-_FINEST_EXACT_SPACING = 16  # Its reciprocal, of spacings under 2. Their squares' sums have few digits.
 
 
 def build_envelope(squares: Any, length: int, weight: float, vertices: Any, heights: Any, starts: Any) -> int:
@@ -135,7 +134,7 @@ def _suits_scipy(passes: Sequence[Lines]) -> bool:
     """Only sums that are exact have the same bits whichever of two nearest zeros is taken."""
     size, budget = passes[0].squares.size, current().max_memory
     has_no_batch = math.prod(lines.shape[1] for lines in passes) == size
-    is_exact = all((lines.spacing * _FINEST_EXACT_SPACING).is_integer() for lines in passes)
+    is_exact = all(lines.has_exact_spacing for lines in passes)
     has_room = size * _SCIPY_ENTRY_BYTES * len(passes) < (budget or free_memory() // 2)
     return size >= _LEAST_FOR_SCIPY and has_no_batch and is_exact and not passes[0].indices.size and has_room
 

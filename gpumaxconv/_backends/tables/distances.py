@@ -16,6 +16,7 @@ SCRATCH_BYTES = 16  # Per entry of a line whose envelope is being built.
 MASK, BOWL, CONE = range(3)  # The first is a bowl on costs of 0 or more, so that a zero hides all beyond it.
 GROUP = 8
 MOST_TRIED = 64  # Sources, for each group.
+FINEST_EXACT_SPACING = 16  # Its reciprocal, of spacings under 2. Their squares' sums have few digits.
 
 
 class Lines(NamedTuple):
@@ -31,3 +32,7 @@ class Lines(NamedTuple):
     @property
     def total(self) -> int:
         return self.shape[0] * self.shape[2]
+
+    @property
+    def has_exact_spacing(self) -> bool:
+        return self.spacing > 0 and (self.spacing * FINEST_EXACT_SPACING).is_integer()

@@ -180,7 +180,8 @@ def step_seconds(model: Model, band: Band, method: Method, backend: Backend, sum
     step = make_frame((model.items, *model.grid), (1, *band.weights.shape[1:]), "same", axes)
     if isinstance(method, str):
         # However few the pairs, each step follows the last.
-        return max(step.pairs * (costs.term if sums else costs.move), costs.pass_call / 2)
+        seconds = step.pairs * (costs.term if sums else costs.move)
+        return max(backend.serial_seconds(model.items, seconds), costs.pass_call / 2)
     return _STEP_TRANSFORMS * (_TRANSFORM_PASSES * costs.pass_call + step.size * costs.fft_entry)
 
 

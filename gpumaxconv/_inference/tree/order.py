@@ -96,9 +96,9 @@ class Nodes:
 
     def _seconds(self, backend: Backend) -> float:
         order, dtype, costs = self._order, self._domain.dtype, backend.costs
-        seconds = (
-            2 * order.chain_reads * dtype.itemsize * costs.shifted_byte + len(order.chained) * costs.pass_call
-        )
+        factors = len(order.chained)
+        each = 2 * order.chain_reads * dtype.itemsize * costs.shifted_byte / max(factors, 1)
+        seconds = factors * (backend.serial_seconds(1, each) + costs.pass_call)
         for frame in round_frames(order.rounds) if order.rounds else ():
             searching = backend.search_seconds(frame, False, Pattern.CLUSTERED)
             seconds += min(backend.direct_seconds(frame, dtype, False), searching)

@@ -13,13 +13,14 @@ import numpy as np
 from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._backends.tables.pyramid import Layout, Store, Tables
 from gpumaxconv._backends.tables.sums import ROW_MULTIPLE, Tilted
-from gpumaxconv._core.arrays import to_host
+from gpumaxconv._core.arrays import all_to_host
 from gpumaxconv._core.frame import contiguous_strides
 from gpumaxconv._core.types import Array, Shape
 
 _BLOCKS, _BLOCK_ENTRIES = 27, 2048
 # The tops of two nested blocks of these sizes differ by about the gap within which a listing works.
 _NESTED_ENTRIES = 64, 256
+_SIZES = *_NESTED_ENTRIES, _BLOCK_ENTRIES
 _ROUNDS = 6
 _PROGRESS = 0.7  # A further round needs the last to have left less than this of the tops' spread.
 _SLOPE_RESIDUAL = 0.4  # A slope is removed if it leaves less than this.
@@ -46,7 +47,7 @@ def _block(shape: Shape, entries: int) -> Shape:
 def _corners(shape: Shape, block: Shape) -> Array:
     """[block, axis]: spread evenly."""
     rooms = np.maximum(np.subtract(shape, block), 0)
-    count = math.ceil(_BLOCKS ** (1 / max(np.count_nonzero(rooms), 1)) - 1e-9)
+    count = math.ceil(_BLOCKS ** (1 / max(int(np.count_nonzero(rooms)), 1)) - 1e-9)
     sides = [np.linspace(0, room, count if room else 1).astype(np.int64) for room in rooms]
     return np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, len(shape))
 
@@ -60,8 +61,8 @@ class _Side:
         corners = _corners(store.shape, _block(store.shape, _BLOCK_ENTRIES))
         self.positions = np.subtract(store.shape, 1) - corners if store.is_reversed else corners
 
-    def tops(self, slopes: Array, entries: int = _BLOCK_ENTRIES) -> Array:
-        """[item, block], less the plane of these slopes that is 0 at the operand's first entry."""
+    def tops(self, slopes: Array, entries: int) -> Array:
+        """[item, block] on the back end, less a plane of these slopes that is 0 at each block's corner."""
         store, (items, length), count = self._store, self._heights.shape, len(self.positions)
         corners = np.add.outer(np.arange(items) * length, store.base + self.positions @ store.strides)
         blocks = Tilted(
@@ -71,8 +72,17 @@ class _Side:
             corners.reshape(-1),
             np.repeat(self._sign * slopes, count, axis=0),
         )
-        tops = to_host(self._backend.tilted_tops(blocks)).reshape(items, count)
-        return tops - np.einsum("ik,bk->ib", slopes, self.positions)
+        return self._backend.tilted_tops(blocks).reshape(items, count)
+
+
+def _tops(sides: list[_Side], slopes: Array) -> list[Array]:
+    """For each side [size, item, block], less the plane that is 0 at its first entry."""
+    found = all_to_host([side.tops(slopes, entries) for side in sides for entries in _SIZES])
+    halves = found[: len(_SIZES)], found[len(_SIZES) :]
+    return [
+        half - np.einsum("ik,bk->ib", slopes, side.positions)
+        for side, half in zip(sides, halves, strict=True)
+    ]
 
 
 def _centred(values: Array, is_present: Array) -> tuple[Array, Array]:
@@ -88,10 +98,12 @@ class _Fit(NamedTuple):
     turn: Array  # The further slopes,
     residual: Array  # and the spread that they would leave.
     offsets: Array
+    nested: list[Array]  # As `_tops` gives them.
 
 
 def _fit(sides: list[_Side], slopes: Array) -> _Fit:
-    tops = [side.tops(slopes) for side in sides]
+    nested = _tops(sides, slopes)
+    tops = [of_side[-1] for of_side in nested]
     centred, offsets = zip(*(_centred(x, x > -np.inf) for x in tops), strict=True)
     places = [
         _centred(side.positions[None], (x > -np.inf)[..., None])[0]
@@ -101,12 +113,13 @@ def _fit(sides: list[_Side], slopes: Array) -> _Fit:
     normal = np.einsum("ibk,ibl->ikl", x, x)
     normal += _RIDGE * (1 + normal) * np.eye(x.shape[2])
     turn = np.linalg.solve(normal, np.einsum("ibk,ib->ik", x, y)[..., None])[..., 0]
-    return _Fit(y.std(axis=1), turn, (y - np.einsum("ibk,ik->ib", x, turn)).std(axis=1), np.array(offsets))
+    return _Fit(
+        y.std(axis=1), turn, (y - np.einsum("ibk,ik->ib", x, turn)).std(axis=1), np.array(offsets), nested
+    )
 
 
-def _gaps(side: _Side, slopes: Array) -> Array:
-    inner, outer = (side.tops(slopes, entries) for entries in _NESTED_ENTRIES)
-    highest = np.argsort(side.tops(slopes), axis=1)[:, -math.ceil(_HIGHEST_SHARE * inner.shape[1]) :]
+def _gaps(inner: Array, outer: Array, whole: Array) -> Array:
+    highest = np.argsort(whole, axis=1)[:, -math.ceil(_HIGHEST_SHARE * inner.shape[1]) :]
     return np.take_along_axis(np.where(inner > -np.inf, outer - inner, 0.0), highest, axis=1).mean(axis=1)
 
 
@@ -122,5 +135,6 @@ def fit_envelope(tables: tuple[Tables, Tables], layout: Layout, backend: Backend
         fit = _fit(sides, slopes)
     is_sloped = fit.spread < _SLOPE_RESIDUAL * level.spread
     slopes *= is_sloped[:, None]
-    gaps = np.maximum((_gaps(sides[0], slopes) + _gaps(sides[1], slopes)) / 2, np.finfo(np.float64).tiny)
+    level_gaps, gaps = (np.mean([_gaps(*tops) for tops in x.nested], axis=0) for x in (level, fit))
+    gaps = np.maximum(np.where(is_sloped, gaps, level_gaps), np.finfo(np.float64).tiny)
     return Envelope(slopes, fit.offsets * is_sloped, np.where(is_sloped, fit.spread, level.spread) / gaps)

@@ -46,7 +46,9 @@ def place_tile(number: int, walk: Walk) -> tuple[int, int]:
 
 @helper
 def forget_winners(walk: Walk) -> None:
-    """Under a tolerance seeds affect the result, which must not depend on a thread's earlier groups."""
+    """Under a tolerance, seeds and slopes affect the result. It must not depend on a thread's past groups."""
+    for axis in range(walk.rank):
+        record(walk.spots, axis).slope = 0.0
     for k in range(PROBE_COUNT * walk.rank):
         walk.winners[k] = _NO_LEAF
 

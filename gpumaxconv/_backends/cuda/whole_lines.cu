@@ -1,60 +1,10 @@
-// The passes of a distance transform, a thread to a line. See ../tables/distances.py.
+// Lower envelopes with a thread to a line, for the lines that envelopes.cu doubts.
 // The arithmetic is that of ../plain/distances.py, step for step, so that ties fall alike.
 
 #include "common.cuh"
+#include "lines.cuh"
 
-struct Lines {
-    double* squares;
-    int* indices;  // [plane, entry], or null.
-    int64 outer, length, inner, plane;
-    double spacing, scale;
-    int64 form;
-    double weight;
-};
-
-#pragma constants _backends.tables.distances MASK BOWL CONE GROUP MOST_TRIED
-
-__device__ inline double distance_of(const Lines& lines, int64 gap) {
-    const double spaced = lines.spacing * gap;
-    return lines.weight * (lines.form == CONE ? fabs(spaced) : spaced * spaced);
-}
-
-__device__ inline double finished(const Lines& lines, double square) {
-    return lines.scale > 0 ? sqrt(square) * lines.scale : square;
-}
-
-__device__ inline int64 line_start(const Lines& lines, int64 line) {
-    return line / lines.inner * lines.length * lines.inner + line % lines.inner;
-}
-
-// `image` may be the squares themselves.
-template <typename T> __global__ void scan_lines(const T* image, Lines lines) {
-    const int64 line = int64(blockIdx.x) * blockDim.x + threadIdx.x;
-    if (line >= lines.outer * lines.inner) return;
-    const int64 start = line_start(lines, line);
-    double behind = infinity(), ahead = infinity();
-    for (int64 x = 0; x < lines.length; ++x) {
-        const int64 at = start + x * lines.inner;
-        behind = image[at] != 0 ? behind + 1 : 0;
-        lines.squares[at] = behind;
-    }
-    for (int64 x = lines.length - 1; x >= 0; --x) {
-        const int64 at = start + x * lines.inner;
-        behind = lines.squares[at];
-        ahead = behind > 0 ? ahead + 1 : 0;
-        const double gap = smaller(behind, ahead), distance = lines.spacing * gap;
-        lines.squares[at] = finished(lines, distance * distance);
-        if (lines.indices) lines.indices[at] = gap == infinity() ? -1 : behind <= ahead ? x - gap : x + gap;
-    }
-}
-
-// Scratch is [position, thread], so that neighbouring threads touch neighbouring addresses.
-template <typename T> struct Column {
-    T* entries;
-    int64 stride;
-    __device__ T& operator[](int64 position) const { return entries[position * stride]; }
-};
-
+// It is [position, thread], so that neighbouring threads touch neighbouring addresses.
 struct Scratch {
     Column<double> heights;
     Column<int> vertices, starts;
@@ -134,16 +84,17 @@ __device__ inline int64 tried_reach(const Lines& lines, Column<double> costs) {
     return lines.length <= MOST_TRIED ? lines.length : -1;
 }
 
-__global__ void envelope_lines(Lines lines, double* scratch_heights, int* scratch_positions, int64 first_line,
-                               int64 count) {
-    const int64 thread = int64(blockIdx.x) * blockDim.x + threadIdx.x, length = lines.length;
-    if (thread >= count) return;
-    const int64 start = line_start(lines, first_line + thread), entries = lines.outer * length * lines.inner;
-    const Column<double> squares = {lines.squares + start, lines.inner};
-    const Column<int> starts = {scratch_positions + length * count + thread, count};
-    const Scratch scratch = {{scratch_heights + thread, count}, {scratch_positions + thread, count}, starts};
-    const Column<int> nearest = {lines.indices ? lines.indices + lines.plane * entries + start : nullptr,
-                                 lines.inner};
+// `trees` are those of envelopes.cu, which start with a line's flag.
+__global__ void whole_lines(Lines lines, double* heights, const int* trees) {
+    const int64 line = int64(blockIdx.x) * blockDim.x + threadIdx.x, count = lines.count;
+    if (line >= count || !scratch_of(trees, lines, line, 2 * lines.bands)[0]) return;
+    int* const vertices = reinterpret_cast<int*>(heights + lines.length * count);
+    int* const starts = vertices + lines.length * count;
+    const Scratch scratch = {{heights + line, count}, {vertices + line, count}, {starts + line, count}};
+    const Column<double> squares = line_of(lines.squares, lines, line);
+    const int64 entries = lines.outer * lines.length * lines.inner;
+    Column<int> nearest = {nullptr, 0};
+    if (lines.indices) nearest = line_of(lines.indices + lines.plane * entries, lines, line);
     const int64 reach = tried_reach(lines, squares);
     if (reach >= 0)
         try_sources(lines, squares, nearest, scratch.heights, reach);
@@ -151,9 +102,4 @@ __global__ void envelope_lines(Lines lines, double* scratch_heights, int* scratc
         lower_cones(lines, squares, nearest, scratch);
     else
         lower_envelope(lines, squares, nearest, scratch);
-    for (int64 plane = 0; lines.indices && plane < lines.plane; ++plane) {
-        const Column<int> earlier = {lines.indices + plane * entries + start, lines.inner};
-        for (int64 x = 0; x < length; ++x) starts[x] = earlier[x];
-        for (int64 x = 0; x < length; ++x) earlier[x] = nearest[x] < 0 ? -1 : starts[nearest[x]];
-    }
 }
