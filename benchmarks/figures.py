@@ -12,6 +12,15 @@ import gpumaxconv as gmc
 from benchmarks.workloads import terrain, uniform, workload
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+PICTURED = (
+    "rolling_ball",
+    "label_coins",
+    "find_parts",
+    "pitch_tracking",
+    "learn_structure",
+    "noisy_total",
+    "drifter",
+)
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#999999"
 
 
@@ -77,6 +86,6 @@ def _reductions(path):
 def draw_all(folder):
     _search(folder / "search.png")
     _reductions(folder / "reductions.png")
-    for name in "rolling_ball", "label_coins", "pitch_tracking", "learn_structure", "noisy_total", "drifter":
+    for name in PICTURED:
         command = [sys.executable, EXAMPLES / f"{name}.py", "--output", folder / f"{name}.png"]
         subprocess.run(command, env={**os.environ, "MPLBACKEND": "agg"}, check=True, capture_output=True)

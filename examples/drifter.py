@@ -38,7 +38,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("drifter.png"))
     output = parser.parse_args().output
 
-    truth, fixes = simulate(np.random.default_rng(1))
+    truth, fixes = simulate(np.random.default_rng(0))
     squares = (ROWS - fixes[:, 0, None, None]) ** 2 + (COLUMNS - fixes[:, 1, None, None]) ** 2
     # A day with no fix says nothing, but the tag is never on land.
     seen = np.where(IS_LAND, -np.inf, np.nan_to_num(-squares / (2 * NOISE**2)))
@@ -63,7 +63,7 @@ def main() -> None:
     chart.plot(*fixes.T[::-1], ".", color="0.5", markersize=3, label="fixes")
     chart.plot(*truth.T[::-1], color="black", linewidth=0.7, label="true track")
     chart.plot(*path.T[::-1], color="tab:orange", linewidth=1.5, label="best path")
-    chart.legend(loc="lower left")
+    chart.legend(loc="lower right")
     figure.colorbar(days, label="expected days in each cell")
     fit.plot(paces, evidence, "o-")
     fit.set(

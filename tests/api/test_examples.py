@@ -82,6 +82,11 @@ def test_drifter(tmp_path):
     assert (abs(fitted - truth) <= 0.5, error < 4) == (True, True)
 
 
+def test_find_parts(tmp_path):
+    alone, joined = map(int, re.findall(r"(\d+) pixels", run_example("find_parts", cwd=tmp_path).stdout))
+    assert joined <= 4 < 40 < alone
+
+
 def test_noisy_total(tmp_path):
     ours, plain = map(float, re.findall(r"\S+e-\d+", run_example("noisy_total", cwd=tmp_path).stdout))
     assert 0 < ours < 1e-20 < abs(plain)

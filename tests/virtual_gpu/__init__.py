@@ -1,7 +1,7 @@
 """The real CuPy, executing on a CPU. This is not a GPU: it shows no timing and no asynchrony.
 
 NVRTC compiles to PTX, which `ptx.py` translates to C. The CUDA runtime, the driver and cuFFT are replaced
-by jumps into Python, written in this process's memory alone. See docs/contributing.md.
+by jumps into Python, written in this process's memory alone. See docs/virtual-gpu.md.
 """
 
 from tests.virtual_gpu.boot import start, why_unavailable
