@@ -215,3 +215,15 @@ def test_huge_logarithms(backend):
 def test_bad_input(name, transition, options, error, words):
     with pytest.raises(error, match=words):
         getattr(gmc, name)(np.ones(4), np.ones((3, 4)), transition, **options)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("huge", ["prior", "step", "transition"])
+def test_a_huge_common_term_changes_only_the_evidence(backend, smooth, huge, rng):
+    prior, likelihood, transition = rng.random(5), rng.random((2, 4, 5)), rng.random(3)
+    {"prior": prior, "step": likelihood[1, 2], "transition": transition}[huge][...] = 0
+    expected = backend.posterior(prior, likelihood, transition, log=True, smooth=smooth, lengths=[3, 4])
+    {"prior": prior, "step": likelihood[1, 2], "transition": transition}[huge][...] = -1e30
+    found = backend.posterior(prior, likelihood, transition, log=True, smooth=smooth, lengths=[3, 4])
+    np.testing.assert_allclose(found.log_marginals, expected.log_marginals, atol=1e-12)
+    assert found.log_evidence[1] == pytest.approx(-3e30 if huge == "transition" else -1e30)

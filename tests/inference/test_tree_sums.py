@@ -177,3 +177,11 @@ def test_bad_weights():
         gmc.ConvolutionTree([[1, -2]], semiring="sum-product")
     with pytest.raises(OverflowError, match="subtract a constant"):
         gmc.ConvolutionTree([[1e308, 0]] * 3, semiring="log-sum-exp")
+
+
+@pytest.mark.parametrize(("first", "evidence"), [(-1e17, None), (0.0, [-1e17] * 3), (1e30, [1e30] * 3)])
+def test_a_huge_common_term_leaves_the_marginals_alone(backend, first, evidence):
+    tree = gmc.ConvolutionTree([[first, first], [0, 1]], semiring="log-sum-exp")
+    np.testing.assert_allclose(
+        np.exp(tree.marginals(evidence)), [[0.5, 0.5], np.array([1, np.e]) / (1 + np.e)]
+    )

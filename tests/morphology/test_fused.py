@@ -103,7 +103,7 @@ def test_index_maps_in_either_width(backend, narrow_below, monkeypatch, rng):
 
 @pytest.mark.parametrize("semiring", ["max-times", "min-plus"])
 def test_a_stencil_finds_the_lowest_index(backend, semiring, rng):
-    for dtype, window in ("f4", (3, 3)), ("f8", (2, 4)), ("f4", (5, 4)):
+    for dtype, window in ("f4", (3, 3)), ("f8", (2, 3)), ("f4", (3, 2)):
         image, kernels = (rng.integers(0, 3, shape).astype(dtype) for shape in ((3, 90, 130), (3, *window)))
         image[1] = 0
         with gmc.config_context(backend="numpy"):

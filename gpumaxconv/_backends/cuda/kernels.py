@@ -42,7 +42,10 @@ KERNELS = {
     **{
         name: _instances(name, _TYPES, _FLAG, _FLAG) for name in ("direct", "points", "small_items", "search")
     },
-    "stencil": _instances("stencil", ("float", "double"), _FLAG, _FLAG, STENCIL_SIDES),
+    "stencil": [
+        *_instances("stencil", ("float", "double"), _FLAG, ["false"], STENCIL_SIDES),
+        *_instances("stencil", ("float", "double"), _FLAG, ["true"], STENCIL_SIDES[:1]),
+    ],
     "survey": [*_instances("score_entries", _TYPES, _FLAG), "survey", "subtract_planes"],
     "listing": [
         *_instances("sort_cells", _TYPES),

@@ -29,9 +29,7 @@ def _patch_instructions(rows: int, columns: int, side: int) -> int:
     return -(-rows // side) * -(-columns // side) * (2 * COLUMN * side * side + loads + _PATCH_SETUP)
 
 
-def stencil_side(rows: int, columns: int, indices: bool = False) -> int:
-    if indices:  # They take one patch.
-        return max(rows, columns, STENCIL_SIDES[0])
+def stencil_side(rows: int, columns: int) -> int:
     return min(STENCIL_SIDES, key=lambda side: _patch_instructions(rows, columns, side))
 
 
@@ -40,11 +38,12 @@ def stencil_cost(frame: Frame, indices: bool) -> float:
     if len(frame.shape) < 2 or frame.convolved_axes != [len(frame.shape) - 2, len(frame.shape) - 1]:
         return math.inf
     rows, columns = (frame.b_shape if _weights_are_b(frame) else frame.a_shape)[-2:]
-    if indices and (max(rows, columns) > STENCIL_SIDES[-1] or not _weights_are_b(frame)):
+    # Indices take one patch, and only the smallest leaves registers for them.
+    if indices and (max(rows, columns) > STENCIL_SIDES[0] or not _weights_are_b(frame)):
         return math.inf
     height, width = frame.shape[-2:]
     threads = frame.items * math.ceil(height / COLUMN) * math.ceil(width / _WARP) * _WARP
-    instructions = _STENCIL_SETUP + _patch_instructions(rows, columns, stencil_side(rows, columns, indices))
+    instructions = _STENCIL_SETUP + _patch_instructions(rows, columns, stencil_side(rows, columns))
     cost = threads * instructions / PAIR_INSTRUCTIONS
     plane = max(math.prod(shape[-2:]) for shape in (frame.a_shape, frame.b_shape, frame.shape))
     fits_the_grid = max(frame.items, height // (COLUMN * STENCIL_WARPS) + 1) <= MOST_SPLITS
@@ -56,7 +55,7 @@ def convolve_stencil(launch: Launcher, problem: Problem) -> Result:
     xp, (a, b, frame, objective) = launch.xp, problem
     weights, signal = (b, a) if _weights_are_b(frame) else (a, b)
     rows, columns = weights.shape[-2:]
-    side = stencil_side(rows, columns, objective.indices)
+    side = stencil_side(rows, columns)
     indices = xp.empty(frame.shape if objective.indices else 0, "int64")
     values, positions = xp.empty(frame.shape, a.dtype), np.indices(frame.shape[:-2]).reshape(-1, frame.items)
     strides = [

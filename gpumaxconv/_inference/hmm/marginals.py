@@ -10,8 +10,9 @@ import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._backends.tables.trellis import Chunk
-from gpumaxconv._core.arrays import reduce
+from gpumaxconv._core.arrays import reduce, to_host
 from gpumaxconv._core.budget import users_budget
+from gpumaxconv._core.logarithms import LARGEST_PRECISE
 from gpumaxconv._core.options import Method
 from gpumaxconv._core.progress import progress
 from gpumaxconv._core.types import Array
@@ -22,6 +23,7 @@ from gpumaxconv._inference.hmm.recursion import Recursion, cut, normalise
 
 _LONGEST_TURN_SECONDS = 0.1  # Ctrl-C reaches the other thread only between two turns.
 _SHORTEST_TURN_SECONDS = 2e-4  # Less would not repay a thread.
+_USUAL_STEP = 100  # The most that an ordinary step adds to the size of the log evidence.
 _LEAST_SCORES = 1 << 14  # Of an item, in a chunk that is cut to stay in the cache. Each item costs a call.
 
 
@@ -115,3 +117,12 @@ def marginals(
     for item in np.flatnonzero(model.lengths < model.steps).tolist():
         result[item, model.lengths[item] :] = -math.inf
     return result, log_evidence
+
+
+def posteriors(model: Model, method: Method, backend: Backend, smooth: bool) -> tuple[Array, Array]:
+    """The evidence shows whether huge logarithms have cost the marginals their digits."""
+    found, log_evidence = marginals(model, method, backend, True, smooth)
+    if model.is_log and abs(to_host(log_evidence)).max() > LARGEST_PRECISE + _USUAL_STEP * model.steps:
+        del found
+        found, _ = marginals(model.centred(), method, backend, True, smooth)
+    return found, log_evidence

@@ -9,6 +9,7 @@ from gpumaxconv._backends.protocol import Backend
 from gpumaxconv._backends.selection import backend_of
 from gpumaxconv._core.arrays import namespace, reduce
 from gpumaxconv._core.frame import boxes, shrink_to_size
+from gpumaxconv._core.logarithms import less_its_top
 from gpumaxconv._core.semiring import MAX_PLUS, MAX_TIMES, Extremes
 from gpumaxconv._core.slabs import slab_entries
 from gpumaxconv._core.stored import Stored
@@ -74,6 +75,7 @@ class Model(NamedTuple):
     totals: Totals | None  # What leaving a state is divided by.
     scale: float  # A power of two that keeps every path's score finite.
     destination: Destination
+    is_centred: bool = False  # Whether each step's likelihoods lose their greatest as they are read.
 
     @property
     def states(self) -> int:
@@ -120,9 +122,21 @@ class Model(NamedTuple):
         else:
             backend.logarithms(source, out)
 
+    def centred(self) -> "Model":
+        """With the same posteriors, and no common term so large that it would swallow the others."""
+        logs = self.transitions.logs
+        transitions = self.transitions._replace(
+            logs=less_its_top(logs.reshape(len(logs), -1)).reshape(logs.shape)
+        )
+        if self.totals is not None:  # Normalising has done it.
+            transitions = self.transitions
+        return self._replace(log_prior=less_its_top(self.log_prior), transitions=transitions, is_centred=True)
+
     def write_scores(self, items: slice, steps: slice, out: Array, backend: Backend) -> None:
         """Fill (items, steps, states) `out` with log likelihoods, normalised for the move that follows."""
         self._write_likelihoods(items, steps, out, backend)
+        if self.is_centred:
+            out[...] = less_its_top(out)
         if self.scale != 1:
             out *= self.scale
         self.divide_by_totals(items, steps, out, backend)

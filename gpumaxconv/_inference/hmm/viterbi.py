@@ -13,7 +13,7 @@ from gpumaxconv._engine.memory import require_room
 from gpumaxconv._engine.validation import extremes_of
 from gpumaxconv._inference.hmm.arguments import Options, make_model
 from gpumaxconv._inference.hmm.decoder import best_paths, decode
-from gpumaxconv._inference.hmm.marginals import marginals
+from gpumaxconv._inference.hmm.marginals import marginals, posteriors
 from gpumaxconv._inference.hmm.model import unravel
 
 
@@ -204,7 +204,7 @@ def posterior(
     destination = model.destination
     with destination.activate():
         require_room(8 * model.items * model.steps * model.states, destination.xp)
-        logs, log_evidence = decode(model, "auto", partial(marginals, sums=True, smooth=smooth), sums=True)
+        logs, log_evidence = decode(model, "auto", partial(posteriors, smooth=smooth), sums=True)
         if not all(map(math.isfinite, extremes_of([log_evidence])[0])):
             raise OverflowError("the log evidence is beyond float64; add a constant to the logarithms")
         log_marginals = destination.give(logs.reshape(*model.batch, model.steps, *model.grid))

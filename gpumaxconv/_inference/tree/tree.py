@@ -1,5 +1,6 @@
 """Convolution trees: inference on independent variables and their sum."""
 
+import copy
 import math
 import operator
 from collections.abc import Callable, Iterable
@@ -12,6 +13,7 @@ from gpumaxconv._core.config import current
 from gpumaxconv._core.encoding import FLOAT32, FLOAT64, INT64, pair
 from gpumaxconv._core.frame import whole
 from gpumaxconv._core.isolation import isolated
+from gpumaxconv._core.logarithms import LARGEST_PRECISE
 from gpumaxconv._core.machine import format_bytes
 from gpumaxconv._core.options import Method, check_flag
 from gpumaxconv._core.semiring import TREE_SEMIRINGS, Extremes, parse_semiring
@@ -316,6 +318,20 @@ class ConvolutionTree:
         at_root[~self._reachable(evidence.is_possible, nodes)] = domain.nothing
         return nodes.marginals(at_root)
 
+    def _summed_by_entry(self, evidence: Evidence, domain: Domain) -> Array:
+        """Up to a constant for each factor. A huge one would swallow the other terms, so it is taken out."""
+        if not self._semiring.plus:
+            return self._scores_by_entry(evidence, domain)
+        factors, scores = self._factors, evidence.scores.astype(np.float64)
+        evidence = evidence._replace(scores=scores - scores[evidence.is_possible].max())
+        tops = factors.per_factor(np.maximum, factors.values).astype(np.float64)
+        if abs(tops).sum() <= LARGEST_PRECISE:
+            return self._scores_by_entry(evidence, domain)
+        centred = copy.copy(self)
+        centred._factors = factors._replace(values=factors.values - tops[factors.owners])
+        centred._nodes = centred._build(self._domain)
+        return centred._scores_by_entry(evidence, domain)
+
     def _decode_marginals(
         self, scores: Array, domain: Domain, dtype: np.dtype[Any], normalize: bool
     ) -> Array:
@@ -373,7 +389,7 @@ class ConvolutionTree:
             raise InfeasibleError(_IMPOSSIBLE)
         flat, factors = self._blank_marginals("marginals", dtype), self._factors
         with self._destination.activate():
-            logs = _relative(self._scores_by_entry(evidence, domain), factors, domain)
+            logs = _relative(self._summed_by_entry(evidence, domain), factors, domain)
             logs -= np.log(factors.per_factor(np.add, np.exp(logs)))[factors.owners]
             if np.isnan(logs).any():
                 raise OverflowError("these logarithms add up beyond float64; add a constant to them")
