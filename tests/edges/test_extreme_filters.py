@@ -79,7 +79,7 @@ def draw(dtype, rng):
 @pytest.mark.parametrize("dtype", ["uint8", "int16", "int32", "int64", "uint64", "float32", "float64"])
 def test_extreme_values_in_every_kind_of_filter(backend, dtype, monkeypatch):
     dtype, reached = np.dtype(dtype), set()
-    for path in "_tap_by_tap", "_convolved", "flat":
+    for path in "_tap_by_tap", "_convolved", "flat", "filter_fused":
         original = getattr(windows, path)
         monkeypatch.setattr(windows, path, lambda *args, f=original: reached.add(f.__name__) or f(*args))
 
@@ -96,6 +96,8 @@ def test_extreme_values_in_every_kind_of_filter(backend, dtype, monkeypatch):
         with monkeypatch.context() as patch:
             if seed % 4:
                 patch.setattr(small, "_MOST_ENTRIES", 0)
+            if seed % 3 == 0:
+                patch.setattr(windows, "is_fused", lambda *_: False)
             if seed % 2:
                 patch.setattr(executor, "_plan", lambda job, shape, *_: ((2,) * len(shape), 1, [None]))
             if dtype.kind == "f" or all(
@@ -108,6 +110,7 @@ def test_extreme_values_in_every_kind_of_filter(backend, dtype, monkeypatch):
     assert reached >= (
         {"_tap_by_tap", "_convolved", "flat"} if backend.name == "numpy" else {"_convolved", "flat"}
     )
+    assert ("filter_fused" in reached) == (backend.xp is not np and dtype.kind == "f")
 
 
 def _outcome(function, image, options):

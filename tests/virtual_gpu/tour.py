@@ -64,6 +64,8 @@ def _others(rng):
             values, indices = oracle.argmaxconvolve(b, a, **options, **more)
             assert np.array_equal(gmc.maxconvolve(b, a, **options, **more), values)
             assert np.array_equal(gmc.argmaxconvolve(b, a, **options, **more).indices, indices)
+            swapped = oracle.argmaxconvolve(a, b, **options, **more)[1] if b.size == 9 else None
+            assert swapped is None or np.array_equal(gmc.argmaxconvolve(a, b, **options).indices, swapped)
         source, weights = draw((3, 70), 2)
         entries = Entries(np.arange(3), np.array([[1, 2], [0, -3]]), weights // 2**20)
         source, partners = source // 2**20, draw((2, 4, 75), 1)[0] // 2**20

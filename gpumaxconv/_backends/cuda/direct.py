@@ -212,8 +212,9 @@ def _most_splits(device: Device, frame: Frame) -> int:
 
 def scratch_bytes(device: Device, frame: Frame, dtype: Any, indices: bool) -> int:
     layout = choose_layout(frame, dtype.kind == "f", indices)
-    if layout.special:
-        return _PLANE_BYTES * frame.items
+    if layout.special:  # Padded weights, and a table of planes.
+        weights = min(math.prod(frame.a_shape), math.prod(frame.b_shape))
+        return 3 * dtype.itemsize * weights + _PLANE_BYTES * frame.items
     splits = min(
         _most_splits(device, frame),
         frame.pairs // (_LEAST_THREAD_PAIRS * frame.size),

@@ -11,7 +11,8 @@
 
 #pragma constants _backends.cuda.distances FILLED
 
-constexpr double NEAR_TIE = 0x1p-46;  // As a share of the terms' sizes.
+constexpr double NEAR_TIE = 0x1p-46;         // As a share of the terms' sizes.
+constexpr double LEAST_PRECISE = 0x1p-1020;  // Halving a smaller number may round it.
 
 // A source is the lowest from its `start` on. Any pass can take this kind.
 struct alignas(16) Rounded {
@@ -87,10 +88,10 @@ template <typename Source> struct Line {
         const double lead = (later.height + to_later) - (earlier.height + to_earlier);
         const double reach = is_cone ? MOST_TRIED * weight : 0;  // Two cones stay that close further out.
         const double size = fabs(earlier.height) + fabs(later.height) + to_earlier + to_later + 2 * reach;
-        if (!(fabs(lead) > NEAR_TIE * size)) {
+        if (!(fabs(lead) > NEAR_TIE * size + LEAST_PRECISE)) {
             const bool is_symmetric = earlier.height == later.height && to_earlier == to_later;
-            const bool is_exact =
-                is_coarse(earlier.height, size) && is_coarse(later.height, size) && is_coarse(weight, size);
+            const bool is_exact = size > LEAST_PRECISE && is_coarse(earlier.height, size) &&
+                                  is_coarse(later.height, size) && is_coarse(weight, size);
             const bool is_certain = is_exact || (is_symmetric && (weight == 0 || weight > NEAR_TIE * size));
             const bool both_lose = !is_cone && 2 * weight * gap > 4 * NEAR_TIE * size &&
                                    later.height + to_later - squares[int(x)] > 4 * NEAR_TIE * size;

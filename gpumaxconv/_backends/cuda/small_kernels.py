@@ -56,6 +56,11 @@ def convolve_stencil(launch: Launcher, problem: Problem) -> Result:
     weights, signal = (b, a) if _weights_are_b(frame) else (a, b)
     rows, columns = weights.shape[-2:]
     side = stencil_side(rows, columns)
+    if rows % side or columns % side:
+        patches = -(-rows // side) * side, -(-columns // side) * side
+        padded = xp.full((*weights.shape[:-2], *patches), problem.nothing, a.dtype)
+        padded[..., -rows:, -columns:] = weights
+        weights = padded
     indices = xp.empty(frame.shape if objective.indices else 0, "int64")
     values, positions = xp.empty(frame.shape, a.dtype), np.indices(frame.shape[:-2]).reshape(-1, frame.items)
     strides = [
@@ -65,7 +70,7 @@ def convolve_stencil(launch: Launcher, problem: Problem) -> Result:
     (planes,) = launch.upload((np.array(strides) @ positions).T)
     height, width = frame.shape[-2:]
     corner = frame.start[-2] - rows + 1, frame.start[-1] - columns + 1
-    shape = struct(rows, columns, *signal.shape[-2:], height, width, *corner)
+    shape = struct(*weights.shape[-2:], *signal.shape[-2:], height, width, *corner)
     name, bands = (
         instance("stencil", a.dtype, objective.plus, objective.indices, side),
         -(-height // (COLUMN * STENCIL_WARPS)),

@@ -11,7 +11,7 @@
 #pragma constants _backends.cuda.small_kernels STENCIL_WARPS
 
 struct Stencil {
-    int64 rows, columns;  // Of the weights.
+    int64 rows, columns;  // Of the padded weights.
     int64 height, width;  // Of the signal.
     int64 out_height, out_width;
     int64 top, left;  // The signal's position under the first weight of the first output.
@@ -39,8 +39,7 @@ __device__ inline void convolve_column(const T* weights, const T* signal, T* out
 #pragma unroll
         for (int i = 0; i < SIDE; ++i)
 #pragma unroll
-            for (int j = 0; j < SIDE; ++j)
-                patch[i][j] = i < rows - row && j < columns - column ? (last - i * columns)[-j] : nothing;
+            for (int j = 0; j < SIDE; ++j) patch[i][j] = (last - i * columns)[-j];
         const T* corner = signal + (int64(top + row) * width + left + column);
 #pragma unroll
         for (int line = 0; line < COLUMN + SIDE - 1; ++line) {
@@ -86,8 +85,7 @@ __global__ void __launch_bounds__(32 * STENCIL_WARPS, sizeof(T) == 4 ? 3 : 1)
     const Plane plane = planes[blockIdx.z];
     weights += plane.weight_at, signal += plane.signal_at, out += plane.out_at, indices += plane.out_at;
     const int top = y + int(shape.top), left = first + int(shape.left);
-    const int rows = (int(shape.rows) + SIDE - 1) / SIDE * SIDE,
-              columns = (int(shape.columns) + SIDE - 1) / SIDE * SIDE;
+    const int rows = shape.rows, columns = shape.columns;
     const bool inside = top >= 0 && top + COLUMN + rows - 1 <= int(shape.height) && left >= 0 &&
                         left + 31 + columns <= int(shape.width) && y + COLUMN <= int(shape.out_height) &&
                         first + 32 <= int(shape.out_width);
