@@ -215,7 +215,7 @@ def binary_propagation(
 
     Examples
     --------
-    >>> binary_propagation(np.array([0, 1, 0, 0, 0]), mask=np.array([1, 1, 1, 0, 1])).astype(int)
+    >>> binary_propagation([0, 1, 0, 0, 0], mask=[1, 1, 1, 0, 1]).astype(int)
     array([1, 1, 1, 0, 0])
     """
     if not _is_ours(input, mask):
@@ -238,7 +238,7 @@ def binary_fill_holes(
 
     Examples
     --------
-    >>> binary_fill_holes(np.array([0, 1, 0, 0, 1, 0])).astype(int)
+    >>> binary_fill_holes([0, 1, 0, 0, 1, 0]).astype(int)
     array([0, 1, 1, 1, 1, 0])
     """
     if not _is_ours(input):

@@ -21,8 +21,17 @@ def cupy():
     return import_or_skip("cupy")
 
 
-@pytest.mark.parametrize("architecture", nvrtc_report.ARCHITECTURES)
-def test_every_kernel_compiles_without_spills(cupy, architecture):
+def test_every_kernel_compiles_without_spills(cupy):
+    check_kernels(nvrtc_report.ARCHITECTURES[0])
+
+
+@pytest.mark.parametrize("architecture", nvrtc_report.ARCHITECTURES[1:])
+def test_every_kernel_compiles_for_later_cards(virtual_cupy, architecture):
+    """Each takes most of a minute, so they run with the virtual device's tests."""
+    check_kernels(architecture)
+
+
+def check_kernels(architecture):
     compiled = nvrtc_report.compile_all(architecture)
     assert len(compiled) == sum(map(len, kernels.KERNELS.values()))
     assert {

@@ -144,7 +144,7 @@ def test_check_fails_on_a_mismatch(emulated, monkeypatch, capsys):
         check.Case(name, lambda a, m=name: gmc.maxconvolve(a, a, method=m), (np.arange(9.0),))
         for name in ("direct", "pruned")
     ]
-    monkeypatch.setattr(check, "_cases", lambda _: cases)
+    monkeypatch.setattr(check, "cases", lambda _: cases)
     monkeypatch.setattr(selection.require_gpu(), "search_tiles", lambda *_: [])
     assert main(["check"]) == 1
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()[-4:-2]] == ["ok", "FAIL"]

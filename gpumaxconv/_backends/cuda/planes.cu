@@ -111,7 +111,8 @@ __global__ void fit_nodes(Tables<T> tables, const Level* levels, const int64* ba
     const auto clearance = [=](bool is_sloped) {
         double highest = -infinity();
         for (int child = lane; child < count; child += WARP)
-            highest = larger(highest, lift(child, is_sloped));
+            highest =
+                fmax(highest, lift(child, is_sloped));  // After an overflow, a NaN would part the lanes.
         return warp_greatest(highest);
     };
     const double flat = clearance(false);
