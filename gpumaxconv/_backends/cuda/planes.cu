@@ -61,11 +61,17 @@ __global__ void fit_nodes(Tables<T> tables, const Level* levels, const int64* ba
 
     const int count = children.count();
     T greatest = top[node];
-    double present = 0, mean = 0;
+    double present = 0, mean = 0, highest = -infinity();
     for (int child = lane; child < count; child += WARP) {
         const int64 at = children.node(child);
         if (!(height[at] > -infinity())) continue;
-        greatest = larger(greatest, top[at]), present += 1, mean += height[at];
+        greatest = larger(greatest, top[at]), highest = larger(highest, height[at]);
+        present += 1, mean += height[at];
+    }
+    if (limits[STAYS_LEVEL]) {
+        greatest = warp_greatest(greatest), highest = warp_greatest(highest);
+        if (lane == 0) top[node] = greatest, height[node] = highest;
+        return;
     }
     if ((present = warp_total(present)) == 0) return;
     mean = warp_total(mean) / present, greatest = warp_greatest(greatest);
@@ -109,11 +115,10 @@ __global__ void fit_nodes(Tables<T> tables, const Level* levels, const int64* ba
         return lifted;
     };
     const auto clearance = [=](bool is_sloped) {
-        double highest = -infinity();
-        for (int child = lane; child < count; child += WARP)
-            highest =
-                fmax(highest, lift(child, is_sloped));  // After an overflow, a NaN would part the lanes.
-        return warp_greatest(highest);
+        double lowest = -infinity();
+        // After an overflow, a NaN would part the lanes, and fmax drops it.
+        for (int child = lane; child < count; child += WARP) lowest = fmax(lowest, lift(child, is_sloped));
+        return warp_greatest(lowest);
     };
     const double flat = clearance(false);
     double sloped = clearance(true), rise = 0;

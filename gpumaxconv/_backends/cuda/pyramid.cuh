@@ -6,7 +6,7 @@
 constexpr int STALE_STEPS = 500;   // Work between two fits of a tile's floor.
 constexpr int REPORT_STEPS = 256;  // Work between two looks at what a tile's group has taken.
 #pragma constants _backends.tables.pyramid STEPS TESTS
-#pragma constants _backends.tables.pyramid SLACK MAGNITUDE QUANTUM LIMITS
+#pragma constants _backends.tables.pyramid SLACK MAGNITUDE QUANTUM STAYS_LEVEL LIMITS
 #pragma constants _backends.tables.pyramid SLOPE_GAIN LEAST_SCATTER
 
 // One axis of one level. The arrays are indexed by side.

@@ -50,7 +50,8 @@ LEVEL = np.dtype(
     ]
 )
 # Entries of Search.limits.
-SLACK, MAGNITUDE, QUANTUM, LIMITS = range(4)
+# Under level noise, no plane would be lower than a level one, and STAYS_LEVEL spares fitting them.
+SLACK, MAGNITUDE, QUANTUM, STAYS_LEVEL, LIMITS = range(5)
 # A search's work is counted in steps of the direct kernel: one weight against one tile.
 ENTRY_STEPS, LEAF_STEPS, NODE_STEPS, FLOOR_STEPS = 2, 32, 60, 90
 # A floor is sloped only if its centre goes up this share of the way from the least score to the mean. Slopes

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpumaxconv._backends.protocol import Backend
-from gpumaxconv._backends.tables.pyramid import Layout, Store, Tables
+from gpumaxconv._backends.tables.pyramid import Layout, Tables
 from gpumaxconv._backends.tables.sums import ROW_MULTIPLE, Tilted
 from gpumaxconv._core.arrays import all_to_host
 from gpumaxconv._core.frame import contiguous_strides
@@ -21,11 +21,12 @@ _BLOCKS, _BLOCK_ENTRIES = 27, 2048
 # The tops of two nested blocks of these sizes differ by about the gap within which a listing works.
 _NESTED_ENTRIES = 64, 256
 _SIZES = *_NESTED_ENTRIES, _BLOCK_ENTRIES
+LEVEL_ENOUGH = 0.5  # An unevenness that the best entries hardly feel.
 _ROUNDS = 6
 _PROGRESS = 0.7  # A further round needs the last to have left less than this of the tops' spread.
 _SLOPE_RESIDUAL = 0.4  # A slope is removed if it leaves less than this.
 _HIGHEST_SHARE = 0.25  # Of the blocks. The gap is measured there, where the envelope is nearly level.
-_RIDGE = 1e-14
+_RIDGE, _TINY = 1e-14, float(np.finfo(np.float64).tiny)
 
 
 class Envelope(NamedTuple):
@@ -52,45 +53,41 @@ def _corners(shape: Shape, block: Shape) -> Array:
     return np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1).reshape(-1, len(shape))
 
 
-class _Side:
-    """It works in the table's own order, in which the weights are reversed."""
+class _Sample(NamedTuple):
+    """The blocks of both sides. Those of the weights come first, and lie in their reversed table."""
 
-    def __init__(self, tables: Tables, store: Store, backend: Backend) -> None:
-        self._heights, self._store, self._backend = tables.height, store, backend
-        self._sign = -1 if store.is_reversed else 1
+    starts: list[Array]  # For each side: its blocks' corners in an item's table.
+    positions: Array  # [block, axis]
+    sides: Array  # [block, side]: 1 or 0.
+
+
+@lru_cache(maxsize=8)
+def _sample(layout: Layout) -> _Sample:
+    positions, starts = [], []
+    for store in layout.stores:
         corners = _corners(store.shape, _block(store.shape, _BLOCK_ENTRIES))
-        self.positions = np.subtract(store.shape, 1) - corners if store.is_reversed else corners
-
-    def tops(self, slopes: Array, entries: int) -> Array:
-        """[item, block] on the back end, less a plane of these slopes that is 0 at each block's corner."""
-        store, (items, length), count = self._store, self._heights.shape, len(self.positions)
-        corners = np.add.outer(np.arange(items) * length, store.base + self.positions @ store.strides)
-        blocks = Tilted(
-            self._heights.reshape(-1),
-            contiguous_strides(store.entries),
-            _block(store.shape, entries),
-            corners.reshape(-1),
-            np.repeat(self._sign * slopes, count, axis=0),
-        )
-        return self._backend.tilted_tops(blocks).reshape(items, count)
-
-
-def _tops(sides: list[_Side], slopes: Array) -> list[Array]:
-    """For each side [size, item, block], less the plane that is 0 at its first entry."""
-    found = all_to_host([side.tops(slopes, entries) for side in sides for entries in _SIZES])
-    halves = found[: len(_SIZES)], found[len(_SIZES) :]
-    return [
-        half - np.einsum("ik,bk->ib", slopes, side.positions)
-        for side, half in zip(sides, halves, strict=True)
-    ]
-
-
-def _centred(values: Array, is_present: Array) -> tuple[Array, Array]:
-    """Along the second axis, with the means."""
-    means = np.where(is_present, values, 0).sum(axis=1, keepdims=True) / np.maximum(
-        is_present.sum(1, keepdims=True), 1
+        positions.append(np.subtract(store.shape, 1) - corners if store.is_reversed else corners)
+        starts.append(store.base + positions[-1] @ store.strides)
+    return _Sample(
+        starts, np.vstack(positions).astype(float), np.eye(2).repeat(list(map(len, starts)), axis=0)
     )
-    return np.where(is_present, values - means, 0), means[:, 0]
+
+
+def _tops(tables: tuple[Tables, Tables], layout: Layout, slopes: Array, backend: Backend) -> Array:
+    """[size, item, block], less the plane that is 0 at each operand's first entry."""
+    sample, found = _sample(layout), []
+    for side, store, starts in zip(tables, layout.stores, sample.starts, strict=True):
+        (items, length), strides = side.height.shape, contiguous_strides(store.entries)
+        corners = np.add.outer(np.arange(0, items * length, length), starts).reshape(-1)
+        tilts = (-slopes if store.is_reversed else slopes).repeat(len(starts), axis=0)
+        for entries in _SIZES:
+            blocks = Tilted(side.height.reshape(-1), strides, _block(store.shape, entries), corners, tilts)
+            found.append(backend.tilted_tops(blocks))
+    found = all_to_host(found)
+    halves = (
+        np.reshape(found[first : first + len(_SIZES)], (len(_SIZES), items, -1)) for first in (0, len(_SIZES))
+    )
+    return np.concatenate(list(halves), axis=2) - slopes @ sample.positions.T
 
 
 class _Fit(NamedTuple):
@@ -98,43 +95,51 @@ class _Fit(NamedTuple):
     turn: Array  # The further slopes,
     residual: Array  # and the spread that they would leave.
     offsets: Array
-    nested: list[Array]  # As `_tops` gives them.
 
 
-def _fit(sides: list[_Side], slopes: Array) -> _Fit:
-    nested = _tops(sides, slopes)
-    tops = [of_side[-1] for of_side in nested]
-    centred, offsets = zip(*(_centred(x, x > -np.inf) for x in tops), strict=True)
-    places = [
-        _centred(side.positions[None], (x > -np.inf)[..., None])[0]
-        for side, x in zip(sides, tops, strict=True)
-    ]
-    y, x = np.concatenate(centred, axis=1), np.concatenate(places, axis=1)
-    normal = np.einsum("ibk,ibl->ikl", x, x)
-    normal += _RIDGE * (1 + normal) * np.eye(x.shape[2])
-    turn = np.linalg.solve(normal, np.einsum("ibk,ib->ik", x, y)[..., None])[..., 0]
-    return _Fit(
-        y.std(axis=1), turn, (y - np.einsum("ibk,ik->ib", x, turn)).std(axis=1), np.array(offsets), nested
+def _fit(sample: _Sample, tops: Array) -> _Fit:
+    """By least squares, with a level for each side."""
+    is_present = (tops > -np.inf)[..., None]
+    members = is_present * sample.sides  # [item, block, side]
+    points = np.empty((*tops.shape, 1 + sample.positions.shape[1]))
+    points[..., :1], points[..., 1:] = np.where(is_present, tops[..., None], 0), sample.positions
+    means = members.swapaxes(1, 2) @ points / np.maximum(members.sum(axis=1), 1)[..., None]
+    centred = (points - members @ means) * is_present
+    moments = centred.swapaxes(1, 2) @ centred
+    normal = moments[:, 1:, 1:]
+    turn = np.linalg.solve(normal + _RIDGE * (1 + normal) * np.eye(normal.shape[1]), moments[:, 1:, :1])
+    left = centred[..., :1] - centred[..., 1:] @ turn
+    spread, residual = np.sqrt(np.array([moments[:, 0, 0], (left * left).sum(axis=(1, 2))]) / tops.shape[1])
+    return _Fit(spread, turn[..., 0], residual, means[..., 0].T)
+
+
+def _gap(sample: _Sample, nested: Array) -> Array:
+    """The mean rise from the inner block's top to the outer's, among each side's highest blocks."""
+    inner, outer, whole = nested
+    rises, items, total = np.where(inner > -np.inf, outer - inner, 0.0), np.arange(len(whole))[:, None], 0.0
+    for blocks in slice(len(sample.starts[0])), slice(len(sample.starts[0]), None):
+        order = whole[:, blocks].argsort(axis=1)
+        count = math.ceil(_HIGHEST_SHARE * order.shape[1])
+        total = total + rises[:, blocks][items, order[:, -count:]].sum(axis=1) / (2 * count)
+    return np.maximum(total, _TINY)
+
+
+def fit_envelope(tables: tuple[Tables, Tables], layout: Layout, guess: Array, backend: Backend) -> Envelope:
+    """From a guess at the slopes."""
+    sample, slopes = _sample(layout), guess.copy()
+    nested = _tops(tables, layout, slopes, backend)
+    fit = _fit(sample, nested[-1])
+    level_spread = (
+        _fit(sample, nested[-1] + slopes @ sample.positions.T).spread if guess.any() else fit.spread
     )
-
-
-def _gaps(inner: Array, outer: Array, whole: Array) -> Array:
-    highest = np.argsort(whole, axis=1)[:, -math.ceil(_HIGHEST_SHARE * inner.shape[1]) :]
-    return np.take_along_axis(np.where(inner > -np.inf, outer - inner, 0.0), highest, axis=1).mean(axis=1)
-
-
-def fit_envelope(tables: tuple[Tables, Tables], layout: Layout, backend: Backend) -> Envelope:
-    sides = [_Side(*side, backend) for side in zip(tables, layout.stores, strict=True)]
-    slopes = np.zeros((len(tables[0].height), len(layout.axes)))
-    level = fit = _fit(sides, slopes)
+    gap = first_gap = _gap(sample, nested)
     for _ in range(_ROUNDS):
-        improves = fit.residual < _PROGRESS * fit.spread
+        improves = (fit.residual < _PROGRESS * fit.spread) & (fit.spread > LEVEL_ENOUGH * gap)
         if not improves.any():
             break
         slopes += fit.turn * improves[:, None]
-        fit = _fit(sides, slopes)
-    is_sloped = fit.spread < _SLOPE_RESIDUAL * level.spread
-    slopes *= is_sloped[:, None]
-    level_gaps, gaps = (np.mean([_gaps(*tops) for tops in x.nested], axis=0) for x in (level, fit))
-    gaps = np.maximum(np.where(is_sloped, gaps, level_gaps), np.finfo(np.float64).tiny)
-    return Envelope(slopes, fit.offsets * is_sloped, np.where(is_sloped, fit.spread, level.spread) / gaps)
+        nested = _tops(tables, layout, slopes, backend)
+        fit, gap = _fit(sample, nested[-1]), _gap(sample, nested)
+    is_sloped = fit.spread < _SLOPE_RESIDUAL * level_spread
+    unevenness = np.where(is_sloped, fit.spread / gap, level_spread / first_gap)
+    return Envelope(slopes * is_sloped[:, None], fit.offsets * is_sloped, unevenness)

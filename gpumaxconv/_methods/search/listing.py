@@ -29,7 +29,7 @@ _BORDER_FACTOR = 2.0  # A tensor's outermost diagonals take this many times more
 _WEIGHT_CELLS = 32, 64, 128
 # A threshold is level, so it serves only while the envelope is nearly level across a cell. Vectors can afford
 # finer cells for that. By rank: the most unevenness (see envelope.py), and the most cells over the usual.
-_MOST_UNEVEN, _FINEST = (500.0, 16.0, 2.5), (6, 1, 1)
+_MOST_UNEVEN, _FINEST = (500.0, 6.0, 2.5), (6, 1, 1)
 _LEAST_WEIGHT_CELLS = 8
 _LEAST_CELL, _LARGEST_CELL = 512, 1 << 15
 

@@ -10,6 +10,7 @@ from gpumaxconv._backends.tables.pyramid import (
     MAGNITUDE,
     QUANTUM,
     SLACK,
+    STAYS_LEVEL,
     Layout,
     Search,
     Store,
@@ -21,7 +22,7 @@ from gpumaxconv._core.encoding import nothing
 from gpumaxconv._core.problem import Objective, Result
 from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._methods.search import listing
-from gpumaxconv._methods.search.envelope import fit_envelope
+from gpumaxconv._methods.search.envelope import LEVEL_ENOUGH, fit_envelope
 from gpumaxconv._methods.search.scores import LARGEST_MAGNITUDE, slack
 from gpumaxconv._methods.search.slope import fit_slope, remove_slope
 from gpumaxconv._methods.search.steps import common_steps, whole_steps
@@ -48,7 +49,7 @@ def _survey(
 ) -> Survey:
     findings = to_host(backend.survey(sides, make_probes(layout), magnitudes))
     if findings[:, -1].max() >= math.log2(LARGEST_MAGNITUDE):  # Moments and thresholds could overflow.
-        return unknown(len(findings))
+        return unknown(len(findings), layout)
     return judge(findings[:, :-1], layout)
 
 
@@ -69,10 +70,10 @@ def _slopes(
     slopes, offsets = np.zeros((items, len(layout.axes))), np.zeros((2, items))
     unevenness = np.where(found.is_noisy & found.is_level, 0.0, np.inf)
     under_envelope = found.is_noisy & ~found.is_level & _has_room_for_listing(layout)
-    if (is_plane := found.is_sloped & ~under_envelope).any():
+    if (is_plane := found.slopes.any(axis=1) & ~under_envelope).any():
         slopes, offsets = fit_slope(sides, layout, is_plane, backend)
     if under_envelope.any():
-        envelope = fit_envelope(sides, layout, backend)
+        envelope = fit_envelope(sides, layout, found.slopes, backend)
         slopes = np.where(under_envelope[:, None], envelope.slopes, slopes)
         offsets = np.where(under_envelope, envelope.offsets, offsets)
         unevenness = np.where(under_envelope, envelope.unevenness, unevenness)
@@ -101,7 +102,7 @@ def prepare(
     signal, signal_sizes = _load(operands[1], batch, layout.stores[1], objective.plus, backend)
     sides = weights, signal
     original = remaining = weight_sizes + signal_sizes
-    found = _survey(sides, layout, original, backend) if objective.may_wait else unknown(items)
+    found = _survey(sides, layout, original, backend) if objective.may_wait else unknown(items, layout)
 
     limits = xp.zeros((items, LIMITS), "float64")
     if objective.plus and found.is_stepped:
@@ -116,6 +117,8 @@ def prepare(
     limits[:, SLACK] = slack(objective, dtype, layout, original, remaining, xp)
     limits[:, MAGNITUDE] = remaining
 
+    if (stays_level := found.is_dense & (unevenness < LEVEL_ENOUGH)).any():
+        limits[:, STAYS_LEVEL] = backend.take(stays_level)
     ceilings = xp.empty(0, "float64")
     if fineness := _fineness(found, unevenness, layout, backend):
         ceilings = listing.listing(sides, layout, fineness, objective, result, backend)

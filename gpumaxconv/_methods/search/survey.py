@@ -40,16 +40,17 @@ _LEAST_FAR = 4
 
 
 class Survey(NamedTuple):
-    """The first three have an entry for each item."""
+    """The first four have an entry for each item."""
 
-    is_sloped: Array
+    slopes: Array  # A rough fit to the probes, or 0 where that leaves much of their spread.
     is_noisy: Array  # A neighbourhood's best entries are scattered over it, and distinct.
     is_level: Array  # High scores do not gather in some places.
+    is_dense: Array  # Enough entries have all their neighbours for the last to be trusted.
     is_stepped: bool = False  # In some item, every sampled score is a multiple of the finest step.
 
 
-def unknown(items: int) -> Survey:
-    return Survey(*np.zeros((3, items), bool))
+def unknown(items: int, layout: Layout) -> Survey:
+    return Survey(np.zeros((items, len(layout.axes))), *np.zeros((3, items), bool))
 
 
 def _side_probes(store: Store, phases: int) -> tuple[Array, Array]:
@@ -72,16 +73,16 @@ def make_probes(layout: Layout) -> Probes:
     return Probes(np.array(places), np.array(positions, np.float64, order="C"))
 
 
-def _is_sloped(moments: Array) -> bool:
+def _rough_slopes(moments: Array) -> Array | float:
     """From the moments of the probes' positions and, last, their scores."""
     spread, cross, variance = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1]
     explained_by_axis = cross @ (cross / (spread.diagonal() + 1))
     may_be_sloped = explained_by_axis >= _FAR_FROM_SLOPED * variance
     if not may_be_sloped:
-        return False
+        return 0.0
     ridge = np.diag(_RIDGE * (1 + spread.diagonal()))
-    explained = cross @ np.linalg.solve(spread + ridge, cross)
-    return bool(variance - explained < _SLOPE_RESIDUAL**2 * variance)
+    slopes = np.linalg.solve(spread + ridge, cross)
+    return slopes if variance - cross @ slopes < _SLOPE_RESIDUAL**2 * variance else 0.0
 
 
 def _is_noise(counts: list[float]) -> bool:
@@ -102,16 +103,17 @@ def _is_level(counts: list[float]) -> bool:
 def judge(findings: Array, layout: Layout) -> Survey:
     """From the host's copy of what the back end found."""
     columns = len(layout.axes) + 1
-    sloped, noisy, level, stepped = [], [], [], []
-    for item_findings in findings.astype(np.float64):
+    slopes, noisy, level, dense, stepped = np.zeros((len(findings), columns - 1)), [], [], [], []
+    for item, item_findings in enumerate(findings.astype(np.float64)):
         sides = item_findings[: 2 * COUNTS].reshape(2, COUNTS).tolist()
-        has_enough = all(counts[PRESENT] >= _ENOUGH_PROBES for counts in sides)
-        sloped.append(has_enough and _is_sloped(item_findings[2 * COUNTS :].reshape(columns, columns)))
+        if all(counts[PRESENT] >= _ENOUGH_PROBES for counts in sides):
+            slopes[item] = _rough_slopes(item_findings[2 * COUNTS :].reshape(columns, columns))
         # Each phase has its own level and its own kind, and a listing repays itself on those that are noise.
         has_rough_phases = layout.phases > 0 and all(
             counts[ROUGH] > _ROUGH_PHASES_SHARE * counts[COMPLETE] for counts in sides
         )
         noisy.append(has_rough_phases or all(map(_is_noise, sides)))
         level.append(layout.phases > 0 or all(map(_is_level, sides)))
+        dense.append(layout.phases == 0 and all(counts[COMPLETE] >= _ENOUGH_PROBES for counts in sides))
         stepped.append(not any(counts[OFF_GRID] for counts in sides))
-    return Survey(np.array(sloped), np.array(noisy), np.array(level), any(stepped))
+    return Survey(slopes, np.array(noisy), np.array(level), np.array(dense), any(stepped))

@@ -35,6 +35,7 @@ from gpumaxconv._backends.tables.pyramid import (
     RUN,
     SIGNAL_SIDE,
     SMOOTH_GAIN,
+    STAYS_LEVEL,
     STRIDE,
     TURNS,
     WEIGHT_SIDE,
@@ -216,9 +217,10 @@ def _fit_nodes(
             part = where(is_used, load_part(scores, children, rows), -np.inf)
             store(heights, first, LANES, part)
             height = larger(height, greatest(part))
-        if height > -np.inf:
+        item_limits = at(limits, item * limits.shape[1])
+        if height > -np.inf and not item_limits[STAYS_LEVEL]:
             slopes = at(tables.slopes, item * rank * upper)
-            magnitude = at(limits, item * limits.shape[1])[MAGNITUDE]
+            magnitude = item_limits[MAGNITUDE]
             height = _fit_plane(
                 at(heights, 0), at(slopes, children), at(slopes, node), upper, level, magnitude
             )
