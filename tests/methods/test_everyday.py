@@ -47,3 +47,14 @@ def test_waves_are_folded_by_phase_only_if_they_are_alike(first, second, is_fold
     if is_folded:
         waves = int(reason.split("repeat every ")[1].split()[0]) / (2 * np.pi * first)
         assert abs(waves - round(waves)) < 0.01
+
+
+@pytest.mark.parametrize(("first", "second"), [(7.3, 11.9), (np.e, np.pi), (100, 171)])
+def test_unlike_waves_are_listed(first, second):
+    steps = np.arange(1 << 17)
+    a, b = 2 + np.sin(steps / first), 2 + np.sin(steps / second)
+    a[5000:5100], b[::9973] = 0, 1e-300
+    assert _work_per_output(a, b) < 100
+    with gmc.config_context(backend="numpy"):
+        searched, direct = (gmc.argmaxconvolve(a, b, "same", method=x) for x in ("pruned", "direct"))
+    np.testing.assert_array_equal(searched, direct)

@@ -33,6 +33,7 @@ class Envelope(NamedTuple):
     slopes: Array  # [item, axis], or 0 where none is worth removing.
     offsets: Array  # [side, item]: of the plane, at the operand's first entry.
     unevenness: Array  # [item]: the spread of what is left of it, over the gap among the best entries.
+    has_gap: Array  # [item]: or else the best entries tie.
 
 
 @lru_cache(maxsize=32)
@@ -142,4 +143,4 @@ def fit_envelope(tables: tuple[Tables, Tables], layout: Layout, guess: Array, ba
         fit, gap = _fit(sample, nested[-1]), _gap(sample, nested)
     is_sloped = fit.spread < _SLOPE_RESIDUAL * level_spread
     unevenness = np.where(is_sloped, fit.spread / gap, level_spread / first_gap)
-    return Envelope(slopes * is_sloped[:, None], fit.offsets * is_sloped, unevenness)
+    return Envelope(slopes * is_sloped[:, None], fit.offsets * is_sloped, unevenness, gap > _TINY)

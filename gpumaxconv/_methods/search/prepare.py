@@ -28,6 +28,7 @@ from gpumaxconv._methods.search.slope import fit_slope, remove_slope
 from gpumaxconv._methods.search.steps import common_steps, whole_steps
 from gpumaxconv._methods.search.survey import Survey, judge, make_probes, unknown
 
+_LEAST_WAVY_WEIGHTS = 1 << 17  # With fewer, looking for waves would slow all smooth input noticeably.
 _LEAST_PHASE_SHARE = 0.5  # Of the weights that a listing needs in all, it needs this many in each phase.
 
 
@@ -62,6 +63,10 @@ def _has_room_for_listing(layout: Layout) -> bool:
     return has_enough and full_size < listing.MOST_OUTPUTS
 
 
+def _has_room_for_waves(layout: Layout) -> bool:
+    return math.prod(layout.stores[0].shape) >= _LEAST_WAVY_WEIGHTS and _has_room_for_listing(layout)
+
+
 def _slopes(
     sides: tuple[Tables, Tables], found: Survey, layout: Layout, backend: Backend
 ) -> tuple[Array, Array, Array]:
@@ -72,17 +77,21 @@ def _slopes(
     under_envelope = found.is_noisy & ~found.is_level & _has_room_for_listing(layout)
     if (is_plane := found.slopes.any(axis=1) & ~under_envelope).any():
         slopes, offsets = fit_slope(sides, layout, is_plane, backend)
-    if under_envelope.any():
+    may_have_waves = ~found.is_noisy & ~is_plane & found.is_dense & _has_room_for_waves(layout)
+    if (under_envelope | may_have_waves).any():
         envelope = fit_envelope(sides, layout, found.slopes, backend)
         slopes = np.where(under_envelope[:, None], envelope.slopes, slopes)
         offsets = np.where(under_envelope, envelope.offsets, offsets)
-        unevenness = np.where(under_envelope, envelope.unevenness, unevenness)
+        # Many smooth crests of one height scatter the best entries, just as noise does.
+        is_level = (envelope.unevenness < LEVEL_ENOUGH) & ~envelope.slopes.any(axis=1)
+        has_waves = may_have_waves & is_level & envelope.has_gap
+        unevenness = np.where(under_envelope | has_waves, envelope.unevenness, unevenness)
     return slopes, offsets, unevenness
 
 
 def _fineness(found: Survey, unevenness: Array, layout: Layout, backend: Backend) -> int:
     """Of the listing, or 0 for none."""
-    if not (found.is_noisy.any() and _has_room_for_listing(layout)):
+    if not ((found.is_noisy | (unevenness < np.inf)).any() and _has_room_for_listing(layout)):
         return 0
     always_pays = math.prod(layout.stores[0].shape) >= backend.costs.uneven_listing
     return max(listing.fineness_for(float(unevenness.min()), layout), int(always_pays))
@@ -117,7 +126,7 @@ def prepare(
     limits[:, SLACK] = slack(objective, dtype, layout, original, remaining, xp)
     limits[:, MAGNITUDE] = remaining
 
-    if (stays_level := found.is_dense & (unevenness < LEVEL_ENOUGH)).any():
+    if (stays_level := found.is_noisy & found.is_dense & (unevenness < LEVEL_ENOUGH)).any():
         limits[:, STAYS_LEVEL] = backend.take(stays_level)
     ceilings = xp.empty(0, "float64")
     if fineness := _fineness(found, unevenness, layout, backend):
