@@ -119,6 +119,7 @@ def test_other_functions(bench, release, side):
         ("maxdeconvolve", (image, image[:3, :3]), {}),
         ("viterbi", (image[0], image, image[0, :7]), {}),
         ("ndimage.grey_dilation", ((255 * image).astype("uint8"), 3), {}),
+        ("ndimage.grey_dilation", ((255 * np.dstack([image] * 3)).astype("uint8"), (5, 5, 1)), {}),
         ("ndimage.white_tophat", (image,), {"structure": image[:5, :5]}),
         ("ndimage.binary_opening", (image < 0.8,), {}),
         ("ndimage.distance_transform_edt", (image < 0.9,), {}),

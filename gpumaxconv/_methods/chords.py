@@ -17,7 +17,7 @@ from gpumaxconv._core.types import Array, Shape
 
 _MOST_GROWTH = 4  # Of a running maximum's reach, in one pass.
 _PASS_READS = 3  # What a pass costs besides its shifted reads, counted in those.
-_SHORT_ROW = 16
+SHORT_ROW = 16
 _MOST_HALO_GROWTH = 4.0  # Of a table over its tile. Beyond it, another pass over the image is cheaper.
 _CALL_PASSES = 20  # Setting up takes as long as starting this many passes.
 _MEMORY_READS = 24  # Loading and storing a byte takes as long as this many shifted reads from the cache.
@@ -122,7 +122,7 @@ def _merge_with_next(job: FlatFilter, axis: int) -> FlatFilter:
 def _with_fewer_axes(job: FlatFilter) -> FlatFilter:
     """The kernels pay for each axis of each row, so short rows and many axes are slow."""
     for axis in reversed(range(len(job.shape) - 1)):
-        is_short_row = axis + 2 == len(job.shape) and job.shape[-1] <= _SHORT_ROW
+        is_short_row = axis + 2 == len(job.shape) and job.shape[-1] <= SHORT_ROW
         if _is_idle(job, axis + 1) and (is_short_row or _is_idle(job, axis)):
             job = _merge_with_next(job, axis)
     return job

@@ -11,10 +11,13 @@ from gpumaxconv._core.arrays import namespace
 from gpumaxconv._core.forks import cached_property
 from gpumaxconv._core.slabs import slabs
 from gpumaxconv._core.types import Array, Box, Shape
+from gpumaxconv._methods.chords import SHORT_ROW
 from gpumaxconv._morphology.arithmetic import converted, float_sum, whole_sum
 from gpumaxconv._morphology.element import Element
-from gpumaxconv._morphology.layout import long_rows_order
+from gpumaxconv._morphology.layout import SHORT_AXIS, long_rows_order
 from gpumaxconv._morphology.windows import Image, filtered
+
+_LEAST_LONE_ROW = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,19 @@ class Operation:
     @cached_property
     def with_long_rows(self) -> tuple[Shape, "Operation"] | None:
         """An order of the axes that suits the kernels better, and this operation in it."""
-        order = long_rows_order(self.elements[0].shape)
+        shape = self.elements[0].shape
+        order = long_rows_order(shape)
+        # An axis that no window spans, as of a pixel's colours, simply lengthens the rows before it.
+        has_colours = order is not None and 1 < shape[-1] <= SHORT_ROW and not any(self.reach(len(shape) - 1))
+        if has_colours and shape[-2] * shape[-1] >= SHORT_AXIS:
+            return None
+        # Rows that are filtered each on its own have no halo of other rows to pay for.
+        if (
+            order
+            and shape[-1] >= _LEAST_LONE_ROW
+            and not any(any(self.reach(k)) for k in range(len(shape) - 1))
+        ):
+            return None
         # Under SciPy's rules, a boolean result depends on which tap comes first.
         is_ordered = self.accumulator.kind == "b" and any(x.weights is not None for x in self.elements)
         if order is None or is_ordered:

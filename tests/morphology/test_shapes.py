@@ -71,3 +71,9 @@ def test_filling_holes_keeps_scipys_habits():
     assert (ours.binary_fill_holes(ring, output=out), out.sum()) == (None, 9)
     for other in ring.tolist(), import_or_skip("dask.array").from_array(ring), ring.astype(complex):
         assert_identical(ours.binary_fill_holes(other), np.ones((3, 3), bool))
+
+
+def test_colours_are_not_moved_to_the_front(monkeypatch, rng):
+    image = rng.integers(0, 256, (300, 300, 3), "uint8")
+    monkeypatch.setattr("gpumaxconv._morphology.evaluation.in_c_order", None)
+    np.testing.assert_array_equal(*(x.grey_dilation(image, (3, 3, 1)) for x in (ours, theirs)))

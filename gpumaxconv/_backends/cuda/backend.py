@@ -37,7 +37,8 @@ from gpumaxconv._core.types import Array, Shape
 MOST_PINNED_BYTES = 1 << 20
 _SLAB = 1 << 21
 # A search's small launches and waits, and its steps per output by rank, as counted on the typical families.
-_SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 35, 6, (25, 40, 120)
+_SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 35, 6, (30, 40, 120)
+_STEPS_PER_PAIR = 0.1  # Small tensors have too few pairs for all those steps.
 _DIRECT_LAUNCHES = 3  # With merging its splits.
 _SEARCH_PASSES = 20  # Over the operands, to score, sort and bound them.
 
@@ -156,6 +157,7 @@ class CupyBackend(InTurn):
         groups = min(frame.items, math.ceil(entries / self.search_entries))
         rank = max(sum(length > 1 for length in item.shape), 1)
         steps = _OUTPUT_STEPS[min(rank, len(_OUTPUT_STEPS)) - 1] * frame.size
+        steps = min(steps, max(_OUTPUT_STEPS[0] * frame.size, int(_STEPS_PER_PAIR * frame.pairs)))
         fixed = groups * (_SEARCH_LAUNCHES * LAUNCH_SECONDS + _SEARCH_WAITS * WAIT_SECONDS)
         preparing = _SEARCH_PASSES * self.costs.pass_entry * entries
         return fixed + preparing + steps * self._launch.device.step_seconds

@@ -113,21 +113,21 @@ def prepare(
     original = remaining = weight_sizes + signal_sizes
     found = _survey(sides, layout, original, backend) if objective.may_wait else unknown(items, layout)
 
-    limits = xp.zeros((items, LIMITS), "float64")
+    slopes, offsets, unevenness = _slopes(sides, found, layout, backend)
+    known_limits = np.zeros((items, LIMITS))
+    known_limits[:, STAYS_LEVEL] = found.is_noisy & found.is_dense & (unevenness < LEVEL_ENOUGH)
+    limits = backend.take(known_limits)
     if objective.plus and found.is_stepped:
         limits[:, QUANTUM] = common_steps(sides, make_probes(layout), original, dtype)
     elif objective.plus and not objective.may_wait:
         limits[:, QUANTUM] = whole_steps(sides)
     tilt = xp.zeros((items, len(layout.axes) + 1), "float64")
-    slopes, offsets, unevenness = _slopes(sides, found, layout, backend)
     if slopes.any():
         tilt, removed, remaining = remove_slope(sides, layout, slopes, offsets, backend)
         original = original + removed
     limits[:, SLACK] = slack(objective, dtype, layout, original, remaining, xp)
     limits[:, MAGNITUDE] = remaining
 
-    if (stays_level := found.is_noisy & found.is_dense & (unevenness < LEVEL_ENOUGH)).any():
-        limits[:, STAYS_LEVEL] = backend.take(stays_level)
     ceilings = xp.empty(0, "float64")
     if fineness := _fineness(found, unevenness, layout, backend):
         ceilings = listing.listing(sides, layout, fineness, objective, result, backend)

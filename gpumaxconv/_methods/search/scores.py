@@ -31,6 +31,6 @@ def slack(
     scoring_error = (2 * rank + 6) * _EPS + ties
     plane_error = 8 * (rank * len(layout.levels)) ** 2 * _EPS
     # A product's own rounding is absolute in its logarithm.
-    scored = original if objective.plus else original + 2.0
-    rounding = scoring_error * scored + plane_error * remaining + _LEAST_SLACK
+    scored = original + (_LEAST_SLACK / scoring_error if objective.plus else 2.0)
+    rounding = scoring_error * scored + plane_error * remaining
     return xp.where(original < LARGEST_MAGNITUDE, rounding, math.inf)
