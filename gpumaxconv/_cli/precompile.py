@@ -40,10 +40,12 @@ def _jobs() -> Iterator[Callable[[], object]]:
     for dtype in _IMAGE_DTYPES:
         yield partial(grey_dilation, image.astype(dtype), 3)
     yield partial(grey_dilation, image[:9, :9], structure=image[:3, :3])
-    yield partial(binary_dilation, image == image.max(), iterations=0)
+    for iterations in 0, 99:  # A flood, and a front.
+        yield partial(binary_dilation, image == image.max(), iterations=iterations)
     yield partial(distance_transform_edt, image < 0.9)
     yield partial(distance_transform_edt, image.round())
     yield partial(distance_transform, image)
+    yield partial(distance_transform, image, metric="cityblock")
     for decode in viterbi, max_marginals, posterior:
         yield partial(decode, image[0], image, image[0, :9])
     yield partial(OnlineViterbi(image[0], image[0, :9]).push, image)

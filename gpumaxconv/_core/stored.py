@@ -45,7 +45,8 @@ class Stored:
 
     def __setitem__(self, box: Box, values: Array) -> None:
         for part in self._parts(box):
-            self.source[part] = values[relative_to(part, box)]
+            # zarr's own thread may hold on to it for a while, and a view would keep all the values alive.
+            self.source[part] = values[relative_to(part, box)].copy()
 
     def __getitem__(self, box: Box) -> Array:
         shape, box = box_shape(box), box[self.ndim - len(self._step) :]

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpumaxconv._backends.protocol import ShiftKernels
-from gpumaxconv._backends.tables.shifts import CLOSED, REACHED, Front
+from gpumaxconv._backends.tables.shifts import CLOSED, FRONT_WORD, REACHED, Front
 from gpumaxconv._core.arrays import count_true, to_host
 from gpumaxconv._core.frame import contiguous_strides, whole
 from gpumaxconv._core.types import Array, Shape
@@ -23,7 +23,6 @@ UNTIL_STABLE = 0  # As a count of iterations.
 _MORE_THAN_ANY_FRONT = 1 << 62  # Steps.
 _ENTRY_BYTES = 13  # Of the states and the queue.
 _LARGEST_RIM = 32  # Times the image. Only a high rank of tiny axes has more.
-_SPARE_CELLS = 65  # See `Front.cells`.
 BURST = 8  # Steps between two counts of the changes, each of which costs about a step.
 _FRONT_STEPS = 12  # Setting up a front costs about so many steps.
 _VISITS_AT_ONCE = 1 << 24  # Ctrl-C is seen in between.
@@ -73,8 +72,8 @@ def _spread(
     shape, inner = _rimmed(element), whole(state.shape)
     strides = contiguous_strides(shape)
     lead = int(abs(offsets @ strides).max(initial=0))
-    size = 2 * lead + math.prod(shape) + _SPARE_CELLS
-    cells = xp.zeros(size + -size % 4, "uint8")
+    size = 2 * lead + math.prod(shape)
+    cells = xp.zeros(size + -size % FRONT_WORD, "uint8")
     grid = cells[lead : lead + math.prod(shape)].reshape(shape)
     grid[inner] = changed
     sources = xp.flatnonzero(cells.view(bool))

@@ -76,6 +76,18 @@ def test_rounding_does_not_grow_along_a_line(backend, metric, rng):
     )
 
 
+@pytest.mark.parametrize("shape", [(19, 70), (70, 19), (3, 9, 5), (1, 300)])
+def test_cones_side_by_side_are_those_of_each_line_alone(backend, shape, rng):
+    for axis in range(len(shape)):
+        costs = draw_costs(shape, rng)
+        found = backend.distance_transform(costs, 1 / 3, metric="cityblock", axes=axis, return_indices=True)
+        lines, values, indices = (np.moveaxis(x, axis, -1).reshape(-1, shape[axis]) for x in (costs, *found))
+        with gmc.config_context(backend="numpy"):
+            alone = [gmc.distance_transform(x, 1 / 3, metric="cityblock", return_indices=True) for x in lines]
+        assert_identical(values, np.stack([line.values for line in alone]))
+        assert_identical(indices, np.stack([line.indices for line in alone]))
+
+
 @pytest.mark.parametrize(
     ("dtype", "expected"), [("f2", "f4"), ("f4", "f4"), (">f8", "f8"), ("u1", "f8"), ("?", "f8")]
 )

@@ -79,14 +79,15 @@ def paths(monkeypatch):
         count(halving.Halving, name)
     count(guaranteed, "_one_transform")
     count(cover, "_halves")
-    finish = guaranteed._Summation._finish_directly
 
-    def only_when_cheap(summation, seconds):
-        share = float(summation._is_pending.mean())
-        counts["direct for the rest"] += 0 < share < 0.02
-        return finish(summation, np.inf) if share < 0.02 or seconds == summation._direct_seconds else False
+    def only_when_cheap(pending, frame, backend, _):
+        is_cheap = pending.mean() < 0.02
+        rest = cover.cover(pending, frame, backend, np.inf if is_cheap else 0)
+        for part in rest.parts if is_cheap else ():
+            counts.update(["direct for the rest"] + ["some outputs of a box"] * (part.wanted is not None))
+        return rest._replace(seconds=0 if is_cheap else np.inf)
 
-    monkeypatch.setattr(guaranteed._Summation, "_finish_directly", only_when_cheap)
+    monkeypatch.setattr(guaranteed, "cover", only_when_cheap)
     monkeypatch.setattr(guaranteed, "RISKED_SHARE", 1e9)
     monkeypatch.setattr(halving, "LEAF_ENTRIES", 16)
     monkeypatch.setattr(cover, "_WASTED_PASSES", 0)
@@ -100,7 +101,7 @@ def test_the_guarantee_on_every_path(backend, paths):
         a, b, mode = draw_call(rng, (300, 26, 9) if backend.is_slow else (900, 40, 12))
         atol = float(rng.choice([1e-9, 1e-9, 1e-3, 1e-12, 0, 5]))
         assert_within(backend.logconvolve(a, b, mode, atol=atol), a, b, mode, atol)
-    assert len(+paths) == 6, paths
+    assert len(paths.keys() - {"some outputs of a box"}) == 6, paths  # That has a test of its own.
 
 
 @pytest.mark.compiled
@@ -136,6 +137,25 @@ def test_each_item_of_a_batch_is_judged_alone(backend, paths, shapes, rng):
         found = backend.logconvolve(a.T, b.T, "same", axes=0)
         for item, column in enumerate(found.T):
             assert_within(column, a[item % len(a)], b[item % len(b)], "same")
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize("shape", [(2, 700), (2, 6, 90), (2, 90, 6)])
+def test_scattered_outputs_are_summed_without_the_rest(backend, paths, shape, rng, monkeypatch):
+    one_transform = guaranteed._one_transform
+
+    def with_some_spoilt(*given):
+        values, is_pending = one_transform(*given)
+        is_spoilt = given[-1].take(rng.random(values.shape) < 0.002)
+        return given[-1].xp.where(is_spoilt, 77.0, values), is_pending | is_spoilt
+
+    monkeypatch.setattr(guaranteed, "_one_transform", with_some_spoilt)
+    monkeypatch.setattr(cover, "_WASTED_PASSES", np.inf)
+    a, b = rng.random((2, *shape))
+    found = backend.logconvolve(a, b, axes=tuple(range(1, len(shape))))
+    for item in range(2):
+        assert_within(found[item], a[item], b[item])
+    assert paths["some outputs of a box"]
 
 
 def test_long_binomials_as_planned():

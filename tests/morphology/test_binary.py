@@ -105,6 +105,19 @@ def test_a_long_way_through_a_maze_takes_few_filters(backend, monkeypatch):
     assert ours.binary_dilation(seed, iterations=777, mask=maze).sum() == 778
 
 
+@pytest.mark.parametrize("shape", [(700,), (9, 63), (9, 64), (40, 300), (7, 8, 129)])
+@pytest.mark.parametrize("density", [0, 0.3, 0.6, 0.99, 1])
+def test_floods_across_words_equal_scipy(backend, shape, density, rng, monkeypatch):
+    monkeypatch.setattr(iteration, "_VISITS_AT_ONCE", 200)
+    mask, seeds = rng.random(shape) < density, rng.random(shape) < 0.003
+    structure = rng.random((3,) * (len(shape) - 1) + (131,)) < 0.01
+    structure[(1,) * (len(shape) - 1)][64:67] = True
+    for given in None, structure:
+        found = ours.binary_propagation(backend.put(seeds), given, backend.put(mask))
+        # SciPy's own front corrupts memory under a structure that is longer than the image.
+        assert_identical(backend.get(found), theirs.binary_dilation(seeds, given, 0, mask, brute_force=True))
+
+
 def test_blocks_and_chunks_change_nothing(rng):
     image, mask = blobs(rng, (300, 400), 4), rng.random((300, 400)) < 0.9
     for name in STEPPED:

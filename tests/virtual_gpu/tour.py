@@ -133,7 +133,7 @@ def tour():
         assert np.allclose(gmc.max_marginals(*model)[0].ravel(), scores.max(axis=(1, 2)))
         _others(rng)
         guaranteed.RISKED_SHARE, halving.LEAF_ENTRIES = 1e9, 16
-        guaranteed.cover = lambda *_: None
+        guaranteed.cover = lambda *_: guaranteed.Cover([], np.inf)
         logs = -(np.linspace(-30, 30, 300) ** 2) / np.linspace(1, 20, 300)
         assert np.allclose(gmc.logconvolve(logs, logs), oracle.logconvolve(logs, logs), rtol=0, atol=1e-9)
     reached = {

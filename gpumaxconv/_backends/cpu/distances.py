@@ -14,6 +14,7 @@ from gpumaxconv._backends.cpu.primitives import (
     copy,
     divide,
     filled_like,
+    gather,
     greatest,
     larger,
     least,
@@ -21,6 +22,7 @@ from gpumaxconv._backends.cpu.primitives import (
     maximum,
     minimum,
     parts,
+    scatter,
     smaller,
     store,
     where,
@@ -36,9 +38,7 @@ _SCAN_SECONDS, _ENVELOPE_SECONDS = 3e-9, 1e-8
 
 _FARTHEST = MOST_TRIED + GROUP  # From a source that is tried.
 
-_build_envelope, _scan_cones = helper(plain.build_envelope), helper(plain.scan_cones)
-_tried_reach = helper(plain.tried_reach)
-
+_build_envelope, _tried_reach = helper(plain.build_envelope), helper(plain.tried_reach)
 
 _GAPS, _NO_DISTANCES = np.arange(-_FARTHEST, _FARTHEST + 1), np.empty(0)
 
@@ -48,6 +48,12 @@ class _Scratch(NamedTuple):
     heights: Array  # With room for whole groups, and for one more.
     distances: Array  # For each gap from -_FARTHEST on.
     positions: Array  # [3, position]: the vertices, their starts, and each entry's nearest.
+
+
+class _ConeScratch(NamedTuple):
+    scans: Array  # [2, position * line, and room for a last row of lanes]: values and sources.
+    offsets: Array  # [2, lane]: its line among those side by side, and where that starts.
+    positions: Array  # [2, position]
 
 
 @helper
@@ -115,21 +121,6 @@ def _lower_run(squares: Any, first: int, stop: int, lines: Lines, scratch: _Scra
 
 
 @helper
-def _lower_cones(costs: Any, length: int, weight: float, scratch: _Scratch) -> None:
-    behind, ahead, nearest = (
-        at(scratch.positions, 0),
-        at(scratch.positions, length),
-        at(scratch.positions, 2 * length),
-    )
-    sources = at(scratch.heights, 0)
-    copy(sources, costs, length)
-    _scan_cones(sources, length, weight, behind, ahead)
-    for x in range(length):
-        low, high = sources[behind[x]] + weight * (x - behind[x]), sources[ahead[x]] + weight * (ahead[x] - x)
-        costs[x], nearest[x] = smaller(low, high), ahead[x] if high < low else behind[x]
-
-
-@helper
 def _spread_of(costs: Any, length: int) -> float:
     low = high = costs[0]
     if length >= GROUP:
@@ -170,11 +161,9 @@ def _try_sources(costs: Any, length: int, reach: int, wants_sources: bool, scrat
 @helper
 def _lower_costs(costs: Any, lines: Lines, scratch: _Scratch) -> None:
     length = lines.shape[1]
-    reach = _tried_reach(_spread_of(costs, length), length, lines.form, lines.weight)
+    reach = _tried_reach(_spread_of(costs, length), length, lines.weight)
     if reach >= 0:
         _try_sources(costs, length, reach, lines.indices.size > 0, scratch)
-    elif lines.form == CONE:
-        _lower_cones(costs, length, lines.weight, scratch)
     else:
         _lower_run(costs, 0, length, lines, scratch)
 
@@ -195,9 +184,8 @@ def _lower_mask(squares: Any, length: int, lines: Lines, scratch: _Scratch) -> N
 
 
 @helper
-def _follow_nearest(lines: Lines, start: int, scratch: _Scratch) -> None:
+def _follow_nearest(lines: Lines, start: int, nearest: Any, kept: Any) -> None:
     _, length, inner = lines.shape
-    kept, nearest = at(scratch.positions, 0), at(scratch.positions, 2 * length)
     for plane in range(lines.plane):
         earlier = at(lines.indices, plane * len(lines.squares) + start)
         for x in range(length):
@@ -227,10 +215,60 @@ def _envelopes(lines: Lines, scratch: _Scratch, first: int, stop: int) -> None:
                 _lower_costs(line, lines, scratch)
             _finish(line, length, lines.scale)
             if lines.indices.size:
-                _follow_nearest(lines, start + k, scratch)
+                _follow_nearest(lines, start + k, at(scratch.positions, 2 * length), at(scratch.positions, 0))
         for x in range(length if inner > 1 else 0):
             for k in range(count):
                 squares[x * inner + k] = copies[k * length + x]
+
+
+@helper
+def _lower_cones(lines: Lines, starts: Any, lanes: Any, count: int, scratch: Array) -> None:
+    """Of lines side by side. It leaves their sources in the scratch's second row, as [position, line]."""
+    (_, length, inner), weight = lines.shape, lines.weight
+    behind, sources = at(scratch, 0), at(scratch, scratch.shape[1])
+    cost = gather(lines.squares, starts)
+    source = filled_like(cost, 0.0)
+    for x in range(length):
+        own = gather(at(lines.squares, x * inner), starts)
+        is_new = own < cost + weight * (x - source)
+        cost, source = where(is_new, own, cost), where(is_new, x, source)
+        store(behind, x * count, LANES, cost + weight * (x - source))
+        if lines.indices.size:
+            store(sources, x * count, LANES, source)
+    cost = filled_like(cost, np.inf)
+    source = filled_like(cost, length)
+    for x in range(length - 1, -1, -1):
+        own = gather(at(lines.squares, x * inner), starts)
+        is_kept = cost + weight * (source - x) < own
+        cost, source = where(is_kept, cost, own), where(is_kept, source, x)
+        low, high = gather(at(behind, x * count), lanes), cost + weight * (source - x)
+        scatter(at(lines.squares, x * inner), starts, minimum(low, high))
+        if lines.indices.size:
+            nearest = at(sources, x * count)
+            scatter(nearest, lanes, where(high < low, source, gather(nearest, lanes)))
+
+
+@helper
+def _each_lane(numbers: Any) -> Any:
+    return numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], numbers[5], numbers[6], numbers[7]
+
+
+@deferred_kernel
+def _cones(lines: Lines, side_by_side: int, scratch: _ConeScratch, first: int, stop: int) -> None:
+    """Spare lanes repeat the last line."""
+    outer, length, _ = lines.shape
+    lanes, starts = at(scratch.offsets, 0), at(scratch.offsets, LANES)
+    sources, nearest = at(scratch.scans, scratch.scans.shape[1]), at(scratch.positions, 0)
+    for line in range(first * side_by_side, stop * side_by_side, side_by_side):
+        count = smaller(side_by_side, outer * lines.shape[2] - line)
+        for k in range(LANES):
+            lanes[k] = smaller(k, count - 1)
+            starts[k] = _columns(lines, line + lanes[k], 1)[0]
+        _lower_cones(lines, _each_lane(starts), _each_lane(lanes), count, scratch.scans)
+        for k in range(count if lines.indices.size else 0):
+            for x in range(length):
+                nearest[x] = sources[x * count + k]
+            _follow_nearest(lines, starts[k], nearest, at(nearest, length))
 
 
 def scan_lines(image: Array, lines: Lines) -> None:
@@ -243,7 +281,22 @@ def scan_lines(image: Array, lines: Lines) -> None:
     run_ranges(task, outer * -(-inner // columns), lines.squares.size * _SCAN_SECONDS)
 
 
+def _cone_lines(lines: Lines, room: int) -> None:
+    length = lines.shape[1]
+    side_by_side = max(1, min(LANES, lines.total, room // (3 * 8 * length * worker_count())))
+
+    def task(first: int, stop: int) -> None:
+        scans, positions = np.empty((2, length * side_by_side + LANES)), np.empty((2, length), np.int32)
+        scratch = _ConeScratch(scans, np.empty((2, LANES), np.int64), positions)
+        _cones(lines, side_by_side, scratch, first, stop)
+
+    run_ranges(task, -(-lines.total // side_by_side), lines.squares.size * _SCAN_SECONDS)
+
+
 def envelope_lines(lines: Lines, room: int) -> None:
+    if lines.form == CONE:
+        _cone_lines(lines, room)
+        return
     outer, length, inner = lines.shape
     columns = max(1, min(_COPIED_COLUMNS, inner, room // (2 * 8 * length * worker_count())))
 

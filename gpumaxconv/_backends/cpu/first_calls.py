@@ -56,13 +56,14 @@ def or_plain(
         while True:
             try:
                 return compiled(*arguments, **options)
-            except NotCompiled as missing:
+            except NotCompiled as error:
                 # A thread's future would keep the arrays alive through the traceback.
-                missing.__traceback__ = None
-                lack = account(missing.kernel, variant_of(missing.kinds))
-                if may_defer() and lack.forgone + seconds(*arguments, **options) < compile_seconds:
-                    break
-                missing.kernel.prepare(missing.kinds, missing.arguments, may_compile=True)
+                missing = error.with_traceback(None)
+            # Out here, the traceback of a Ctrl-C does not begin with that error.
+            lack = account(missing.kernel, variant_of(missing.kinds))
+            if may_defer() and lack.forgone + seconds(*arguments, **options) < compile_seconds:
+                break
+            missing.kernel.prepare(missing.kinds, missing.arguments, may_compile=True)
         start = time.perf_counter()
         result = plain(*arguments, **options)
         lack.add(time.perf_counter() - start)

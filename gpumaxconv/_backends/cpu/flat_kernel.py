@@ -80,20 +80,27 @@ def _copy_checked(target: Any, source: Any, count: int, ceiling: Any) -> bool:
 
 
 @helper
-def _load_row(
-    target: Any, row: Any, is_present: bool, first: int, count: int, axis: Any, edges: Any, values: Values
-) -> bool:
+def _load_row(target: Any, row: Any, first: int, count: int, axis: Any, edges: Any, values: Values) -> bool:
     """Returns whether it holds NaN."""
-    left = smaller(larger(-first, 0), count) if is_present else count
+    left = smaller(larger(-first, 0), count)
     right = larger(left, smaller(count, axis.length - first))
     has_nan = _copy_checked(at(target, left), at(row, first + left), right - left, values.ceiling)
     for x in range(count - (right - left)):  # The columns on either side of those copied.
         column = x if x < left else x + right - left
-        source = _source(axis, first + column, edges) if is_present else -1
+        source = _source(axis, first + column, edges)
         value = row[source] if source >= 0 else values.fill
         target[column] = value if value < values.ceiling else values.ceiling
         has_nan |= value != value
     return has_nan
+
+
+@helper
+def _fill_row(target: Any, count: int, values: Values) -> bool:
+    """One beyond a constant border. Returns whether it holds NaN."""
+    value = values.fill if values.fill < values.ceiling else values.ceiling
+    for column in range(count):
+        target[column] = value
+    return values.fill != values.fill
 
 
 @helper
@@ -124,7 +131,10 @@ def _load_table(image: Any, program: Program, tile: int, values: Values, table: 
             image_at += source * stride
             stride *= axis.length
         target, line = at(table, table_at), at(image, image_at)
-        has_nan |= _load_row(target, line, is_present, last.first + left, width, last, edges, values)
+        if is_present:
+            has_nan |= _load_row(target, line, last.first + left, width, last, edges, values)
+        else:
+            has_nan |= _fill_row(target, width, values)
         row += 1
     return table_at + width, has_nan
 

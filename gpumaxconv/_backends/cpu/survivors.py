@@ -27,17 +27,25 @@ _FEW_SURVIVORS = 8  # With fewer than one state in so many, their predecessors a
 
 
 @helper
-def _append(steps: Steps, arrivals: Arrivals, step: int) -> bool:
+def _append(moves: Moves, steps: Steps, arrivals: Arrivals, step: int) -> bool:
     """Returns whether some state is possible, and none has overflowed."""
     states, row, totals = steps.scores.shape[1], arrivals.row + step, at(arrivals.log_totals, 0)
     messages, seen = at(arrivals.messages, step * states), at(arrivals.likelihoods, step * states)
     scores, sources = at(steps.scores, row * states), at(steps.sources, row * states)
+    if len(arrivals.messages):
+        for state in range(states):
+            sources[state] = UNKNOWN
+    else:
+        before = at(scores, -states)
+        _find_all_sources(moves, before, best_jump(moves, 0, before), arrivals.lines, sources)
+        messages = at(arrivals.lines, 3 * arrivals.lines.shape[1])
+        for state in range(states):
+            messages[state] = messages[moves.positions[state]]
     for state in range(states):
         scores[state] = messages[state] + seen[state]
     score, best = best_state(scores, states, 0.0)
     for state in range(states):
         scores[state] = messages[state] + (seen[state] - totals[state])
-        sources[state] = UNKNOWN
     steps.survivors[row], steps.best_scores[row] = 0, score
     steps.best[row] = DEAD if score == -np.inf else best if score < np.inf else OVERFLOWN
     return steps.best[row] >= 0
@@ -59,7 +67,8 @@ def _decide(moves: Moves, steps: Steps, state: int, last: int, first: int) -> No
 @helper
 def _find_all_sources(moves: Moves, before: Any, jump: Choice, lines: Array, sources: Any) -> None:
     """As `predecessor`, for every state."""
-    line, numbers, found = at(lines, 0), at(lines, lines.shape[1]), at(lines, 2 * lines.shape[1])
+    line, numbers = at(lines, 0), at(lines, lines.shape[1])
+    found, messages = at(lines, 2 * lines.shape[1]), at(lines, 3 * lines.shape[1])
     positions, offsets, weights = at(moves.positions, 0), at(moves.offsets, 0), at(moves.weights, 0)
     for state in range(0, len(moves.positions), moves.row_length):
         copy(at(line, positions[state]), at(before, state), moves.row_length)
@@ -73,6 +82,7 @@ def _find_all_sources(moves: Moves, before: Any, jump: Choice, lines: Array, sou
             wins = weights[move] + load_run(line, position - offsets[move], LANES) == best
             lowest = minimum(lowest, where(wins, load_run(numbers, position - offsets[move], LANES), np.inf))
         store(found, position, LANES, lowest)
+        store(messages, position, LANES, best)
     for state in range(len(moves.positions)):
         sources[state] = found[positions[state]]
 
@@ -100,9 +110,9 @@ def _step_back(moves: Moves, steps: Steps, lines: Array, row: int, count: int) -
 
 @deferred_kernel
 def _trace(undecided: Array, moves: Moves, steps: Steps, arrivals: Arrivals) -> bool:
-    states, stop = steps.scores.shape[1], arrivals.row + len(arrivals.messages)
-    for step in range(len(arrivals.messages)):
-        if not _append(steps, arrivals, step):
+    states, stop = steps.scores.shape[1], arrivals.row + len(arrivals.likelihoods)
+    for step in range(len(arrivals.likelihoods)):
+        if not _append(moves, steps, arrivals, step):
             return False
     undecided[0] = first = larger(arrivals.first, stop - arrivals.lag)
     for row in range(arrivals.first, first):

@@ -86,8 +86,7 @@ template <typename Source> struct Line {
         const double to_earlier = weight * (is_cone ? behind : behind * behind);
         const double to_later = weight * (is_cone ? ahead : ahead * ahead);
         const double lead = (later.height + to_later) - (earlier.height + to_earlier);
-        const double reach = is_cone ? MOST_TRIED * weight : 0;  // Two cones stay that close further out.
-        const double size = fabs(earlier.height) + fabs(later.height) + to_earlier + to_later + 2 * reach;
+        const double size = fabs(earlier.height) + fabs(later.height) + to_earlier + to_later;
         if (!(fabs(lead) > NEAR_TIE * size + LEAST_PRECISE)) {
             const bool is_symmetric = earlier.height == later.height && to_earlier == to_later;
             const bool is_exact = size > LEAST_PRECISE && is_coarse(earlier.height, size) &&

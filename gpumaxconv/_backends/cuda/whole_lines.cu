@@ -74,12 +74,10 @@ __device__ inline void try_sources(const Lines& lines, Column<double> costs, Col
 
 // -1 if there are too many sources to try.
 __device__ inline int64 tried_reach(const Lines& lines, Column<double> costs) {
-    if (lines.form == MASK) return -1;
+    if (lines.form != BOWL) return -1;
     double low = infinity(), high = -infinity();
     for (int64 x = 0; x < lines.length; ++x) low = smaller(low, costs[x]), high = larger(high, costs[x]);
-    const double ratio =
-        lines.weight > 0 && high - low < infinity() ? (high - low) / lines.weight : infinity();
-    const double reach = lines.form == BOWL ? sqrt(ratio) : ratio;
+    const double reach = high - low < infinity() ? sqrt((high - low) / lines.weight) : infinity();
     if (2 * reach + GROUP < MOST_TRIED) return int64(reach) + 1;
     return lines.length <= MOST_TRIED ? lines.length : -1;
 }

@@ -1,6 +1,6 @@
 """The passes of a distance transform in plain Python. See ../tables/distances.py.
 
-The CPU's kernels compile the first three functions, so those only index their arguments.
+The CPU's kernels compile the first two functions, so those only index their arguments.
 """
 
 import math
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpumaxconv._backends.tables.distances import BOWL, CONE, GROUP, MASK, MOST_TRIED, Lines
+from gpumaxconv._backends.tables.distances import BOWL, CONE, GROUP, MOST_TRIED, Lines
 from gpumaxconv._core.config import current
 from gpumaxconv._core.machine import free_memory
 from gpumaxconv._core.types import Array
@@ -42,29 +42,23 @@ def build_envelope(squares: Any, length: int, weight: float, vertices: Any, heig
     return top
 
 
-def scan_cones(costs: Any, length: int, weight: float, behind: Any, ahead: Any) -> None:
-    """Each entry's best source at or before it, and at or after it. The two scans overlap in time."""
-    low, high = 0, length - 1
-    low_cost, high_cost, low_gap, high_gap = math.inf, math.inf, 0.0, 0.0
-    for x in range(length):
-        y = length - 1 - x
-        low_is_new, high_is_new = (
-            costs[x] < low_cost + weight * low_gap,
-            costs[y] <= high_cost + weight * high_gap,
-        )
-        behind[x] = low = x if low_is_new else low
-        ahead[y] = high = y if high_is_new else high
-        low_cost, low_gap = costs[x] if low_is_new else low_cost, 1.0 if low_is_new else low_gap + 1
-        high_cost, high_gap = costs[y] if high_is_new else high_cost, 1.0 if high_is_new else high_gap + 1
-
-
-def tried_reach(spread: float, length: int, form: int, weight: float) -> int:
+def tried_reach(spread: float, length: int, weight: float) -> int:
     """Given the range of a line's costs. It is -1 if there are too many sources to try."""
-    ratio = spread / weight if weight > 0 and spread < math.inf else math.inf
-    reach = math.sqrt(ratio) if form == BOWL else ratio
+    reach = math.sqrt(spread / weight) if spread < math.inf else math.inf
     if 2 * reach + GROUP < MOST_TRIED:
         return int(reach) + 1
     return length if length <= MOST_TRIED else -1
+
+
+def _nearest_cones(costs: list[float], weight: float, positions: range, wins_ties: bool) -> list[int]:
+    """For each of the positions, the best source among those up to it."""
+    sources, source = [], positions[0]
+    for x in positions:
+        carried = costs[source] + weight * abs(x - source)
+        if costs[x] < carried or (wins_ties and costs[x] == carried):
+            source = x
+        sources.append(source)
+    return sources
 
 
 def _finish(lines: Lines) -> None:
@@ -91,16 +85,15 @@ def distances_of(gaps: Array, lines: Lines) -> Array:
 
 def _best_sources(line: Array, lines: Lines) -> Array:
     length, positions = len(line), np.arange(len(line))
-    reach = (
-        -1 if lines.form == MASK else tried_reach(line.max() - line.min(), length, lines.form, lines.weight)
-    )
+    reach = tried_reach(line.max() - line.min(), length, lines.weight) if lines.form == BOWL else -1
     if reach >= 0:
         sources = np.clip(
             (positions // GROUP * GROUP)[:, None] + np.arange(-reach, GROUP + reach), 0, length - 1
         )
     elif lines.form == CONE:
-        sources = np.empty((length, 2), np.int64)
-        scan_cones(line.tolist(), length, lines.weight, sources[:, 0], sources[:, 1])
+        behind = _nearest_cones(line.tolist(), lines.weight, range(length), wins_ties=False)
+        ahead = _nearest_cones(line.tolist(), lines.weight, range(length)[::-1], wins_ties=True)
+        sources = np.stack([behind, ahead[::-1]], axis=1)
     else:
         vertices, heights, starts = [0] * length, [0.0] * length, [0] * length
         curvature = lines.weight * lines.spacing * lines.spacing

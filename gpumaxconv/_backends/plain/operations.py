@@ -63,7 +63,7 @@ def _advance_seconds(prepared: Prepared, chunk: Chunk, *_: Any) -> float:
 
 def _trace_seconds(moves: Moves, _: Steps, arrivals: Arrivals) -> float:
     pairs = len(moves.positions) * len(moves.offsets)
-    return len(arrivals.messages) * _SUMMING_PASSES * COSTS.pass_call + pairs * COSTS.term
+    return len(arrivals.likelihoods) * _SUMMING_PASSES * COSTS.pass_call + pairs * COSTS.term
 
 
 class Operation(NamedTuple):

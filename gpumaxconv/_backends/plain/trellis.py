@@ -85,6 +85,9 @@ def _decide(moves: Moves, steps: Steps, states: Array, last: int, first: int) ->
 
 def trace_survivors(moves: Moves, steps: Steps, arrivals: Arrivals) -> int:
     messages, likelihoods, log_totals, _, first, start, lag = arrivals
+    if not len(messages):
+        messages = steps.scores[start - 1 : start].copy()
+        advance(Prepared(moves), Chunk(np.zeros_like(messages)[None], np.array([[0, 1]])), messages, False)
     stop, endings = start + len(messages), messages + likelihoods
     new, tops = slice(start, stop), endings.max(axis=1)
     steps.scores[new], steps.sources[new] = messages + (likelihoods - log_totals), UNKNOWN

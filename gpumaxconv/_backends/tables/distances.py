@@ -4,7 +4,7 @@ A line's entries raise parabolas, and their lower envelope is built with a stack
 and Huttenlocher, 2012). Under cones, a scan from each end keeps the best source so far. On a mask's first
 axis, two scans find the nearest zero. The lower position wins a tie.
 
-On a line of costs, no source can win from beyond the *reach* at which the distance alone exceeds the costs'
+Under bowls, no source can win from beyond the *reach* at which the distance alone exceeds the costs'
 range. Where few sources are within it, each GROUP of outputs simply tries them all.
 """
 

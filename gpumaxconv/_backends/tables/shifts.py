@@ -82,12 +82,13 @@ class Program(NamedTuple):
 
 
 OPEN, REACHED, CLOSED = 0, 1, 2
+FRONT_WORD = 64  # Cells, which a flood takes at once.
 
 
 class Front(NamedTuple):
     """A binary dilation that visits only the cells which it has just reached."""
 
-    cells: Array  # Flat bytes, a multiple of 4 of them. No offset leads from the queue to the last 64.
+    cells: Array  # Flat bytes, a multiple of FRONT_WORD of them.
     queue: Array  # It has room for every open cell.
     state: Array  # The range of the queue that the last step added, and the count of steps.
     offsets: Array

@@ -2,6 +2,7 @@
 
 The *survivors* at a step are the states that some possible state of the newest step descends from.
 `trace_survivors` appends new steps, and decides those that are older than the lag or have one survivor.
+To trace a lone step is to find all its sources, which gives its messages too. So it may come without them.
 """
 
 from typing import NamedTuple
@@ -41,12 +42,13 @@ class Steps(NamedTuple):
 
 
 def scratch_lines(moves: Moves) -> Array:
-    """A line of scores, one of the states' numbers, and one for their predecessors."""
-    return np.stack([np.full(len(moves.states), -np.inf), moves.states, moves.states])
+    """A line of scores, one of the states' numbers, one for their predecessors and one for their messages."""
+    scores = np.full(len(moves.states), -np.inf)
+    return np.stack([scores, moves.states, moves.states, scores])
 
 
 class Arrivals(NamedTuple):
-    messages: Array  # [step, state]
+    messages: Array  # [step, state], or empty.
     likelihoods: Array
     log_totals: Array  # [state]
     lines: Array  # From `scratch_lines`.

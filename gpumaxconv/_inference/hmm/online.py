@@ -27,18 +27,22 @@ from gpumaxconv._inference.hmm.viterbi import ViterbiResult
 
 _SPARE_STEPS, _SPARE_SCORES = 256, 1 << 16  # Room for new steps, so that the undecided ones seldom move.
 _CHUNK_ARRAYS = 4  # A chunk of a long push takes this many times a slab's usual memory.
-_HOST = Destination()
+_HOST, _NO_MESSAGES = Destination(), np.empty((0, 0))
 
 
 class _State(NamedTuple):
     """A push replaces it only once it has succeeded, and writes only beyond its rows."""
 
-    carry: Array  # [1, state], on the host.
     steps: Steps
     first: int  # The undecided rows.
     stop: int
     pushed: int
-    log_prob: float
+
+    def moved(self, spare_rows: int) -> "_State":
+        """To new arrays. The newest row stays even once it is decided, since the next follows from it."""
+        kept = max(0, min(self.first, self.stop - 1))
+        steps = self.steps.moved(kept, self.stop, self.stop - kept + spare_rows)
+        return _State(steps, self.first - kept, self.stop - kept, self.pushed)
 
 
 def _parse_lag(lag: Any) -> int:
@@ -100,16 +104,12 @@ class OnlineViterbi:
         self._moves = make_moves(self._band)
         self._lines = scratch_lines(self._moves)
         self._recursions: dict[Backend, Recursion] = {}
-        self._state: _State | None = _State(
-            log_prior.reshape(1, -1), Steps.blank(0, prior.size), 0, 0, 0, 0.0
-        )
+        self._log_prior = log_prior.reshape(1, -1)
+        self._state: _State | None = _State(Steps.blank(0, prior.size), 0, 0, 0)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy shares no rows, and prepares its own back ends."""
-        state = self._state
-        if state is not None:
-            rows = state.stop - state.first
-            state = state._replace(steps=state.steps.moved(state.first, state.stop, rows), first=0, stop=rows)
+        state = self._state and self._state.moved(0)
         return {**self.__dict__, "_recursions": {}, "_lines": self._lines.copy(), "_state": state}
 
     def _open_state(self) -> _State:
@@ -139,20 +139,34 @@ class OnlineViterbi:
     def _with_room(self, state: _State, arriving: int) -> _State:
         if state.stop + arriving <= len(state.steps.path):
             return state
-        rows = state.stop - state.first
-        room = 2 * (rows + arriving) + min(_SPARE_STEPS, _SPARE_SCORES // state.carry.size)
-        return state._replace(steps=state.steps.moved(state.first, state.stop, room), first=0, stop=rows)
+        spare_rows = min(_SPARE_STEPS, _SPARE_SCORES // self._log_prior.size)
+        return state.moved(state.stop - state.first + 2 * arriving + spare_rows)
+
+    def _messages(self, state: _State, logs: Array, recursion: Recursion, backend: Backend) -> Array:
+        """Into each of these steps. The recursion takes up from the newest row, or else from the prior."""
+        scores = np.empty((1 + len(logs), logs.shape[1]))
+        scores[0] = 0.0
+        np.subtract(logs, self._log_totals, out=scores[1:])
+        if state.pushed:
+            first, carry = 0, state.steps.scores[state.stop - 1 : state.stop]
+        else:
+            first, carry = 1, self._log_prior
+        messages, carry = backend.take(scores[None]), backend.take(carry.copy())
+        if first < len(logs):
+            recursion.run(Chunk(messages, np.array([[first, len(logs)]])), carry, keep_messages=True)
+        messages[0, -1] = carry[0]
+        return to_host(messages)[0, 1:]
 
     def _advanced(self, state: _State, logs: Array, backend: Backend) -> tuple[_State, Array]:
         """With the states that these host log likelihoods decide."""
         if backend not in self._recursions:
             self._recursions[backend] = Recursion(self._band, "auto", backend)
         recursion, count = self._recursions[backend], len(logs)
-        messages, carry = backend.take((logs - self._log_totals)[None]), backend.take(state.carry.copy())
-        recursion.run(Chunk(messages, np.array([[0, count]])), carry, keep_messages=True)
-        _, steps, first, stop, pushed, _ = self._with_room(state, count)
-        arrivals = Arrivals(to_host(messages)[0], logs, self._log_totals, self._lines, first, stop, self._lag)
         host: Any = backend if backend.xp is np else selection.cpu()
+        is_lone = count == 1 and state.pushed and host is backend and recursion.in_kernel
+        messages = _NO_MESSAGES if is_lone else self._messages(state, logs, recursion, backend)
+        steps, first, stop, pushed = self._with_room(state, count)
+        arrivals = Arrivals(messages, logs, self._log_totals, self._lines, first, stop, self._lag)
         undecided = host.trace_survivors(self._moves, steps, arrivals)
         if undecided < 0:
             step = int((steps.best[stop : stop + count] < 0).argmax())
@@ -161,9 +175,7 @@ class OnlineViterbi:
             raise OverflowError(
                 "a path's log score overflows float64; subtract a constant from the logarithms"
             )
-        stop += count
-        state = _State(to_host(carry), steps, undecided, stop, pushed + count, steps.best_scores[stop - 1])
-        return state, steps.path[first:undecided].copy()
+        return _State(steps, undecided, stop + count, pushed + count), steps.path[first:undecided].copy()
 
     def _given(self, states: Array, destination: Destination) -> Any:
         path = states if len(self._grid) == 1 else np.stack(unravel(states, self._grid), axis=1)
@@ -176,13 +188,13 @@ class OnlineViterbi:
         If it raises, the decoder is as it was.
         """
         state, (likelihood, destination) = self._open_state(), self._take(likelihood)
-        pieces, size = [], state.carry.size
+        pieces, size = [], self._log_prior.size
         length = 1 if len(likelihood) == 1 else max(1, slab_entries(np) // (_CHUNK_ARRAYS * size))
         with destination.activate():
             backend = self._backend(destination)
             for first in range(0, len(likelihood), length):
                 logs = logarithm(to_host(likelihood[first : first + length]), self._is_log).reshape(-1, size)
-                if not np.maximum.reduce(logs, None) < math.inf:
+                if not logs.item(logs.argmax()) < math.inf:  # That finds NaN too, sooner than `max`.
                     check_entries({"likelihood": likelihood}, self._is_log)
                 state, decided = self._advanced(state, logs, backend)
                 pieces.append(decided)
@@ -194,7 +206,7 @@ class OnlineViterbi:
     @isolated
     def finish(self) -> ViterbiResult:
         """The remaining states, and the score that `viterbi` gives the whole. It ends the decoder."""
-        _, steps, first, stop, pushed, log_prob = self._open_state()
+        steps, first, stop, pushed = self._open_state()
         if not pushed:
             raise ValueError("no steps have been pushed; push at least one before finish()")
         path, destination = np.empty((1, stop - first), np.int64), self._destination
@@ -204,8 +216,7 @@ class OnlineViterbi:
             chunk = Chunk(steps.scores[None, first:stop], np.array([[0, stop - first - 1]]))
             host.backtrack(Prepared(self._moves), chunk, path, path[:, -1].copy())
         with destination.activate():
-            result = ViterbiResult(
-                self._given(path[0], destination), destination.give(np.array(log_prob))[()]
-            )
+            log_prob = destination.give(np.array(steps.best_scores[stop - 1]))[()]
+            result = ViterbiResult(self._given(path[0], destination), log_prob)
         self._state = None
         return result

@@ -12,11 +12,26 @@ from gpumaxconv._methods.sums import direct
 _WASTED_SHARE = 0.5  # Of a box's time. With less than this to gain, it stays whole.
 _WASTED_PASSES = 60  # Likewise, in the overhead of the further boxes.
 _SHORTEST_SIDE = 16
+_MOST_MASKED = 0.75  # Of a box's runs. With more of them pending, it is evaluated whole.
 _CUT_SECONDS, _CUTTING_SHARE = 1.5e-4, 0.1  # On the host: each cut's time, and the most for all of them.
 
 
+class Part(NamedTuple):
+    piece: Piece
+    wanted: Array | None  # Which outputs some item needs, if that spares many.
+    seconds: float
+
+
+def _part(piece: Piece, pending: Array, backend: Backend) -> Part:
+    wanted = pending[piece.out_box].any(axis=0, keepdims=True)
+    share = direct.wanted_share(piece.frame, wanted)
+    if share > _MOST_MASKED:
+        return Part(piece, None, direct.seconds(piece.frame, backend))
+    return Part(piece, wanted, direct.seconds(piece.frame, backend, share))
+
+
 class Cover(NamedTuple):
-    pieces: list[Piece]
+    parts: list[Part]
     seconds: float
 
 
@@ -44,10 +59,10 @@ def _halves(box: Box, items: int) -> list[Box]:
     return [(*box[:axis], side, *box[axis + 1 :]) for side in sides]
 
 
-def cover(pending: Array, frame: Frame, backend: Backend, most_seconds: float) -> Cover | None:
-    """Of a host mask, whose first axis is the batch's. None if it would take longer than the most."""
-    pieces, total, waiting = [], 0.0, [whole(frame.shape)]
-    cuts_left = _CUTTING_SHARE * most_seconds / _CUT_SECONDS
+def cover(pending: Array, frame: Frame, backend: Backend, worth_seconds: float) -> Cover:
+    """Of a host mask, whose first axis is the batch's. The cutting stays cheap beside `worth_seconds`."""
+    parts, waiting = [], [whole(frame.shape)]
+    cuts_left = _CUTTING_SHARE * worth_seconds / _CUT_SECONDS
     while waiting:
         if (tight := _tightened(pending, waiting.pop())) is None:
             continue
@@ -60,9 +75,6 @@ def cover(pending: Array, frame: Frame, backend: Backend, most_seconds: float) -
         if is_wasteful and cuts_left > -1 and (halves := _halves(box, items)):
             waiting += halves
             cuts_left -= 1
-            continue
-        pieces.append(piece)
-        total += seconds
-        if total > most_seconds:
-            return None
-    return Cover(pieces, total)
+        else:
+            parts.append(_part(piece, pending, backend))
+    return Cover(parts, sum(part.seconds for part in parts))

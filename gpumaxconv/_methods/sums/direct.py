@@ -53,45 +53,58 @@ def _tensors(lines: Array, first: int, shape: Shape, padded: Shape) -> Array:
     return rows.reshape(len(lines), shape[0], *padded[1:])[(slice(None), *whole(shape))]
 
 
-def _make_layout(item: Frame) -> LineLayout:
+def _make_layout(item: Frame, wanted: Array = True) -> LineLayout:
     line = _line(item)
     offsets = np.array(line.first_offset)
     for length, stride in zip(line.weights, contiguous_strides(line.padded), strict=True):
         offsets = np.add.outer(offsets, np.arange(0, length * stride, stride))
     is_output = np.zeros(line.outputs, np.uint8)
-    _tensors(is_output[None], 0, item.shape, line.padded)[...] = 1
+    _tensors(is_output[None], 0, item.shape, line.padded)[...] = wanted
     return LineLayout(offsets.reshape(-1), is_output)
 
 
 _remembered_layout = lru_cache(maxsize=32)(_make_layout)
 
 
-def sum_items(items: Items, backend: Backend) -> Array:
+def sum_items(items: Items, backend: Backend, wanted: Array | None = None) -> Array:
     """[item, *outputs], which may be a view."""
     xp, item, line = backend.xp, items.item, _line(items.item)
     weights, signal = (items.b, items.a) if line.weights_are_b else (items.a, items.b)
     lines = xp.full((len(signal), line.length), -math.inf, "float64")
     _tensors(lines, line.lead, signal.shape[1:], line.padded)[...] = signal
     flipped = xp.ascontiguousarray(weights.reshape(len(weights), -1)[:, ::-1])
-    layout = (_remembered_layout if line.length <= _MOST_REMEMBERED else _make_layout)(item)
+    if wanted is not None:
+        layout = _make_layout(item, wanted.reshape(item.shape))
+    else:
+        layout = (_remembered_layout if line.length <= _MOST_REMEMBERED else _make_layout)(item)
     return _tensors(backend.sum_lines(lines, flipped, layout), 0, item.shape, line.padded)
 
 
-def sum_directly(problem: Problem, backend: Backend) -> Result:
-    return by_items(problem, lambda items: sum_items(items, backend))
+def sum_directly(problem: Problem, backend: Backend, wanted: Array | None = None) -> Result:
+    """Given a host mask of the outputs, which all items share, the other outputs mean nothing."""
+    if wanted is not None:
+        wanted = wanted.transpose(axis_order(problem.frame))
+    return by_items(problem, lambda items: sum_items(items, backend, wanted))
+
+
+def wanted_share(frame: Frame, wanted: Array) -> float:
+    """Of the runs of outputs, since a kernel skips only whole ones."""
+    axis = axis_order(frame)[-1]
+    return float(np.logical_or.reduceat(wanted, np.arange(0, frame.shape[axis], RUN), axis).mean())
 
 
 def _line_of(frame: Frame) -> _Line:
     return _line(frame.along(axis_order(frame)).item)
 
 
-def seconds(frame: Frame, backend: Backend) -> float:
+def seconds(frame: Frame, backend: Backend, share: float = 1.0) -> float:
+    """For this share of the runs."""
     line, costs = _line_of(frame), backend.costs
     # A run of outputs, or a window of the signal, costs as much when it is partly empty.
     outputs_waste = min(line.outputs / frame.item.size, 1 + RUN / frame.shape[axis_order(frame)[-1]])
     signal_waste = min(1 + RUN / line.weights[-1], line.outputs * math.prod(line.weights) / frame.item.pairs)
     skipped = frame.items * line.outputs * math.prod(line.weights) * _SKIPPED_SHARE
-    pairs = frame.pairs * max(outputs_waste, signal_waste) + skipped
+    pairs = share * (frame.pairs * max(outputs_waste, signal_waste) + skipped)
     entries = frame.items * (line.length + line.outputs)
     return _CALL_PASSES * costs.pass_call + _LINE_PASSES * entries * costs.pass_entry + pairs * costs.term
 

@@ -15,7 +15,7 @@ from gpumaxconv._core.types import Array, Shape
 from gpumaxconv._methods.pnorm.power_sums import PowerSums, least_length
 from gpumaxconv._methods.search import pruned
 from gpumaxconv._methods.sums import direct
-from gpumaxconv._methods.sums.cover import cover
+from gpumaxconv._methods.sums.cover import Cover, cover
 from gpumaxconv._methods.sums.halving import NOISE_SHARE, Halving, padded_shapes
 from gpumaxconv._methods.sums.items import Items, axis_order, by_items
 from gpumaxconv._methods.sums.tilts import Samples, are_harmless, heights, sample_blocks
@@ -26,6 +26,8 @@ _LOOSEST = 0.1  # Up to this, a relative error is about that of the logarithm.
 _FLOOR_TOLERANCE = 0.25  # It spares the search its ties.
 _SLIGHT_TILT, _SLIGHT_SHIFT = 1.0, 20.0  # They would not repay their passes.
 _FFT_CALLS, _FFT_SHARE = 60, 0.4  # An FFT's overhead, and its share of the planner's price of one.
+# In FFTs: the least that pairs of blocks take, and the time in which they settle most smooth input.
+_LEAST_HALVING, _AMPLE_HALVING = 3, 14
 _FFT_ARRAYS, _OUTPUT_ARRAYS, _CHUNK_ARRAYS = 7, 5, 12
 
 
@@ -110,49 +112,65 @@ class _Summation:
             self.values = backend.xp.empty(self._frame.shape, "float64")
             self._is_pending = backend.xp.ones(self._frame.shape, bool)
 
-    def _finish_directly(self, most_seconds: float) -> bool:
-        """Returns whether that was quick enough to do."""
-        found = cover(to_host(self._is_pending), self._frame, self._backend, most_seconds)
-        problem = Problem(self._items.a, self._items.b, self._frame, Objective(plus=True))
-        for piece in found.pieces if found else ():
-            self.values[piece.out_box] = direct.sum_directly(problem.restricted(piece), self._backend).values
-        return found is not None
+    def _cover(self, worth_seconds: float) -> Cover:
+        return cover(to_host(self._is_pending), self._frame, self._backend, worth_seconds)
 
-    def _halve(self, floor: Array, is_wary: bool) -> float | None:
+    def _finish_directly(self, rest: Cover) -> None:
+        problem = Problem(self._items.a, self._items.b, self._frame, Objective(plus=True))
+        for piece, wanted, _ in rest.parts:
+            sums = direct.sum_directly(problem.restricted(piece), self._backend, wanted).values
+            is_summed = True if wanted is None else self._is_pending[piece.out_box]
+            self._backend.xp.copyto(self.values[piece.out_box], sums, where=is_summed)
+
+    def _halve(self, floor: Array, most_seconds: float, is_wary: bool) -> float | None:
         """Returns its time, or None if it gave up."""
         xp = self._backend.xp
         halving = Halving(
             self._items, xp.where(self._is_pending, floor, math.inf), self._tolerance, self._backend
         )
-        if not halving.run(RISKED_SHARE * self._direct_seconds, is_wary):
+        if not halving.run(most_seconds, is_wary):
             return None
         sums, is_settled = halving.sums()
         xp.copyto(self.values, floor + xp.log(sums), where=is_settled)
         self._is_pending &= ~is_settled
         return halving.seconds
 
-    def finish(self, maximise: Callable[[Problem], Result]) -> None:
+    def _floor(self, maximise: Callable[[Problem], Result]) -> Array:
+        """It settles the outputs that have no pair."""
+        objective, xp = Objective(plus=True, atol=_FLOOR_TOLERANCE), self._backend.xp
+        maxima = maximise(Problem(self._items.a, self._items.b, self._frame, objective)).values
+        floor = maxima - _FLOOR_TOLERANCE
+        is_infinite = xp.isinf(floor)
+        xp.copyto(self.values, floor, where=is_infinite)
+        self._is_pending &= ~is_infinite
+        return floor
+
+    def _narrow_down(self, maximise: Callable[[Problem], Result]) -> Cover:
+        """Stage by stage, until `direct` can finish in less time than the next stage would take."""
         backend, frame = self._backend, self._frame
-        seconds = backend.search_seconds(frame, False, Pattern.CLUSTERED) + fft_seconds(frame, backend)
-        if seconds < RISKED_SHARE * self._direct_seconds:
-            if self._finish_directly(seconds):
-                return
-            objective = Objective(plus=True, atol=_FLOOR_TOLERANCE)
-            floor = (
-                maximise(Problem(self._items.a, self._items.b, frame, objective)).values - _FLOOR_TOLERANCE
-            )
-            is_infinite = backend.xp.isinf(floor)
-            backend.xp.copyto(self.values, floor, where=is_infinite)
-            self._is_pending &= ~is_infinite
-            if self._finish_directly(fft_seconds(frame, backend)):
-                return
-            for is_wary in False, True:
-                if (spent := self._halve(floor, is_wary)) is None:
-                    break
-                if self._finish_directly(spent):
-                    return
-        if not self._finish_directly(self._direct_seconds):
-            self.values = direct.sum_items(self._items, backend)
+        transform_seconds, risked = fft_seconds(frame, backend), RISKED_SHARE * self._direct_seconds
+        floor_seconds = backend.search_seconds(frame, False, Pattern.CLUSTERED) + transform_seconds
+        rest = self._cover(min(floor_seconds, self._direct_seconds))
+        if floor_seconds >= risked or rest.seconds <= floor_seconds:
+            return rest
+        floor = self._floor(maximise)
+        rest, halving_seconds = self._cover(transform_seconds), _LEAST_HALVING * transform_seconds
+        if risked < _AMPLE_HALVING * transform_seconds:
+            return rest
+        for is_wary in False, True:
+            if rest.seconds <= halving_seconds:
+                break
+            if (spent := self._halve(floor, min(risked, rest.seconds), is_wary)) is None:
+                return self._cover(rest.seconds)
+            rest, halving_seconds = self._cover(spent), spent
+        return rest
+
+    def finish(self, maximise: Callable[[Problem], Result]) -> None:
+        rest = self._narrow_down(maximise)
+        if rest.seconds < self._direct_seconds:
+            self._finish_directly(rest)
+        else:
+            self.values = direct.sum_items(self._items, self._backend)
 
 
 def sum_within_tolerance(problem: Problem, backend: Backend, maximise: Callable[[Problem], Result]) -> Result:

@@ -176,8 +176,8 @@ class Halving:
         )
         self.seconds += direct.seconds(stacked_frame(a.shape, b.shape, item.start, item.shape), backend)
 
-    def _settle(self, pairs: Array, level: int, is_wary: bool) -> Array:
-        """Returns which of the pairs must be halved."""
+    def _settle(self, pairs: Array, level: int, most_seconds: float, is_wary: bool) -> Array:
+        """Returns which of the pairs are left: those that must be halved, or all if the time has run out."""
         block = self._shapes[level]
         judged, excess = self._judge(pairs, block)
         # An overflow leaves NaN where a block is empty, or where no output is pending.
@@ -193,6 +193,8 @@ class Halving:
         added = np.flatnonzero(is_added)
         step = max(1, self._backend.cached_entries // math.prod(judged.outputs.shape))
         for first in range(0, len(added), step):
+            if self.seconds >= most_seconds:
+                return matters
             add(judged.some(added[first : first + step]))
         return matters & ~is_added
 
@@ -204,7 +206,7 @@ class Halving:
             if len(pairs) > _MOST_PAIRS:
                 waiting.append((level, pairs[_MOST_PAIRS:]))
             pairs = self._halved(pairs[:_MOST_PAIRS], level) if level else pairs[:_MOST_PAIRS]
-            unsettled = pairs[self._settle(pairs, level, is_wary)]
+            unsettled = pairs[self._settle(pairs, level, most_seconds, is_wary)]
             if len(unsettled):
                 waiting.append((level + 1, unsettled))
         return not waiting
