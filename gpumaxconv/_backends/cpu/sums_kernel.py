@@ -28,6 +28,7 @@ from gpumaxconv._backends.cpu.primitives import (
     smaller,
     store,
     to_bits,
+    total,
     where,
 )
 from gpumaxconv._backends.tables.sums import RUN, Pieces
@@ -89,6 +90,18 @@ def scale_windows(signal: Scaled, count: int) -> None:
             store(signal.mantissas, (run - 1) * WINDOW, LANES, _lowered(before, before_top - top))
             store(signal.mantissas, (run - 1) * WINDOW + RUN, LANES, _lowered(mantissas, run_top - top))
         before, before_top = mantissas, run_top
+
+
+@helper
+def total_of_windows(signal: Scaled, count: int) -> float:
+    """The sum of the exponentials of all that they hold. No logarithm may be above 0."""
+    sums = filled_like(load_run(signal.logs, 0, LANES), 0.0)
+    for run in range(count + 1):
+        window = smaller(run, count - 1)  # The last run begins no window.
+        if signal.tops[window] > _DEEPEST:
+            mantissas = load_run(signal.mantissas, window * WINDOW + (run - window) * RUN, LANES)
+            sums = multiply_add(_power_of_two(signal.tops[window]), mantissas, sums)
+    return total(sums) * (1 / _RAISE)
 
 
 @helper

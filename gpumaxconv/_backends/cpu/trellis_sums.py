@@ -9,9 +9,7 @@ from gpumaxconv._backends.cpu.jit import deferred_kernel, helper
 from gpumaxconv._backends.cpu.primitives import (
     LANES,
     at,
-    copy,
     exponential,
-    filled_like,
     load_run,
     logarithm,
     maximum,
@@ -19,10 +17,16 @@ from gpumaxconv._backends.cpu.primitives import (
     prefetch,
     store,
     to_bits,
-    total,
     where,
 )
-from gpumaxconv._backends.cpu.sums_kernel import WINDOW, Scaled, scale_pieces, scale_windows, sum_run
+from gpumaxconv._backends.cpu.sums_kernel import (
+    WINDOW,
+    Scaled,
+    scale_pieces,
+    scale_windows,
+    sum_run,
+    total_of_windows,
+)
 from gpumaxconv._backends.cpu.trellis_kernel import (
     Item,
     add_messages,
@@ -49,7 +53,8 @@ def make_sums(moves: Moves) -> Sums:
     offsets = (moves.positions[0] - MARGIN - moves.offsets)[::-1]
     is_state = np.zeros(whole_runs(int(moves.positions[-1] - moves.positions[0]) + 1), np.uint8)
     is_state[moves.positions - moves.positions[0]] = 1
-    windows = (len(is_state) + int(offsets.max(initial=0))) // RUN
+    # They hold every state, even one that no move leaves from.
+    windows = (len(is_state) + int(offsets.max(initial=moves.positions[0] - MARGIN))) // RUN
     return Sums(moves.weights[:, ::-1].copy(), make_pieces(offsets), is_state, windows)
 
 
@@ -63,21 +68,15 @@ def make_scratch(moves: Moves, sums: Sums) -> tuple[Scaled, Scaled]:
 
 
 @helper
-def _normalise(moves: Moves, length: int, line: Any) -> float:
-    """Of so many whole runs' positions from the first state. Ghosts count as gaps."""
+def _subtract_top(moves: Moves, length: int, line: Any) -> float:
+    """Returns it. Of so many whole runs' positions from the first state. Ghosts become gaps."""
     for number in range(len(moves.ghosts)):
         line[at(moves.ghosts, number)[0]] = -np.inf
     scores = at(line, at(moves.positions, 0)[0])
     top = greatest_of(scores, length)
-    if top == -np.inf:
-        return top
-    sums = filled_like(load_run(scores, 0, LANES), 0.0)
-    for first in range(0, length, RUN):
-        sums = sums + exponential(load_run(scores, first, LANES) - top)
-    log_sum = math.log(total(sums))
-    for first in range(0, length, RUN):
-        store(scores, first, LANES, load_run(scores, first, LANES) - top - log_sum)
-    return top + log_sum
+    for first in range(0, length if top > -np.inf else 0, RUN):
+        store(scores, first, LANES, load_run(scores, first, LANES) - top)
+    return top
 
 
 @helper
@@ -101,19 +100,25 @@ def sum_item(
             return
         kind, step_scores = kind_at(item.kinds, step), at(item.scores, step * states)
         add_messages(moves, step_scores, messages, line, item.keep_messages)
-        log_sums[step] = _normalise(moves, len(sums.is_state), line)
+        top = _subtract_top(moves, len(sums.is_state), line)
+        scale_windows(signal, sums.windows)
+        log_sum = math.log(total_of_windows(signal, sums.windows)) if top > -np.inf else 0.0
+        log_sums[step] = top + log_sum
         for state in range(0, 0 if item.keep_messages else states, moves.row_length):
-            copy(at(step_scores, state), at(line, positions[state]), moves.row_length)
-        copy_ghosts(moves, line)
+            row, normalised = at(line, positions[state]), at(step_scores, state)
+            for column in range(moves.row_length):
+                normalised[column] = row[column] - log_sum
+        if len(moves.ghosts):
+            copy_ghosts(moves, line)
+            scale_windows(signal, sums.windows)
         weights = Scaled(of_kind(sums.weights, kind), at(scratch[1].mantissas, 0), at(scratch[1].tops, 0))
         if step == 0 or item.kinds.size:
             scale_pieces(weights, sums.pieces)
-        scale_windows(signal, sums.windows)
         for run in range(len(sums.is_state) // RUN):
             prefetch(at(step_scores, states + run * RUN))
             is_state = load_run(sums.is_state, run * RUN, LANES) > 0
             if to_bits(is_state):
-                found = sum_run(signal, weights, sums.pieces, run, is_state)
+                found = sum_run(signal, weights, sums.pieces, run, is_state) - log_sum
                 if len(moves.floors) and log_sums[step] > -np.inf:
                     found = _with_floor(found, at(moves.floors, kind)[0])
                 store(messages, positions[0] + run * RUN, LANES, found)
