@@ -77,6 +77,20 @@ def test_a_push_that_raises_changes_nothing(backend, rng, monkeypatch):
             call()
 
 
+@pytest.mark.parametrize("steps", [1, 3])
+@pytest.mark.parametrize(
+    ("logs", "transition"),
+    [
+        ([[0, 1e308, 0], [-np.inf, 0, 1e307], [0, -np.inf, 0]], [1e308, 3e307, 3e307]),
+        ([[1e308, 0], [-np.inf, 0], [0, -np.inf]], [0, 1e308, 0]),
+    ],
+)
+def test_an_overflow_into_a_forbidden_state_is_an_error(backend, logs, transition, steps):
+    decoder = gmc.OnlineViterbi(backend.put(np.zeros(len(logs[0]))), transition, log=True)
+    with pytest.raises(OverflowError, match="subtract a constant"):
+        list(map(decoder.push, np.reshape(logs, (3 // steps, steps, -1))))
+
+
 def test_bad_options():
     for lag in -1, 1.5, True:
         with pytest.raises(ValueError, match="lag must be"):

@@ -41,13 +41,16 @@ def _append(moves: Moves, steps: Steps, arrivals: Arrivals, step: int) -> bool:
         messages = at(arrivals.lines, 3 * arrivals.lines.shape[1])
         for state in range(states):
             messages[state] = messages[moves.positions[state]]
+    overflows = 0  # An overflow that meets a forbidden state leaves NaN, which no maximum would show.
     for state in range(states):
         scores[state] = messages[state] + seen[state]
+        overflows += not scores[state] < np.inf
     score, best = best_state(scores, states, 0.0)
     for state in range(states):
         scores[state] = messages[state] + (seen[state] - totals[state])
+        overflows += not scores[state] < np.inf
     steps.survivors[row], steps.best_scores[row] = 0, score
-    steps.best[row] = DEAD if score == -np.inf else best if score < np.inf else OVERFLOWN
+    steps.best[row] = OVERFLOWN if overflows else DEAD if score == -np.inf else best
     return steps.best[row] >= 0
 
 

@@ -92,9 +92,8 @@ def trace_survivors(moves: Moves, steps: Steps, arrivals: Arrivals) -> int:
     new, tops = slice(start, stop), endings.max(axis=1)
     steps.scores[new], steps.sources[new] = messages + (likelihoods - log_totals), UNKNOWN
     steps.survivors[new], steps.best_scores[new] = 0, tops
-    steps.best[new] = np.where(
-        tops == -np.inf, DEAD, np.where(tops < np.inf, endings.argmax(axis=1), OVERFLOWN)
-    )
+    is_sound = (tops < np.inf) & (steps.scores[new].max(axis=1) < np.inf)
+    steps.best[new] = np.where(is_sound, np.where(tops > -np.inf, endings.argmax(axis=1), DEAD), OVERFLOWN)
     if steps.best[new].min() < 0:
         return -1
     for row in range(first, stop - lag):

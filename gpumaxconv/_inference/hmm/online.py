@@ -205,7 +205,7 @@ class OnlineViterbi:
 
     @isolated
     def finish(self) -> ViterbiResult:
-        """The remaining states, and the score that `viterbi` gives the whole. It ends the decoder."""
+        """The remaining states, and `viterbi`'s score for the whole, up to rounding. It ends the decoder."""
         steps, first, stop, pushed = self._open_state()
         if not pushed:
             raise ValueError("no steps have been pushed; push at least one before finish()")
