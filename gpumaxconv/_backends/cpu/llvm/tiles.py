@@ -19,8 +19,6 @@ from gpumaxconv._backends.cpu.primitives import LANES, PART_ROWS, REGISTER_BYTES
 from gpumaxconv._backends.tables import sums
 from gpumaxconv._backends.tables.pyramid import RUN
 
-_PACKED_LANES = 32
-
 
 class Tile(types.Type):
     def __init__(self, dtype: Any, lanes: int, rows: int = ROWS) -> None:
@@ -326,11 +324,8 @@ def to_bits(_: Any, mask: Any) -> Any:
     """Bit i of the int64 is lane i of the mask."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        # As one long vector, which AVX2 packs in fewer instructions than it would row by row.
+        # Row by row: packing them into one vector takes fewer instructions, but a branch waits longer for it.
         rows = rows_of(context, builder, args[0], mask, mask)
-        while len(rows) > 1 and rows[0].type.count < _PACKED_LANES:
-            both = ir.VectorType(I32, 2 * rows[0].type.count)(list(range(2 * rows[0].type.count)))
-            rows = [builder.shuffle_vector(*pair, both) for pair in zip(rows[::2], rows[1::2], strict=True)]
         result = I64(0)
         for number, row in enumerate(rows):
             bits = builder.zext(builder.bitcast(row, ir.IntType(row.type.count)), I64)

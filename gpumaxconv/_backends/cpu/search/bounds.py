@@ -24,6 +24,7 @@ from gpumaxconv._backends.cpu.primitives import (
     logarithm,
     maximum,
     minimum,
+    multiply_add,
     record,
     smaller,
     store,
@@ -198,8 +199,8 @@ def _child_planes(children: Children, first: int, level: int, item: Item, walk: 
         off_centre = spot.centre - (spot.corner & -width) - reach
         weight_slope = load_part(weights.slopes, axis * weights.upper + children.weight_at, weight_rows)
         slope = load_part(signal.slopes, axis * signal.upper + children.signal_at, rows)
-        mismatch = absolute(slope - spot.slope) * spot.reach
-        bound = bound + (absolute(weight_slope + slope) * reach + slope * off_centre + mismatch)
+        bound = multiply_add(reach, absolute(weight_slope + slope), multiply_add(off_centre, slope, bound))
+        bound = multiply_add(spot.reach, absolute(slope - spot.slope), bound)
     return bound
 
 
@@ -229,7 +230,7 @@ def promising_entries(
     children: Children, window: int, item: Item, walk: Walk, rules: Rules, bar: Bar, keys: Any
 ) -> int:
     """Those of a leaf that pass both tests. They all share the leaf's window, and so its plane."""
-    signal, passed = item.signal, 0
+    signal, failed = item.signal, 0
     shared = signal.height[window]
     for axis in range(walk.rank):
         slope, spot = signal.slopes[axis * signal.upper + window], record(walk.spots, axis)
@@ -242,15 +243,12 @@ def promising_entries(
         )
         for axis in range(walk.rank):
             slope = signal.slopes[axis * signal.upper + window]
-            planes = planes + slope * load_part(walk.tile_places, axis * SLOTS + first, LANES)
-        survivors = (
-            walk.used[1] >> first
-            & PART_BITS
-            & ~_fall_short(planes, children, first, item.quantum, walk, bar, keys)
-        )
-        if survivors:
-            passed |= (
-                survivors
-                & _tops_beat(item.weights.top, item.maxima, children, first, walk, rules.plus, bar, keys)
-            ) << first
-    return passed
+            planes = multiply_add(slope, load_part(walk.tile_places, axis * SLOTS + first, LANES), planes)
+        failed |= _fall_short(planes, children, first, item.quantum, walk, bar, keys) << first
+    survivors, passed = walk.used[1] & ~failed, 0
+    if not survivors:  # A branch for each part would be mispredicted more often.
+        return survivors
+    for first in range(0, SLOTS, PART):
+        beats = _tops_beat(item.weights.top, item.maxima, children, first, walk, rules.plus, bar, keys)
+        passed |= beats << first
+    return survivors & passed

@@ -114,7 +114,9 @@ def evaluate(
     weights, signal = at(item.weights.top, children.weight_at), at(item.signal.top, children.signal_at)
     gains = touched = np.int64(0)
     for first in range(0, SLOTS, PART):
-        found = filled_like(load_part(walk.best, first, LANES), rules.nothing)
+        found = load_part(walk.best, first, LANES)
+        if keys is not None:
+            found = filled_like(found, rules.nothing)
         if rules.plus:
             found = _best_pairs(found, entries, weights, signal, first, walk, True)
         else:
@@ -122,7 +124,7 @@ def evaluate(
         old = load_part(walk.best, first, LANES)
         gains |= to_bits(found > old) << first
         if keys is None:
-            store(walk.best, first, LANES, maximum(old, found))
+            store(walk.best, first, LANES, found)
         else:
             store(walk.leaf_best, first, LANES, found)
             touched |= to_bits((found >= old) & (found > rules.nothing)) << first

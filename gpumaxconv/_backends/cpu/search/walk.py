@@ -1,5 +1,7 @@
 """A tile's way through the weights' pyramid: where it is, and which node or leaf comes next."""
 
+from typing import Any
+
 import numpy as np
 
 from gpumaxconv._backends.cpu.jit import helper
@@ -112,18 +114,27 @@ def find_leaf(walk: Walk) -> tuple[int, int]:
 
 
 @helper
+def _highest(priorities: Any, slots: int, prefers_last: bool) -> int:
+    """With a constant preference, a slot costs one conditional move."""
+    best = lowest_bit(slots)
+    highest = priorities[best]
+    while slots:
+        slot = lowest_bit(slots)
+        slots &= slots - 1
+        is_better = priorities[slot] >= highest if prefers_last else priorities[slot] > highest
+        best = slot if is_better else best
+        highest = larger(highest, priorities[slot])
+    return best
+
+
+@helper
 def enter_best_child(level: int, walk: Walk) -> None:
     """The pending child with the highest plane, and then the lowest key, becomes its level's current node."""
     priorities, prefers_last = at(walk.priorities, level * SLOTS), record(walk.axes, 0).weight_key >= 0
-    others = walk.pending[level]
-    slot = lowest_bit(others)
-    highest = priorities[slot]
-    while others:
-        other = lowest_bit(others)
-        others &= others - 1
-        is_better = (priorities[other] > highest) | (prefers_last & (priorities[other] == highest))
-        slot = other if is_better else slot
-        highest = larger(highest, priorities[other])
+    if prefers_last:
+        slot = _highest(priorities, walk.pending[level], True)
+    else:
+        slot = _highest(priorities, walk.pending[level], False)
     walk.pending[level] ^= 1 << slot
     position = at(walk.positions, level * walk.rank)
     for axis in range(walk.rank):
