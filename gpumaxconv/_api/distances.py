@@ -58,7 +58,8 @@ def distance_transform(
     >>> distance_transform([0.0, 9.0, 9.0, 9.0, 1.0], 0.5)
     array([0. , 0.5, 2. , 1.5, 1. ])
     """
-    if needs_operator(costs, *(weight if isinstance(weight, list | tuple) else [weight])):
+    # PyTorch 2.8 cannot trace a union of types.
+    if needs_operator(costs, *(weight if isinstance(weight, (list, tuple)) else [weight])):
         from gpumaxconv._adapters.pytorch.distances import transform_tensors
 
         found = transform_tensors(costs, weight, metric, axes, return_indices)

@@ -229,7 +229,7 @@ def parse_dtype(dtype: Any) -> np.dtype[Any]:
 
 def is_array(output: Any) -> bool:
     """Or else it is a dtype, or None."""
-    return hasattr(output, "shape") and not isinstance(output, type | np.dtype)
+    return not isinstance(output, (type, np.dtype)) and hasattr(output, "shape")  # As PyTorch can trace it.
 
 
 def check_output(output: Any, shape: Shape, image: Array, name: str = "output") -> None:

@@ -59,6 +59,26 @@ def test_plain_compile_around_any_function(torch, name, as_numpy):
     assert torch.equal(torch.compile(model, backend="aot_eager")(x), model(x))
 
 
+WHOLE_GRAPHS = {
+    "size": lambda x: ndimage.grey_opening(x, size=(3, 2), mode=["wrap", "constant"], cval=0.5),
+    "footprint": lambda x: ndimage.grey_dilation(x, footprint=[[1, 0, 1]], origin=(0, 1)),
+    "structure": lambda x: ndimage.grey_erosion(x, structure=[0.5, 0.0, 1.0], axes=(1,)),
+    "output": lambda x: ndimage.maximum_filter(x, 3, output=np.float64),
+    "one axis": lambda x: ndimage.minimum_filter1d(x, 3, axis=0),
+    "a list": lambda x: gmc.maxconvolve(x, [[1.0, 2.0]], "same", rtol=0.0),
+    "sums": lambda x: gmc.logconvolve(x, x, axes=[0], atol=1e-6),
+    "a weight": lambda x: gmc.distance_transform(x, 0.1),
+    "weights": lambda x: gmc.distance_transform(x, (0.1, 2), metric="cityblock", axes=[1, 0]),
+}
+
+
+@pytest.mark.parametrize("name", WHOLE_GRAPHS)
+def test_options_break_no_graph(torch, name):
+    torch.compiler.reset()
+    call, x = WHOLE_GRAPHS[name], torch.rand(6, 7, generator=torch.Generator().manual_seed(0))
+    assert torch.equal(torch.compile(call, fullgraph=True, backend="aot_eager")(x), call(x))
+
+
 @pytest.mark.parametrize("use_reentrant", [False, True])
 @pytest.mark.parametrize(
     "layer", [lambda x, s: ndimage.grey_dilation(x, structure=s), lambda x, s: gmc.maxconvolve(x, s)]

@@ -46,9 +46,9 @@ _sources = define(
 
 
 def _weights(weight: Any, count: int, device: torch.device) -> Tensor:
-    if isinstance(weight, list | tuple):
+    if isinstance(weight, (list, tuple)):
         weight = torch.stack([_weights(part, 1, device)[0] for part in weight])
-    elif isinstance(weight, int | float):
+    elif isinstance(weight, (int, float)):
         weight = torch.full((), weight, dtype=torch.float64, device=device)
     weights = as_tensor(weight, "weight", device).to(device, torch.float64)
     if weights.shape not in ((), (count,)):
@@ -61,7 +61,7 @@ def transform_tensors(given: Any, weight: Any, metric: str, axes: Any, return_in
     check_flag("return_indices", return_indices)
     tensors = [
         x
-        for x in (given, *(weight if isinstance(weight, list | tuple) else [weight]))
+        for x in (given, *(weight if isinstance(weight, (list, tuple)) else [weight]))
         if isinstance(x, Tensor)
     ]
     given = as_tensor(given, "costs", tensors[0].device)

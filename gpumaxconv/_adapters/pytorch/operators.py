@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpumaxconv._core.isolation import isolated
+from gpumaxconv._core.isolation import isolated, untraced
 from gpumaxconv._engine.tensors import has_tangent, needs_gradient
 
 try:
@@ -46,6 +46,7 @@ def _well_laid(tensor: Tensor) -> Tensor:
     return tensor if is_fit else tensor.clone(memory_format=torch.contiguous_format)
 
 
+@untraced  # An adapter may first be imported inside a compiled function.
 def define(schema: str, compute: Function, fake: Function, batched: Function, autograd: Function) -> Any:
     """`compute` gets detached tensors, and `batched` has the arguments of `torch.library.register_vmap`."""
     name = schema.partition("(")[0]
