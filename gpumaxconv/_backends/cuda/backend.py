@@ -37,7 +37,7 @@ from gpumaxconv._core.types import Array, Shape
 MOST_PINNED_BYTES = 1 << 20
 _SLAB = 1 << 21
 # A search's small launches and waits, and its steps per output by rank, as counted on the typical families.
-_SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 35, 6, (30, 40, 120)
+_SEARCH_LAUNCHES, _SEARCH_WAITS, _OUTPUT_STEPS = 35, 6, (28, 40, 120)
 _STEPS_PER_PAIR = 0.1  # Small tensors have too few pairs for all those steps.
 _DIRECT_LAUNCHES = 3  # With merging its splits.
 _SEARCH_PASSES = 20  # Over the operands, to score, sort and bound them.
