@@ -152,6 +152,8 @@ def test_other_vector_widths(tmp_path):
 def test_one_progress_bar_on_long_calls(settings, capsys, monkeypatch):
     monkeypatch.setattr(_progress, "DELAY_SECONDS", 0)
     a, b = workloads.workload(workloads.ramp, (120_000,), "min-plus")
+    with gmc.config_context(backend="numpy", **settings):  # Compiling would have a line of its own.
+        gmc.maxconvolve(a, b, semiring="min-plus", method="direct")
     with gmc.config_context(progress=True, backend="numpy", **settings):
         gmc.maxconvolve(a, b, semiring="min-plus", method="direct")
     shown = capsys.readouterr().err
