@@ -42,7 +42,8 @@ class _Flood(NamedTuple):
     ends: Array  # How many have left the queue, and how many have entered it.
 
 
-_NO_FLOOD = _Flood(*np.empty((2, 0), np.uint64), np.empty(0, np.int64), np.zeros(2, np.int64))
+_NO_WORDS = np.empty(0, np.uint64)
+_NO_FLOOD = _Flood(_NO_WORDS, _NO_WORDS, np.empty(0, np.int64), np.zeros(2, np.int64))
 
 
 @helper
