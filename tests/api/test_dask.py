@@ -68,8 +68,8 @@ def test_nothing_is_computed_until_asked():
 def test_a_bad_entry_is_named_by_its_place_in_the_whole():
     b = np.ones(20)
     b[13] = np.nan
-    with pytest.raises(ValueError, match=r"b\[13\]"):
-        gmc.maxconvolve(np.ones((2, 30)), da.from_array(b, 4), axes=-1).compute()
+    with pytest.raises(ValueError, match=r"b\[13\]"):  # Threads would run on into the next test.
+        gmc.maxconvolve(np.ones((2, 30)), da.from_array(b, 4), axes=-1).compute(scheduler="sync")
 
 
 def test_tasks_get_the_configuration_and_one_thread(monkeypatch):
